@@ -14,9 +14,10 @@ import typer
 from typer import Argument, Option
 
 import ocbag_jax as ocbag
+from ocbag_jax.command.caching import use_cache
 from ocbag_jax.command.models import BUILT_IN, load_problem
 from ocbag_jax.command.parsing import POLICIES, parse_numbers, parse_policy
-from ocbag_jax.command.process import printing_to_stderr, use_compilation_cache, worker_pool
+from ocbag_jax.command.process import printing_to_stderr, worker_pool
 from ocbag_jax.files.runs_csv import read_runs
 from ocbag_jax.running.result import aligned
 
@@ -242,5 +243,5 @@ def _show(output: Any, drawable: Any, plot: Path | None) -> None:
 
 
 def main() -> None:
-    use_compilation_cache()
+    use_cache()
     app(prog_name="ocbag")

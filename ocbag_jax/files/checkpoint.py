@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ocbag_jax import _checks
+from ocbag_jax.files.atomic import replace_file
 from ocbag_jax.problems._naming import digest
 from ocbag_jax.problems._problem import Problem
 from ocbag_jax.problems._simulator import SimulatorProblem
@@ -73,15 +74,7 @@ class Checkpoint:
             "done": tally.done,
             "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
         }
-        draft = self._path.with_name(f".{self._path.name}.{os.getpid()}.tmp")
-        try:
-            with draft.open("w", encoding="utf-8") as file:
-                json.dump(content | {"sha256": _checksum(content)}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        finally:
-            draft.unlink(missing_ok=True)
+        replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
 
     def _read(self) -> dict[str, Any]:

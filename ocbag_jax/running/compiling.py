@@ -20,19 +20,33 @@ FOR_STUDIES = {
 _FOR_DECISIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _FEW_DESIGNS = 200
 
+Program = Callable[..., Any]
+_wrappers: list[Callable[[Program], Program]] = []
+
 
 def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those that this release of XLA knows. None is needed for a right answer."""
     return dict(filter(_is_known, options.items()))
 
 
-def decision(function: Callable[..., Any], num_designs: int) -> Callable[..., Any]:
-    """`jax.jit(function)`, for a program that runs once a round of a single selection."""
+def wrap_decisions(wrapper: Callable[[Program], Program]) -> None:
+    """For the command, which owns its process: pass every later decision through `wrapper`."""
+    _wrappers.append(wrapper)
+    _jitted.cache_clear()
+
+
+def decision(function: Program, num_designs: int) -> Program:
+    """`jax.jit(function)`, for a program that runs once a round of a single selection.
+
+    It must return arrays in plain tuples or dictionaries, which the command can store.
+    """
     return _jitted(function, num_designs <= _FEW_DESIGNS and jax.default_backend() == "cpu")
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], quickly: bool) -> Callable[..., Any]:
+def _jitted(function: Program, quickly: bool) -> Program:
+    for wrapper in _wrappers:
+        function = wrapper(function)
     return jax.jit(function, compiler_options=cpu_options(_FOR_DECISIONS) if quickly else None)
 
 

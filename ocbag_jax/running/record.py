@@ -88,13 +88,18 @@ class Record:
     def recommend(self, policy: Policy) -> Any:
         """The recommendation as NumPy arrays, in the state's units."""
         self.check_gradients(policy)
-        chosen = jax.device_get(decision(steps.recommend, self.grid.size)(policy, self.state()))
+        fields = decision(_recommend, self.grid.size)(policy, self.state())
+        chosen: Any = steps.Recommendation(**jax.device_get(fields))
         raise_for(chosen.status, chosen.failed_index, self.designs, policy)
         return chosen
 
     def check_gradients(self, policy: Policy) -> None:
         if policy.needs_gradients and self.replications and not np.any(self.table.gradient_count):
             raise ValueError(needs_gradients(policy))
+
+
+def _recommend(policy: Policy, state: State) -> dict[str, jax.Array]:
+    return vars(steps.recommend(policy, state))
 
 
 def _plan(policy: Policy, state: State, wanted: Any, most: Any) -> tuple[jax.Array, jax.Array]:
