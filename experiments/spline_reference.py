@@ -9,14 +9,14 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import softmax
 
-from ocbag_jax.allocation._greedy import PARTS, RIVALS
+from ocbag_jax.allocation._greedy import FOCUS, RIVALS
 from ocbag_jax.fits import noise as noise_model
 from ocbag_jax.fits.kalman import KINKED, MAX_INNOVATION, UNEVEN
 from ocbag_jax.fits.shapes import SIGNIFICANT, WALL_POWER
 from ocbag_jax.fits.spline import FAINTEST, PRIOR, SHAPES
-from ocbag_jax.policies._spline import EXPLORING, ROUGHNESS_QUANTILE, SURVEY, spreading_order
+from ocbag_jax.policies._spline import EXPLORING, ROUGHNESS_QUANTILES, SURVEY, spreading_order
 
-INITIAL = 2
+INITIAL, PARTS = 2, len(ROUGHNESS_QUANTILES)
 PRIOR_SD = np.array([1e3, 1e4, 1e5])
 
 
@@ -51,7 +51,7 @@ def brackets(marked):
 
 
 class Data:
-    """The standardised table, its noise, and the 32 models."""
+    """The standardised table, its noise, and the models."""
 
     def __init__(self, positions, table):
         self.h, self.n = np.diff(positions, prepend=positions[0]), table["n"]
@@ -248,8 +248,9 @@ def allocate(positions, table, size):
         np.arange(len(rest)),
         np.arange(len(positions))[:, None, None],
     )
-    model = (data.weights().cumsum(0) < ROUGHNESS_QUANTILE).sum(0)
-    for part in range(PARTS):
+    posterior = data.weights().cumsum(0)
+    for part, quantile in enumerate(ROUGHNESS_QUANTILES):
+        model = (posterior < quantile).sum(0)
         states, covariances, gains = data.smooth(
             data.roughness[model, runs], SHAPES[model], planned * (part > 0)
         )
@@ -260,7 +261,7 @@ def allocate(positions, table, size):
         with_best = covariance_with(covariances, gains, is_best)[:, 0, 0]
         zeta = np.maximum(covariances[:, 0, 0] + with_best[best, runs] - 2 * with_best, 1e-20)
         squares = np.where(is_best[:, 0], np.inf, (means - means[best, runs]) ** 2 / zeta)
-        reached = softmax(-squares / 2, 0).cumsum(0)
+        reached = softmax(-FOCUS * squares, 0).cumsum(0)
         rivals = (reached[:, None] < (np.arange(RIVALS)[:, None] + 0.5) / RIVALS).sum(0)
         y, d, _ = covariance_with(covariances, gains, (ranks == rivals) - is_best).swapaxes(0, 1)
         n = (rest + PARTS - 1 - part) // PARTS
@@ -269,8 +270,7 @@ def allocate(positions, table, size):
             for i, j, noise in [(0, 0, data.vf), (0, 1, data.vfg), (1, 1, data.vg)]
         )
         gain = (dd * y * y - 2 * yd * y * d + yy * d * d) / (yy * dd - yd * yd) / zeta[rivals, runs]
-        pieces = (n + ((PARTS * np.arange(RIVALS) + part) % RIVALS)[:, None]) // RIVALS
-        np.add.at(planned, ((gain + gain.mean(1, keepdims=True)).argmax(0), runs), pieces)
+        planned[gain.sum(1).argmax(0), runs] += n
     return planned
 
 

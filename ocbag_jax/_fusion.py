@@ -31,6 +31,17 @@ def _divided(x: jax.Array) -> jax.Array:
 _divided.defjvps(lambda tangent, _, x: tangent)
 
 
+def batched_like(example: jax.Array, tree: T) -> T:
+    """The same numbers, which `vmap` takes to vary wherever the scalar `example` does.
+
+    A loop whose first carry is a constant is otherwise traced again for each part that comes to
+    vary, at every level of nesting. XLA removes the selection.
+    """
+    return jax.tree.map(
+        lambda x: jax.lax.select(True, jnp.asarray(x), jnp.full_like(x, example)), tree
+    )
+
+
 def each(function: Callable[..., T], *trees: Any) -> T:
     """`vmap(function)(*trees)`, unrolled when the axis is short."""
     if length(trees) > SHORT_AXIS:

@@ -147,10 +147,9 @@ def test_it_converges_and_its_claims_hold(name):
 
 @pytest.mark.parametrize("name", ["quadratic", "kink", "lopsided kink"])
 def test_it_is_right_when_it_stops_with_confidence(name):
-    results = [ocbag.select(HARD[name], None, 10**6, seed, confidence=0.95) for seed in range(60)]
-    assert {result.stopped_by for result in results} == {"confidence"}
-    right = np.mean([HARD[name].regrets[result.best_index] == 0 for result in results])
-    assert right > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 60)
+    curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 1024, confidence=0.95)
+    assert curve.stopped_early[0] > 0.99
+    assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 1024)
 
 
 def test_on_a_quadratic_it_is_nearly_as_good_as_the_papers_rule():

@@ -1,30 +1,36 @@
 """Allocation under the spline: go where the data would most sharpen the doubtful gaps."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._fusion import batched_like
+from ocbag_jax._pytree import length
 from ocbag_jax.fits import covariance, kalman
 from ocbag_jax.fits.spline import SplineData, filter_with
 
-PARTS = 3
-RIVALS = 8
+RIVALS = 4
+# A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
+# remain can overturn only the closer calls.
+FOCUS = 0.75
 
 
 def place(
     data: SplineData,
-    model: kalman.Model,
+    models: kalman.Model,
     planned: Int[Array, " k"],
     size: Int[Array, ""],
     tolerance: Float[Array, ""],
 ) -> Int[Array, " k"]:
-    """Add `size` runs to `planned`, in parts. Each part allows for those placed before it."""
-    ranks = jnp.arange(len(planned), dtype=jnp.int32)
+    """Add `size` runs to `planned`, in a part for each model. Each allows for those before it."""
+    ranks, parts = jnp.arange(len(planned), dtype=jnp.int32), length(models)
 
-    def place_part(part: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, means = carry
-        part = part.astype(jnp.int32)
+    def place_part(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+        (counts, means), (part, model) = carry, row
         filtered = filter_with(data.evidence(jnp.where(part > 0, counts, 0)), model)
         # Planned runs sharpen the covariance but have no outcome, so the first means stand.
         means = jnp.where(part > 0, means, kalman.smoothed_means(filtered))
@@ -33,27 +39,27 @@ def place(
         squares = jnp.where(
             ranks == best, jnp.inf, (means - means[best] + tolerance) ** 2 / spread.gap
         )
-        runs = (size + (PARTS - 1 - part)) // PARTS
+        runs = (size + (parts - 1 - part)) // parts
 
         def gain(rival: Array) -> Array:
             contrast = (ranks == rival).astype(means.dtype) - (ranks == best).astype(means.dtype)
             return _variance_removed(data, spread, contrast, runs) / spread.gap[rival]
 
         gains = jax.vmap(gain)(_rivals(squares))
-        # Each rival places its piece, for its own sake and equally for that of all.
-        chosen = jnp.argmax(gains + jnp.mean(gains, axis=0)[None], axis=1)
-        pieces = (runs + (PARTS * jnp.arange(RIVALS, dtype=jnp.int32) + part) % RIVALS) // RIVALS
-        return counts.at[chosen].add(pieces), means
+        chosen = jnp.argmax(functools.reduce(jnp.add, gains))  # a sum would transpose them first
+        return (counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0), means), None
 
-    return jax.lax.fori_loop(0, PARTS, place_part, (planned, jnp.zeros_like(data.spacing)))[0]
+    rows = jnp.arange(parts, dtype=jnp.int32), models
+    start = batched_like(data.unit, (planned, jnp.zeros_like(data.spacing)))
+    return jax.lax.scan(place_part, start, rows)[0][0]
 
 
 def _rivals(squared_scores: Float[Array, " k"]) -> Int[Array, " rivals"]:
-    """Evenly spaced quantiles of the weights exp(−z²/2).
+    """Evenly spaced quantiles of the rivals' weights.
 
     The few smallest scores would all be neighbours of the best, and miss a second valley.
     """
-    weights = jnp.exp((jnp.min(squared_scores) - squared_scores) / 2)
+    weights = jnp.exp(FOCUS * (jnp.min(squared_scores) - squared_scores))
     reached = jnp.cumsum(weights)
     levels = reached[-1] * ((np.arange(RIVALS) + 0.5) / RIVALS).astype(weights.dtype)
     return jnp.sum(reached[None, :] < levels[:, None], axis=1, dtype=jnp.int32)

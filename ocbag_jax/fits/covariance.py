@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._fusion import batched_like
 from ocbag_jax.fits.kalman import (
     Filtered,
     Matrix,
@@ -70,7 +71,7 @@ def spread(filtered: Filtered, best: Int[Array, ""]) -> Spread:
         rise = (link[0] - 1, link[1], link[2])
         return (link, unexplained), dot(rise, _apply(_full(upper), rise)) + unexplained
 
-    zero = jnp.zeros_like(filtered.log_evidence)
+    zero = batched_like(filtered.log_evidence, jnp.zeros_like(filtered.log_evidence))
     columns = [back_substitute(filtered.last, axis) for axis in _AXES]
     last = _weighted_squares(columns, [1 / weight for weight in filtered.last.weights])
     rows = ranks, transition, noise
@@ -93,7 +94,7 @@ def covariance_with(spread: Spread, contrast: Float[Array, " k"]) -> tuple[Array
         weight, a, state = row
         return _apply(a, _plus(later, [weight * entry for entry in state[0]])), later[:2]
 
-    zero = [jnp.zeros_like(contrast[0])] * 3
+    zero = [batched_like(contrast[0], jnp.zeros_like(contrast[0]))] * 3
     rows = contrast, spread.transition, spread.state[:2]
     value, gradient = _plus(
         jax.lax.scan(forward, zero, rows)[1], jax.lax.scan(backward, zero, rows, reverse=True)[1]

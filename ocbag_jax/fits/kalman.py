@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._fusion import batched_like
+
 Vector = Sequence[Any]
 Matrix = Sequence[Vector]
 
@@ -91,8 +93,8 @@ def run_filter(evidence: Evidence, model: Model, prior_sd: Vector) -> Filtered:
         knowledge, second = _read(knowledge, row.gradient_weight, (1.0, 0.0, row.gradient))
         return (knowledge, deviance + first + second), jolts
 
-    zero = jnp.zeros_like(model.roughness)
-    start = Knowledge([sd**-2 for sd in prior_sd], [[zero] * 3, [zero] * 2, [zero]])
+    zero = batched_like(model.roughness, jnp.zeros_like(model.roughness))
+    start = Knowledge([zero + sd**-2 for sd in prior_sd], [[zero] * 3, [zero] * 2, [zero]])
     (last, deviance), jolts = jax.lax.scan(step, (start, zero), evidence)
     deviance += sum(jnp.log(weight) for weight in last.weights)
     return Filtered(-0.5 * deviance, last, evidence.spacing, jolts)

@@ -14,7 +14,7 @@ from ocbag_jax._pytree import pytree
 from ocbag_jax.statistics.summary import Summary, degrees_of_freedom, ratio
 
 DRIFTS = (0.0, 1.0, 8.0, 64.0)  # variance of the walk over half the range
-DRIFT_PRIOR = (0.7, 0.1, 0.1, 0.1)
+DRIFT_PRIOR = (0.85, 0.05, 0.05, 0.05)
 POOLED_WEIGHT, LOCAL_WEIGHT = 60.0, 6.0  # the prior's worth, in replications
 MAX_CORRELATION = 0.995
 

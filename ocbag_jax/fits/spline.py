@@ -13,15 +13,15 @@ from jaxtyping import Array, Float
 from ocbag_jax.fits import kalman
 from ocbag_jax.fits.kalman import EVEN, KINKED, UNEVEN
 from ocbag_jax.fits.noise import Noise, estimate_noise
-from ocbag_jax.fits.shapes import boost, kink
+from ocbag_jax.fits.shapes import local_roughness
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.summary import Summary, degrees_of_freedom, ratio
 
 # The models in order of λ: the quadratic, with and without a kink; the three shapes in turn on a
 # log scale; and unrelated designs.
-SHAPES = np.array([EVEN, KINKED, *[EVEN, UNEVEN, EVEN, KINKED] * 7, EVEN, EVEN], np.int32)
-PRIOR = np.append(0.5, (np.array([0.25, 0.1, 0.15]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
-FAINTEST = 2000.0  # λ times the information in all the data, below which the curve looks quadratic
+SHAPES = np.array([EVEN, KINKED, *[EVEN, UNEVEN, EVEN, KINKED] * 5, EVEN, EVEN], np.int32)
+PRIOR = np.append(0.5, (np.array([0.31, 0.18, 0.01]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
+FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
 _UNRELATED = 1e22  # a λ at which every design stands alone
 _FLAT = 1e3  # the prior's standard deviation, over the size of the data
 
@@ -48,14 +48,8 @@ class SplineData(NamedTuple):
         table = table.rescaled(origin, 1 / unit, 1 / unit)
         spacing = jnp.pad(grid.spacing, (1, 0))
         noise = estimate_noise(spacing, table)
-        return SplineData(
-            origin,
-            unit,
-            spacing,
-            table,
-            noise,
-            *(where(spacing, table, noise) for where in (boost, kink)),
-        )
+        shapes = local_roughness(spacing, table, noise)
+        return SplineData(origin, unit, spacing, table, noise, *shapes)
 
     def evidence(self, planned: Array | int = 0) -> kalman.Evidence:
         """The readings, as precise as they would be after `planned` more replications."""

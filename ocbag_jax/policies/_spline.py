@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._pytree import take
 from ocbag_jax.allocation._greedy import place
-from ocbag_jax.allocation._probability import allow_for_near_ties, probability_best
+from ocbag_jax.allocation._probability import probability_best, with_allowance
 from ocbag_jax.allocation._rounding import fill_in_order
 from ocbag_jax.fits import covariance, kalman
 from ocbag_jax.fits.spline import SplineData, filter_all
@@ -20,24 +20,26 @@ from ocbag_jax.statistics import normal
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
 
-SURVEY = 13  # designs seen before the model is trusted to allocate
+SURVEY = 17  # designs seen before the model is trusted to allocate
 STRETCHES = 9  # of the range, each of which the survey reaches
 EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
-BATCH_ONE_IN = 5  # of the replications spent
-SMALLEST_BATCH = 8
-ROUGHNESS_QUANTILE = 0.7  # of the posterior of λ: the model that allocates errs on the rough side
+BATCH_ONE_IN = 8  # of the replications spent
+SMALLEST_BATCH = 10
+# Of the posterior of λ, one for each part of a batch. A smooth model alone would never put runs
+# where they could refute it, and a rough one alone would waste a true quadratic.
+ROUGHNESS_QUANTILES = (0.7, 0.3, 0.9, 0.5)
 
 
 @dataclasses.dataclass(frozen=True)
 class SplineOCBAG(Policy):
     """The default policy. It learns how far the mean is from a quadratic, and how the noise varies.
 
-    It starts on three designs and widens to thirteen. After that about 2√T of T replications are
+    It starts on three designs and widens to seventeen. After that about 2√T of T replications are
     spread over the designs, and the rest go where they most raise the PCS.
 
     Args:
         initial: The replications at each design that it visits to explore.
-        batch: The replications in a round. By default a fifth of those spent, and at least 8.
+        batch: The replications in a round. By default an eighth of those spent, and at least 10.
         use_gradients: False ignores gradients, and does not pay for them.
     """
 
@@ -72,7 +74,8 @@ class SplineOCBAG(Policy):
         data = self._data(state)
         models = data.models()
         reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
-        typical = take(models, jnp.sum(reached < ROUGHNESS_QUANTILE))
+        levels = np.array(ROUGHNESS_QUANTILES, reached.dtype)
+        typical = take(models, jnp.sum(reached[None] < levels[:, None], axis=1))
         rest = size - jnp.sum(exploring, dtype=size.dtype)
         return Plan.over_all(place(data, typical, exploring, rest, state.tolerance / data.unit))
 
@@ -103,7 +106,7 @@ class SplineOCBAG(Policy):
         )
         return Estimate(
             best,
-            _coverage(state) * allow_for_near_ties(pcs),
+            _coverage(state) * with_allowance(pcs),
             data.origin + data.unit * means,
             stderr,
         )
