@@ -14,7 +14,7 @@ from ocbag_jax.running.relaxed import relaxed_rollout
 from ocbag_jax.running.result import Result
 from ocbag_jax.running.rollout import rollout
 from ocbag_jax.running.selector import Selector
-from ocbag_jax.running.steps import ask, init, recommend, tell
+from ocbag_jax.running.steps import Recommendation, ask, init, recommend, tell
 from ocbag_jax.statistics.plan import Plan
 from ocbag_jax.statistics.summary import Batch
 
@@ -32,6 +32,7 @@ __all__ = [
     "Policy",
     "Problem",
     "QuadraticFit",
+    "Recommendation",
     "Result",
     "SelectionWarning",
     "Selector",

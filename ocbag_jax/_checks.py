@@ -25,7 +25,8 @@ def is_traced(*trees: Any) -> bool:
 
 def whole_number(name: str, value: Any, least: int, most: int = MAX_BUDGET) -> int:
     """`value` as an int. Whole floats such as 1e4 are welcome."""
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+    is_array = isinstance(value, np.ndarray | jax.Array)
+    if is_array and value.ndim == 0 and jax.dtypes.issubdtype(value.dtype, np.number):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
@@ -118,3 +119,16 @@ def design_array(designs: Any) -> Any:
         if repeated.size:
             raise ValueError(f"designs holds the duplicate {repeated[0]:g}; list each design once")
     return array
+
+
+def resolvable(designs: Any) -> None:
+    """For designs that are cast without centring: the rounding must be small beside their gaps."""
+    if is_traced(designs):
+        return
+    ordered, dtype = np.sort(designs), float_dtype()
+    error = np.abs(ordered.astype(dtype) - ordered)
+    for rank in np.flatnonzero(error[1:] + error[:-1] > 0.02 * np.diff(ordered))[:1]:
+        raise ValueError(
+            f"{dtype} cannot resolve designs {ordered[rank]:.12g} and {ordered[rank + 1]:.12g}: "
+            f"shift the designs toward 0, or {X64_MEND}"
+        )

@@ -1,6 +1,7 @@
 """`select`: the arguments, the log and the progress bar around one selection."""
 
 import contextlib
+import logging
 import os
 from concurrent.futures import Executor
 from typing import Any
@@ -19,6 +20,8 @@ from ocbag_jax.running.result import Result
 from ocbag_jax.running.rollout import check_pair
 from ocbag_jax.running.selection import run_selection
 from ocbag_jax.running.verdicts import replications_within
+
+_LOGGER = logging.getLogger("ocbag_jax")
 
 
 def select(
@@ -66,9 +69,21 @@ def select(
             opened = stack.enter_context(open_log(log, problem, record.seed, budget))
             logged, paid = len(opened.runs), cost_of(opened.runs, problem)
             replications = logged + problem._replications(budget, policy.uses_gradients, paid)
+            if logged:
+                _LOGGER.info("Resuming from the %s replications in %s.", f"{logged:,}", log)
         advance = stack.enter_context(progress_bar("Replications", replications, progress))
         record, sure = run_selection(
             problem, policy, record, replications, confidence, executor, opened, advance
+        )
+    table = record.table
+    if (
+        isinstance(problem, CallableProblem)
+        and table.count.max() > 1
+        and not table.value_scatter.any()
+    ):
+        _LOGGER.warning(
+            "No design's values ever varied. If the simulator is random, it is fixing its own "
+            "seed, and this result rests on one draw a design: draw from its rng instead."
         )
     return report(
         record,
@@ -76,6 +91,7 @@ def select(
         spent=paid + (record.replications - logged) * problem._cost(policy.uses_gradients),
         stopped_by="confidence" if sure else "budget",
         simulated_in=_checks.float_dtype() if isinstance(problem, SimulatorProblem) else None,
+        known_doubts=opened.doubts if opened else (),
     )
 
 

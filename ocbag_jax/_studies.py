@@ -125,10 +125,10 @@ def sweep(
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
             cells.append(Cell(instance, policy, baseline))
-            checked_targets(cells[-1], settings)
-    devices = jax.devices() if devices is None else list(devices)
-    if not devices:
-        raise ValueError("devices is empty; leave it out to use all")
+    targets, devices = (
+        [checked_targets(cell, settings) for cell in cells],
+        _checked_devices(devices),
+    )
 
     tally = Tally.empty(len(cells), len(settings.budgets))
     file = None if checkpoint is None else Checkpoint(checkpoint, cells, settings)
@@ -143,7 +143,7 @@ def sweep(
                 file.save(tally, now=tally.done == settings.macro_reps)
 
         advance(tally.done)
-        run_study(cells, settings, tally, devices, executor, after_chunk)
+        run_study(cells, targets, settings, tally, devices, executor, after_chunk)
 
     return Sweep(
         [
@@ -165,6 +165,17 @@ def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
             f"not of shape {numbers.shape}"
         )
     return np.array([_checks.whole_number("budgets", n, -(2**63)) for n in numbers.tolist()])
+
+
+def _checked_devices(devices: Any) -> list[Any]:
+    if devices is None:
+        return jax.devices()
+    listed = list(devices) if isinstance(devices, Iterable) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(
+            f"devices must list JAX devices, as jax.devices()[:2] does, not {devices!r}"
+        )
+    return listed
 
 
 def _named(policies: Mapping[str, Policy] | Sequence[Policy]) -> dict[str, Policy]:
@@ -189,7 +200,8 @@ def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tup
         if name in {"policy", "budget", "difference", "difference_stderr", *Curve.__annotations__}:
             raise ValueError(f"the parameter {name!r} would hide a column of the table: rename it")
         listed = values.tolist() if hasattr(values, "tolist") else values
-        choices[name] = list(listed) if isinstance(listed, Iterable) else []
+        several = isinstance(listed, Iterable) and not isinstance(listed, str | bytes)
+        choices[name] = list(listed) if several else []
         if not choices[name]:
             raise ValueError(f"parameters[{name!r}] must list at least one value, not {values!r}")
     settings = [

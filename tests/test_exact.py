@@ -246,3 +246,8 @@ def test_all_designs_counts_the_runs_spent_and_certifies_its_answer(steps):
 def test_bad_arguments(supports, comparison, budget, message):
     with pytest.raises(ValueError, match=message):
         allocation.exact(supports, comparison, budget)
+
+
+def test_counts_are_not_taken_for_shares():
+    with pytest.raises(ValueError, match="shares must sum to 1, not 20"):
+        allocation.apcs([7, 13], [-1, 1], Comparison(0.2, [0, 0.4], [0.052, 0.028]), 20)

@@ -211,3 +211,19 @@ class Overspender(ocbag.Policy):
 def test_a_policy_cannot_overspend(run):
     with pytest.raises(ValueError, match="do not sum to the size"):
         run(Problem.from_function(bowl, DESIGNS), Overspender())
+
+
+@pytest.mark.parametrize(
+    "shares", [np.full(11, np.nan), np.linspace(-1, 2, 11), np.zeros(11), np.ones(3)]
+)
+def test_unusable_shares_are_an_error_and_never_a_selection(shares):
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Fixed(ocbag.Policy):
+        traced = ("fixed",)
+        fixed: np.ndarray
+
+        def shares(self, state):
+            return self.fixed
+
+    with pytest.raises(ValueError, match="shares"):
+        ocbag.select(ocbag.problems.random_quadratic(), Fixed(shares), 50)

@@ -90,6 +90,26 @@ def test_the_relaxed_loss_tends_to_the_error_rate():
     assert_same_rate(1 - float(cold), pcs, 8000, 8000)
 
 
+@pytest.mark.parametrize(
+    ("mean", "budget"),
+    [(lambda x: 0.03 * x - x * x, 100), (lambda x: (x - 0.1) ** 2, 10_000)],
+    ids=["the rival is the far end", "a tie"],
+)
+def test_the_cold_relaxed_loss_counts_the_wrong_selections(mean, budget):
+    problem, policy = ocbag.Problem.from_function(mean, DESIGNS), ocbag.OCBAG()
+
+    def one(problem, budget, key):
+        run = ocbag.relaxed_rollout(problem, policy, key, budget, temperature=1e-3)
+        return run.loss, problem.regrets[ocbag.recommend(policy, run.state).best_index] > 0
+
+    losses, wrong = jax.jit(jax.vmap(one, (None, None, 0)))(
+        problem, budget, jax.random.split(KEY, 200)
+    )
+    assert np.mean(np.abs(losses - wrong)) < 0.01
+    with pytest.raises(ValueError, match="replications must be at least 4"):
+        ocbag.relaxed_rollout(problem, policy, KEY, 3)
+
+
 def test_training_from_equal_shares_raises_the_true_pcs():
     untrained = LearnedPolicy.untrained(KEY)
     state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))

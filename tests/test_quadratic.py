@@ -29,6 +29,20 @@ def test_the_float32_fit_equals_dense_gls(seed, supports, log_ratio):
     np.testing.assert_allclose(fit.gap_variance(x[0], x[3]), c @ covariance @ c, rtol=2e-3)
 
 
+@pytest.mark.parametrize("gradient_var", [1e-9, 1e9])
+def test_a_far_noisier_channel_does_not_blur_the_other(gradient_var):
+    data = DESIGNS, np.full(11, 5), (DESIGNS - 0.23) ** 2, 2 * (DESIGNS - 0.23), 1.0, gradient_var
+    c = contrast(0.4, 0.2)
+    found = ocbag.fit_quadratic(*data).gap_variance(0.4, 0.2)
+    assert found == pytest.approx(c @ dense_gls(*data)[1] @ c, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("variances", [(0, 1), (1, 0), (0, 0)])
+def test_two_supports_show_the_curvature_when_a_channel_has_no_noise(variances):
+    fit = ocbag.fit_quadratic([-1, 0.4], [3, 700], [1.69, 0.01], [-2.6, 0.2], *variances)
+    np.testing.assert_allclose([fit.curvature, fit.gradient(0.3)], [1, 0], atol=1e-2)
+
+
 def test_constant_work_updates_equal_the_fit_from_the_table():
     rng = np.random.default_rng(1)
     index = np.repeat(np.arange(11), rng.integers(2, 9, 11))
@@ -64,6 +78,12 @@ def test_rivals(optimum, best, rivals):
     np.testing.assert_allclose([comparison.best, *comparison.rivals], [best, *rivals], atol=1e-6)
 
 
+def test_designs_that_float32_cannot_resolve_are_refused():
+    fit = ocbag.fit_quadratic(DESIGNS + 1e6, np.ones(11), DESIGNS**2)
+    with pytest.raises(ValueError, match="cannot resolve designs"):
+        allocation.compare(fit, DESIGNS + 1e6)
+
+
 def test_the_reported_pcs_and_lack_of_fit_equal_scipy():
     rng = np.random.default_rng(2)
     index = np.repeat([0, 3, 10], 12)
@@ -82,4 +102,4 @@ def test_the_reported_pcs_and_lack_of_fit_equal_scipy():
     misfit = 12 * ((means - [curve(x[::12]), curve.deriv()(x[::12])]) ** 2).sum(1) @ (1 / variances)
     assert chosen.best_index == best
     assert chosen.pcs == pytest.approx(apcs, abs=1e-3)
-    assert chosen.lack_of_fit == pytest.approx(stats.f.sf(misfit / 3, 3, 33), abs=1e-3)
+    assert chosen.fit_p_value == pytest.approx(stats.f.sf(misfit / 3, 3, 33), abs=1e-3)

@@ -90,7 +90,7 @@ def test_files_as_people_save_them(read, name):
 )
 def test_no_rows(read, content):
     runs = read(content)
-    assert [(a.shape, a.dtype) for a in runs] == [((0,), t) for t in ("i8", "f8", "f8")]
+    assert [(a.shape, a.dtype) for a in runs[:3]] == [((0,), t) for t in ("i8", "f8", "f8")]
 
 
 @pytest.mark.parametrize("torn", ["0,1,1,1.0,3.2", "0,1,1,1.0,3.25,0.1", "0,", "\0\0\0"])
@@ -102,7 +102,7 @@ def test_run_log_with_a_long_first_line_and_a_torn_last_one(read, torn):
 def test_named_columns_and_encoding(read):
     content = "Цена,Cost,Slope,gradient\n1,2,3,4\n".encode("cp1251")
     runs = read(content, x="цена", value="cost", gradient="slope", encoding="cp1251")
-    assert [a.tolist() for a in runs] == [[2], [2.0], [3.0]]
+    assert [a.tolist() for a in runs[:3]] == [[2], [2.0], [3.0]]
     with pytest.raises(CsvError, match="--encoding"):
         read(content, x="цена", value="cost")
 

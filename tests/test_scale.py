@@ -99,7 +99,7 @@ test_scale.study({str(path)!r}, macro_reps={size})
         (None, {"budgets": [50]}, "has budgets"),
         (None, {"policy": OCBAG(batch=15)}, "has policies"),
         (None, {"problem": problems.random_quadratic(variance_ratio=2)}, "has problems"),
-        (None, {"problem": problems.random_quadratic(gradient_cost=1)}, "has problems"),
+        (None, {"problem": problems.random_quadratic(gradient_cost=1)}, "gradient_cost 0.0, not 1"),
         (lambda text: text[:-20], {}, "damaged"),
         (lambda text: "", {}, "damaged"),
         (lambda text: "[1]", {}, "damaged"),
@@ -118,10 +118,11 @@ def test_a_refused_checkpoint_is_left_as_it_is(tmp_path, edit, changes, message)
     assert path.read_bytes() == before
 
 
-def test_a_simulator_with_other_parameters_is_another_study(tmp_path):
+@pytest.mark.parametrize("level", [0, 10_000])
+def test_a_simulator_with_other_parameters_is_another_study(tmp_path, level):
     def noisy(sd):
         def simulate(x, key):
-            return bowl(x) + sd * jax.random.normal(key)
+            return level + bowl(x) + sd / 10 * jax.random.normal(key)
 
         return {
             "problem": Problem.from_simulator(simulate, DESIGNS, true_means=bowl(DESIGNS)),

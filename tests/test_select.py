@@ -1,4 +1,5 @@
 import json
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -174,6 +175,12 @@ def test_float64_works_when_it_is_turned_on(float64):
         (lambda: ocbag.estimate_pcs(PROBLEM, OCBAG(), []), "budgets"),
         (lambda: ocbag.estimate_pcs(PROBLEM, macro_reps=10**10), "macro_reps must be at most"),
         (lambda: ocbag.estimate_pcs(Problem.from_callable(noisy_bowl, DESIGNS)), "true_means"),
+        (lambda: ocbag.select(PROBLEM, seed=jax.random.key(0)), "seed must be a whole number"),
+        (lambda: ocbag.Selector(DESIGNS).tell(0.0, (1.0, 2.0)), r"tell\(x, value, gradient\)"),
+        (
+            lambda: ocbag.select(Problem.from_callable(lambda x, rng: sys.exit(0), DESIGNS)),
+            r"sys.exit\(0\) at design -1",
+        ),
         (lambda: OCBAG(batch=0), "batch must be at least 1"),
         (lambda: OCBAG(initial=1), "initial must be at least 2"),
         (lambda: OCBAG(supports="best"), "'optimal' or 'mirror'"),
@@ -198,3 +205,11 @@ def test_a_python_simulator_that_returns_nonsense_is_named_with_its_design(outpu
     problem = Problem.from_callable(lambda x, rng: output if x == 1 else (x, x), DESIGNS)
     with pytest.raises(SimulationError, match=r"design 1 \(index 10\)"):
         ocbag.select(problem, OCBAG())
+
+
+def test_a_simulator_that_fixes_its_own_seed_gets_a_notice(caplog):
+    ocbag.select(Problem.from_callable(noisy_bowl, DESIGNS), OCBAG(), 40)
+    assert not caplog.text
+    seeded = Problem.from_callable(lambda x, _: noisy_bowl(x, np.random.default_rng(1)), DESIGNS)
+    ocbag.select(seeded, ocbag.OCBA(), 60)
+    assert "fixing its own seed" in caplog.text

@@ -149,3 +149,16 @@ def test_the_budget_to_match():
     assert ocbag.budget_to_match(strong, weak, budget=200) == pytest.approx(125)
     assert ocbag.budget_to_match(strong, 0.1) == 100
     assert ocbag.budget_to_match(weak, strong) is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"parameters": {"variance_ratio": "abc"}}, "must list at least one value"),
+        ({"devices": 2}, "devices must list JAX devices"),
+        ({"devices": []}, "devices must list JAX devices"),
+    ],
+)
+def test_a_sweep_names_a_bad_argument(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ocbag.sweep(problems.random_quadratic, [OCBAG()], **arguments)

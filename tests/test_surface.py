@@ -17,6 +17,7 @@ BUILT_BY_THE_LIBRARY = {
     "Curve",
     "Problem",
     "QuadraticFit",
+    "Recommendation",
     "Result",
     "State",
     "Sweep",

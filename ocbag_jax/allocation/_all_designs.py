@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ocbag_jax import _checks
 from ocbag_jax._pytree import choose, pytree
-from ocbag_jax.allocation._comparison import Comparison, Scalar, checked
-from ocbag_jax.fits.moments import GradientMoments, ValueMoments
+from ocbag_jax.allocation._comparison import Comparison, checked
+from ocbag_jax.fits.moments import GradientMoments, Scalar, ValueMoments
 from ocbag_jax.fits.quadratic import solve
 from ocbag_jax.statistics import normal
 
@@ -70,6 +70,7 @@ def over_all_designs(
         jnp.asarray(spent, float),
     )
     steps = _checks.whole_number("steps", steps, 1)
+    _checks.scalar("tolerance", _checks.positive("tolerance", tolerance))
     return _solve(*jax.lax.stop_gradient(problem), optimizer, steps, tolerance)
 
 

@@ -10,11 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax import _checks
 from ocbag_jax._fusion import once
+from ocbag_jax.fits.moments import Scalar
 from ocbag_jax.fits.quadratic import QuadraticFit, lowest_rank
 from ocbag_jax.statistics import normal
 from ocbag_jax.statistics.grid import Grid
-
-Scalar = Float[Array, ""]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -95,7 +94,9 @@ def compare(fit: QuadraticFit, designs: ArrayLike) -> Comparison:
 
     The closest rival M (16) comes first, so the midpoint is `(best + rivals[0]) / 2`.
     """
-    x = jnp.sort(jnp.asarray(_checks.design_array(designs)))
+    candidates = _checks.design_array(designs)
+    _checks.resolvable(candidates)
+    x = jnp.sort(jnp.asarray(candidates))
     if len(x) < 3:
         raise ValueError(f"designs must hold at least 3 to give two rivals, not {len(x)}")
     rank = jnp.argmin(fit.gap(x, x[jnp.argmin(fit.mean(x))]))
@@ -132,14 +133,18 @@ def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), arrays)
 
 
-def checked_rivals(supports: Any, comparison: Comparison, budget: Any) -> list[Rival]:
+def checked_supports(supports: Any) -> Any:
     supports = _checks.finite("supports", supports)
     if supports.shape != (2,):
         raise ValueError(f"supports must be two designs, not of shape {supports.shape}")
     if not _checks.is_traced(supports) and supports[0] == supports[1]:
         raise ValueError(f"supports must be two different designs, but both are {supports[0]:g}")
+    return supports
+
+
+def checked_rivals(supports: Any, comparison: Comparison, budget: Any) -> list[Rival]:
     budget = jnp.asarray(_checks.scalar("budget", _checks.positive("budget", budget)), float)
-    comparison, supports = checked(comparison, supports=supports)
+    comparison, supports = checked(comparison, supports=checked_supports(supports))
     return rival_terms(supports[0], supports[1], comparison, budget)
 
 
@@ -170,9 +175,13 @@ def apcs_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> S
 
 
 def _checked_shares(shares: Any) -> tuple[Scalar, Scalar]:
-    shares = jnp.asarray(_checks.non_negative("shares", shares), float)
+    shares = _checks.non_negative("shares", shares)
     if shares.shape != (2,):
         raise ValueError(f"shares must be two numbers, one a support, not of shape {shares.shape}")
+    # Loose enough for shares as a table prints them, or with a finite difference added.
+    if not _checks.is_traced(shares) and abs(shares.sum() - 1) > 0.011:
+        raise ValueError(f"shares must sum to 1, not {shares.sum():g}: divide them by their sum")
+    shares = jnp.asarray(shares, float)
     return shares[0], shares[1]
 
 

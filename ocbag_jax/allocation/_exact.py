@@ -13,11 +13,11 @@ from ocbag_jax._pytree import pytree
 from ocbag_jax.allocation._comparison import (
     Comparison,
     Rival,
-    Scalar,
     apcs_of,
     checked_rivals,
     log_error_of,
 )
+from ocbag_jax.fits.moments import Scalar
 
 _USER_STEPS = 1000
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax import _checks
+from ocbag_jax.allocation._comparison import checked_supports
+from ocbag_jax.fits.moments import Scalar
 from ocbag_jax.statistics.grid import Grid
 
-Scalar = Float[Array, ""]
 Rank = Int[Array, ""]
 
 
@@ -20,11 +21,7 @@ def closed_form(supports: ArrayLike, midpoint: ArrayLike) -> Float[Array, " 2"]:
     >>> closed_form([-1.0, 1.0], midpoint=0.3)
     Array([0.35, 0.65], dtype=float32)
     """
-    pair = _checks.finite("supports", supports)
-    if pair.shape != (2,):
-        raise ValueError(f"supports must be two designs, not of shape {pair.shape}")
-    if not _checks.is_traced(pair) and pair[0] == pair[1]:
-        raise ValueError(f"supports must be two different designs, but both are {pair[0]:g}")
+    pair = checked_supports(supports)
     centre = _checks.scalar("midpoint", _checks.finite("midpoint", midpoint))
     left, right = abs(pair[0] - centre), abs(pair[1] - centre)
     return jnp.stack([jnp.asarray(far / (left + right), float) for far in (right, left)])
@@ -43,9 +40,11 @@ def optimal_supports(
     x: Any = _checks.design_array(designs)
     if len(x) < 2:
         raise ValueError("designs must hold at least 2 to give two supports")
+    _checks.resolvable(x)
     grid = Grid.of(x)
-    centre = (_checks.finite("midpoint", midpoint) - x.min()) / grid.half_width - 1
-    scaled_ratio = _checks.non_negative("variance_ratio", variance_ratio) / grid.half_width**2
+    middle = _checks.scalar("midpoint", _checks.finite("midpoint", midpoint))
+    ratio = _checks.scalar("variance_ratio", _checks.non_negative("variance_ratio", variance_ratio))
+    centre, scaled_ratio = (middle - x.min()) / grid.half_width - 1, ratio / grid.half_width**2
     ranks = support_ranks(grid, jnp.asarray(centre, float), jnp.asarray(scaled_ratio, float))
     return jnp.asarray(x, float)[grid.index_of(jnp.stack(ranks))]
 

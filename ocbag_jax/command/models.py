@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
+import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from ocbag_jax import problems
 from ocbag_jax.command.parsing import parse_numbers
+from ocbag_jax.problems._callable import CallableProblem, replicate
 from ocbag_jax.problems._problem import Problem
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
@@ -22,7 +24,7 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
 _ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
 
 
-def load_problem(name: str, **options: Any) -> Problem:
+def load_problem(name: str, /, **options: Any) -> Problem:
     """`options` are the command's flags. Those left out are None or False."""
     given = {
         key: value for key, value in options.items() if value is not None and value is not False
@@ -32,6 +34,13 @@ def load_problem(name: str, **options: Any) -> Problem:
     for key in sorted(given.keys() - inspect.signature(build).parameters.keys()):
         raise ValueError(f"--{key.replace('_', '-')} does not apply to {name}")
     return build(**given)
+
+
+def gives_gradients(problem: Problem) -> bool:
+    """A Python simulator shows that only by a run."""
+    if isinstance(problem, CallableProblem) and problem.has_gradients:
+        return not math.isnan(replicate(problem._job(0, (0,), gradients=True))[1])
+    return problem.has_gradients
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +62,7 @@ class _FileFunction:
 
 
 def _builder(target: str) -> Callable[..., Problem]:
-    path, _, name = (target + ":simulate" * target.endswith(".py")).rpartition(":")
+    path, _, function = (target + ":simulate" * target.endswith(".py")).rpartition(":")
     if not path.endswith(".py"):
         raise ValueError(
             f"the problem must be one of {', '.join(BUILT_IN)}, or a function such as "
@@ -61,7 +70,7 @@ def _builder(target: str) -> Callable[..., Problem]:
         )
     if not Path(path).is_file():
         raise ValueError(f"there is no file {path}")
-    simulate = _FileFunction(str(Path(path).resolve()), name)
+    simulate = _FileFunction(str(Path(path).resolve()), function)
 
     def build(
         designs: str | None = None,
@@ -70,6 +79,7 @@ def _builder(target: str) -> Callable[..., Problem]:
         true_means: str | None = None,
         finite_difference: bool = False,
         kind: str | None = None,
+        name: str | None = None,
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
@@ -77,11 +87,10 @@ def _builder(target: str) -> Callable[..., Problem]:
         arguments = simulate, parse_numbers("--designs", designs), maximize, gradient_cost, means
         if (kind or _kind_of(simulate.__wrapped__)) == "python":
             gradient = "finite_difference" if finite_difference else "auto"
-            return Problem.from_callable(*arguments, gradient=gradient)
-        if finite_difference:
-            raise ValueError(
-                "--finite-difference is for Python simulators; JAX differentiates this one"
-            )
+            return Problem.from_callable(*arguments, gradient=gradient, name=name)
+        if finite_difference or name:
+            flag = "--name" if name else "--finite-difference"
+            raise ValueError(f"{flag} is for Python simulators, and {target} is written in JAX")
         return Problem.from_simulator(*arguments)
 
     return build

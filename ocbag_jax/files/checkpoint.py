@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import re
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,8 @@ import numpy as np
 
 from ocbag_jax import _checks
 from ocbag_jax.files.atomic import replace_file
+from ocbag_jax.files.differences import contrast
+from ocbag_jax.policies._protocol import Policy
 from ocbag_jax.problems._naming import digest
 from ocbag_jax.problems._problem import Problem
 from ocbag_jax.problems._simulator import SimulatorProblem
@@ -35,11 +38,10 @@ class Checkpoint:
         described = dataclasses.asdict(settings) | {
             "precision": _checks.float_dtype().name,
             "problems": [_describe(cell.problem) for cell in cells],
-            "policies": [
-                f"{cell.policy!r} {digest(*jax.tree.leaves(cell.policy))}" for cell in cells
-            ],
+            "policies": [_describe_policy(cell.policy) for cell in cells],
         }
         self._settings = json.loads(json.dumps(described))
+        self._identities = [cell.problem._identity() for cell in cells]
         self._probes = [_probe(cell.problem) for cell in cells]
 
     def load(self, empty: Tally) -> Tally:
@@ -50,16 +52,13 @@ class Checkpoint:
         stored = self._read()
         for name, value in self._settings.items():
             if stored["settings"][name] != value:
-                raise ValueError(
-                    f"{self._path} is the checkpoint of another study: it has {name} "
-                    f"{stored['settings'][name]!r:.200}, not {value!r:.200}. Use another path"
-                )
-        for old, new in zip(stored["probes"], self._probes, strict=True):
-            if not np.allclose(old, new, rtol=1e-4, atol=1e-5 * np.max(np.abs(old), initial=0)):
-                raise ValueError(
-                    f"{self._path} is the checkpoint of another study: its simulator gave other "
-                    "values for the same key. Use another path"
-                )
+                raise self._foreign(f"it has {name} {contrast(stored['settings'][name], value)}")
+        now = zip(self._identities, self._probes, strict=True)
+        for (identity, probe), old in zip(now, stored["simulators"], strict=True):
+            if probe and not _alike(old["probe"], probe):
+                raise self._foreign("its simulator gave other values for the same key")
+            if not probe and (changes := identity.changes_from(old["details"])):
+                raise self._foreign(f"the simulator has changed ({changes})")
         return Tally(stored["done"], **{name: np.array(v) for name, v in stored["totals"].items()})
 
     def save(self, tally: Tally, now: bool = False) -> None:
@@ -70,12 +69,20 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "settings": self._settings,
-            "probes": self._probes,
+            "simulators": [
+                {"details": dict(identity.details), "probe": probe}
+                for identity, probe in zip(self._identities, self._probes, strict=True)
+            ],
             "done": tally.done,
             "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
         }
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
+
+    def _foreign(self, cause: str) -> ValueError:
+        return ValueError(
+            f"{self._path} is the checkpoint of another study: {cause}. Use another path"
+        )
 
     def _read(self) -> dict[str, Any]:
         damaged = ValueError(
@@ -101,7 +108,7 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def _describe(problem: Problem) -> dict[str, Any]:
     return {
-        "simulator": problem._name(),
+        "simulator": problem._identity().name,
         "designs": digest(problem.designs, dtype="<f8"),
         "regrets": digest(problem.regrets),
         "steps": digest(*jax.tree.leaves(getattr(problem, "steps", None))),
@@ -111,13 +118,29 @@ def _describe(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _probe(problem: Problem) -> list[float]:
+def _describe_policy(policy: Policy) -> str:
+    """Every setting, whatever the policy's own repr shows, and no address in memory."""
+    settings = re.sub(r" at 0x\w+", "", Policy.__repr__(policy))
+    return f"{settings} {digest(*jax.tree.leaves(policy))}"
+
+
+def _probe(problem: Problem) -> list[list[float]]:
     """A few replications at a fixed key: a JAX simulator's name does not show its parameters."""
     if not isinstance(problem, SimulatorProblem):
         return []
     index: Any = np.linspace(0, problem.grid.size - 1, 3).astype(np.int32)
     summary = _sample(problem, Plan(index, np.full_like(index, 2)), seed_key(0)).summary
-    return np.nan_to_num(np.concatenate([summary.value_mean, summary.gradient_mean])).tolist()
+    rows = summary.value_mean, np.sqrt(summary.value_scatter), summary.gradient_mean
+    return np.nan_to_num(np.array(rows)).tolist()
+
+
+def _alike(stored: list[list[float]], probe: list[list[float]]) -> bool:
+    """Within the rounding of another machine, which a large level must not turn into a pardon."""
+    values, spreads, slopes = np.abs(stored)
+    rounding = 8 * np.finfo(np.float32).eps * values.max()
+    slack = 1e-4 * np.array([np.ptp(values) + spreads.max(), spreads.max(), slopes.max()])
+    slack[:2] += rounding
+    return bool(np.all(np.abs(np.subtract(stored, probe)) <= slack[:, None]))
 
 
 _sample = jax.jit(Problem.sample)

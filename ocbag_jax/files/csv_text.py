@@ -47,12 +47,17 @@ def column_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    """The file's text, with LF line ends and with every line at its own line number."""
+def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
+    """The file's text, and whether it is the log of a run that maximised.
+
+    The text has LF line ends, and every line at its own line number.
+    """
     text = _decode(_read_bytes(path), encoding)
     # Concatenated files carry byte-order marks in the middle; DOS tools end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    maximized = False
     if text.startswith(_RUN_LOG_START):
+        maximized = '"maximize": true' in text.partition("\n")[0]
         # Only the whole lines after the first: a last line with no newline is a torn write.
         text = text[text.find("\n") : text.rfind("\n") + 1]
     if "\0" in text or _BINARY_CHARACTER.search(text, 0, _CHUNK):
@@ -62,7 +67,7 @@ def read_text(path: Path, encoding: str | None) -> str:
             f"line {line}: this is binary data (a NUL or control character), not CSV text. "
             "Save the table as CSV, remove the character, or name the encoding with --encoding."
         )
-    return re.sub(f"\n{_RUN_LOG_START}.*", "\n", text)
+    return re.sub(f"\n{_RUN_LOG_START}.*", "\n", text), maximized
 
 
 def _read_bytes(path: Path) -> bytearray:

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ocbag_jax._errors import SelectionWarning
+from ocbag_jax.files.differences import contrast
 from ocbag_jax.files.locking import try_lock
 from ocbag_jax.problems._problem import Problem
 from ocbag_jax.running.sources import Run
@@ -24,8 +25,11 @@ _SYNC_SECONDS = 1.0
 
 
 class RunLog:
-    def __init__(self, file: BinaryIO, designs: list[float], runs: Sequence[Run]) -> None:
-        self.runs, self._file, self._designs, self._synced = runs, file, designs, -math.inf
+    def __init__(
+        self, file: BinaryIO, designs: list[float], runs: Sequence[Run], doubts: Sequence[str]
+    ) -> None:
+        self.runs, self.doubts = runs, doubts
+        self._file, self._designs, self._synced = file, designs, -math.inf
 
     def append(self, run: Run) -> None:
         gradient = "" if math.isnan(run.gradient) else repr(run.gradient)
@@ -49,27 +53,37 @@ def open_log(
     path: str | os.PathLike[str], problem: Problem, seed: int, budget: int
 ) -> Iterator[RunLog]:
     """Start or resume a log. A file that is refused is left as it is."""
-    steps = getattr(problem, "steps", None)
-    header = {
+    steps, identity = getattr(problem, "steps", None), problem._identity()
+    header: dict[str, Any] = {
         "version": VERSION,
-        "simulator": problem._name(),
+        "simulator": identity.name,
         "seed": seed,
         "maximize": problem.maximize,
         "designs": np.asarray(problem.designs).tolist(),
         "steps": None if steps is None else steps.tolist(),
     }
-    opening = MARK + json.dumps(header).encode() + b"\n" + COLUMNS + b"\n"
+    first_line = json.dumps(header | {"details": dict(identity.details)}).encode()
+    opening = MARK + first_line + b"\n" + COLUMNS + b"\n"
     with Path(path).open("a+b", buffering=0) as file:
         if not try_lock(file):
             raise ValueError(f"{path} is being written by another run: wait, or use another log")
         file.seek(0)
         content = file.readall()
         runs: list[Run] = []
+        doubts: list[str] = []
         if len(content) < len(opening) and opening.startswith(content):
             _write(file, opening[len(content) :])
         else:
             *lines, torn = content.removeprefix(b"\xef\xbb\xbf").split(b"\n")
-            runs = _parse(path, [line.rstrip(b"\r") for line in lines], header)
+            lines = [line.rstrip(b"\r") for line in lines]
+            details = _parse_header(path, lines, header)
+            runs = _parse_runs(path, lines, header["designs"])
+            if runs and (changes := identity.changes_from(details)):
+                doubts.append(
+                    f"The simulator has changed since {path} was begun: {changes}. Its "
+                    f"{len(runs):,} logged replications count all the same. If the change alters "
+                    "the values, the result is wrong: use another log."
+                )
             if cost_of(runs, problem) > budget * (1 + 1e-14):
                 raise ValueError(
                     f"the replications in {path} have already cost {cost_of(runs, problem):,.10g}, "
@@ -82,7 +96,7 @@ def open_log(
                 warnings.warn(message, SelectionWarning, stacklevel=5)
                 file.truncate(len(content) - len(torn))
         try:
-            yield RunLog(file, header["designs"], runs)  # type: ignore[arg-type]
+            yield RunLog(file, header["designs"], runs, doubts)
         finally:
             os.fsync(file.fileno())
 
@@ -97,11 +111,13 @@ def _write(file: BinaryIO, data: bytes) -> None:
         data = data[file.write(data) :]
 
 
-def _parse(path: Any, lines: list[bytes], expected: dict[str, Any]) -> list[Run]:
+def _parse_header(path: Any, lines: list[bytes], expected: dict[str, Any]) -> dict[str, str]:
+    """The simulator's details. All else must be as expected."""
     try:
         if not lines[0].startswith(MARK):
             raise ValueError
         header = dict(json.loads(lines[0][len(MARK) :]))
+        details = dict(header.get("details", {}))
     except (IndexError, TypeError, ValueError):
         raise ValueError(
             f"{path} is not an ocbag run log: name a new file, or one of ours"
@@ -117,17 +133,20 @@ def _parse(path: Any, lines: list[bytes], expected: dict[str, Any]) -> list[Run]
                 name == "simulator"
             )
             raise ValueError(
-                f"{path} is the log of another problem: it has {name} {header.get(name)!r:.80}, "
-                f"not {value!r:.80}. Use another log{rename}"
+                f"{path} is the log of another problem: it has {name} "
+                f"{contrast(header.get(name), value)}. Use another log{rename}"
             )
     if lines[1:2] != [COLUMNS]:
         raise ValueError(f"{path}, line 2: expected the columns {COLUMNS.decode()}")
+    return details
 
+
+def _parse_runs(path: Any, lines: list[bytes], designs: list[float]) -> list[Run]:
     runs: dict[tuple[int, int], Run] = {}
     for number, line in enumerate(lines[2:], start=3):
         if not line.strip():
             continue
-        run = _parse_run(line, expected["designs"])
+        run = _parse_run(line, designs)
         if run is None or run[1:3] in runs:
             fault = "is damaged" if run is None else "repeats a replication"
             raise ValueError(f"{path}, line {number} {fault}: {line[:80]!r}. Delete that line")

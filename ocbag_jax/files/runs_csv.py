@@ -28,6 +28,7 @@ class Runs(NamedTuple):
     index: np.ndarray  # type: ignore[assignment]  # int64 position in `designs`
     value: np.ndarray  # float64
     gradient: np.ndarray  # float64, NaN where the file gives none
+    maximized: bool = False  # the file is a run log, and says so
 
 
 class _Names(NamedTuple):
@@ -68,14 +69,14 @@ def read_runs(
         raise CsvError("--x-column, --value-column and --gradient-column must all differ.")
     names = _Names(x, value, gradient)
     try:
-        text = csv_text.read_text(Path(path), encoding)
+        text, maximized = csv_text.read_text(Path(path), encoding)
         header = csv_text.find_header(text, x, value)
         blocks = list(_blocks(_data_rows(text, header, names))) if header else []
         del text
         if not header or not blocks:
-            return Runs(np.empty(0, np.int64), np.empty(0), np.empty(0))
+            return Runs(np.empty(0, np.int64), np.empty(0), np.empty(0), maximized)
         mark = DecimalMark(decimal, "--decimal") if decimal else _decimal_mark(blocks, header)
-        return _parse(blocks, np.asarray(designs, np.float64), mark)
+        return _parse(blocks, np.asarray(designs, np.float64), mark)._replace(maximized=maximized)
     except CsvError as error:
         joint = "," if str(error).startswith("line ") else ":"
         raise CsvError(f"{os.fspath(path)}{joint} {error}") from None

@@ -134,7 +134,8 @@ def solve(
     """Combine the two regressions. Each knows the slope at one point, and the curvature."""
     eps = float(jnp.finfo(value_var.dtype).eps)
     # A channel without noise gets a great but finite weight, so that the other still counts.
-    floor = eps * (value_var + gradient_var) + _TINY
+    # The floor is just above the rounding that `known` allows for below.
+    floor = 1000 * eps * eps * (value_var + gradient_var) + _TINY
     value_var, gradient_var = jnp.maximum(value_var, floor), jnp.maximum(gradient_var, floor)
 
     # Information is counted in units of one value.

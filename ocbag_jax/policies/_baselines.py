@@ -11,7 +11,13 @@ from ocbag_jax.allocation._rounding import toward_totals
 from ocbag_jax.fits.sample_means import sample_variances
 from ocbag_jax.policies._ocbag import OCBAG
 from ocbag_jax.policies._protocol import Policy
-from ocbag_jax.policies._regression import FewSupportsPolicy, QuadraticPolicy, ends, ends_and_centre
+from ocbag_jax.policies._regression import (
+    FewSupportsPolicy,
+    QuadraticPolicy,
+    ends,
+    ends_and_centre,
+    start_on,
+)
 from ocbag_jax.policies._state import State
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
@@ -44,7 +50,7 @@ class DOptimal(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Grid) -> Plan:
-        return self.start_on(ends_and_centre(grid))
+        return start_on(ends_and_centre(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks = ends_and_centre(state.grid)
@@ -80,7 +86,7 @@ class GradientBaseline(FewSupportsPolicy):
         return self._follows_variances or super().reads_table
 
     def start(self, grid: Grid) -> Plan:
-        return self.start_on(ends_and_centre(grid) if self._stays_put else ends(grid))
+        return start_on(ends_and_centre(grid) if self._stays_put else ends(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks = ends_and_centre(state.grid) if self._stays_put else OCBAG()._split(state, size)[0]

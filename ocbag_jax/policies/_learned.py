@@ -1,6 +1,7 @@
 """A small neural policy, to be trained through a relaxed rollout."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ocbag_jax.allocation._comparison import compare_on_grid
 from ocbag_jax.policies._learned_weights import TRAINED
-from ocbag_jax.policies._regression import QuadraticPolicy, ends
+from ocbag_jax.policies._regression import QuadraticPolicy, ends, start_on
 from ocbag_jax.policies._state import State
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
@@ -40,6 +41,14 @@ class LearnedPolicy(QuadraticPolicy):
     initial: int = 2
     batch: int = 14
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.parameters, Mapping) or self.parameters.keys() != TRAINED.keys():
+            raise ValueError(
+                f"parameters must be a dictionary of {', '.join(TRAINED)}, as "
+                "LearnedPolicy.untrained(key).parameters is"
+            )
+
     @staticmethod
     def untrained(key: PRNGKeyArray, width: int = 8) -> "LearnedPolicy":
         """A network of `width` hidden units that gives equal shares."""
@@ -52,8 +61,7 @@ class LearnedPolicy(QuadraticPolicy):
         return True
 
     def start(self, grid: Grid) -> Plan:
-        ranks = ends(grid)
-        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+        return start_on(ends(grid), self.initial)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         if state.grid.size == 1:

@@ -10,7 +10,7 @@ from ocbag_jax.allocation import apportion, closed_form
 from ocbag_jax.allocation._comparison import compare_on_grid, rival_terms
 from ocbag_jax.allocation._exact import best_share
 from ocbag_jax.allocation._supports import support_ranks
-from ocbag_jax.policies._regression import FewSupportsPolicy, ends
+from ocbag_jax.policies._regression import FewSupportsPolicy, ends, start_on
 from ocbag_jax.policies._state import State
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
@@ -44,7 +44,7 @@ class OCBAG(FewSupportsPolicy):
         return True
 
     def start(self, grid: Grid) -> Plan:
-        return self.start_on(ends(grid))
+        return start_on(ends(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks, shares = self._split(state, size)

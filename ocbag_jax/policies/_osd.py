@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from ocbag_jax.allocation import apportion
 from ocbag_jax.allocation._comparison import compare_on_grid
 from ocbag_jax.allocation._supports import lagrange_weights, third_support
-from ocbag_jax.policies._regression import FewSupportsPolicy, ends, ends_and_centre
+from ocbag_jax.policies._regression import FewSupportsPolicy, ends, ends_and_centre, start_on
 from ocbag_jax.policies._state import State
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
@@ -27,7 +27,7 @@ class OSD(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Grid) -> Plan:
-        return self.start_on(ends_and_centre(grid))
+        return start_on(ends_and_centre(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         grid = state.grid

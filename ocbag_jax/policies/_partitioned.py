@@ -69,7 +69,7 @@ class Partitioned(Policy):
         def estimate_group(ranks: Array, group: Array) -> tuple[Estimate, Array, Array]:
             section = _section(state, ranks)
             found = self.policy.estimate(section)
-            p_value = jnp.asarray(found.lack_of_fit, found.pcs.dtype)
+            p_value = jnp.asarray(found.fit_p_value, found.pcs.dtype)
             stderr = jnp.where(section.spent > 0, found.stderr, jnp.inf)
             located = Estimate(ranks[found.best], found.pcs, found.means, stderr, p_value)
             return located, jnp.full_like(ranks, group), section.spent > 0
@@ -81,7 +81,7 @@ class Partitioned(Policy):
         sd = jnp.maximum(jnp.hypot(found.stderr, found.stderr[best]), 1e-30)
         risks = normal.tail((found.means - found.means[best] + state.tolerance) / sd)
         risks = jnp.where(group_of == winner, 0, risks)
-        p_value = jnp.minimum(jnp.min(found.lack_of_fit) * self.groups, 1)
+        p_value = jnp.minimum(jnp.min(found.fit_p_value) * self.groups, 1)
         pcs = found.pcs[winner] * jnp.prod(1 - risks)
         return Estimate(best, pcs, found.means, found.stderr, p_value)
 

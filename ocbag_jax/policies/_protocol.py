@@ -23,11 +23,11 @@ Z_95 = 1.959964
 class Estimate:
     """What a policy believes, in the state's order and units."""
 
-    best: Int[Array, ""]
+    best: Int[Array, ""]  # a rank
     pcs: Float[Array, ""]
     means: Float[Array, " k"]
     stderr: Float[Array, " k"]  # widened so that mean ± 1.96 stderr is a 95% interval
-    lack_of_fit: Float[Array, ""] | float = 1.0  # the p-value of the policy's model
+    fit_p_value: Float[Array, ""] | float = 1.0  # near 0 when the data reject the policy's model
 
 
 class Policy:
@@ -87,7 +87,15 @@ class Policy:
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         """Exactly `size` replications. By default, `shares` in whole numbers."""
-        return Plan.over_all(apportion(self.shares(state), size, state.spent))
+        shares = jnp.asarray(self.shares(state), float)
+        if shares.shape != (state.grid.size,):
+            raise ValueError(
+                f"{type(self).__name__}.shares must give one number for each of the "
+                f"{state.grid.size} designs, not shape {shares.shape}"
+            )
+        sound = jnp.all(jnp.isfinite(shares) & (shares >= 0)) & jnp.any(shares > 0)
+        # Negative counts make the status BAD_PLAN.
+        return Plan.over_all(jnp.where(sound, apportion(shares, size, state.spent), -1))
 
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""

@@ -66,8 +66,9 @@ class FewSupportsPolicy(QuadraticPolicy):
     def reads_table(self) -> bool:
         return self.batch is None or self.batch < _SMALLEST_BATCH_WITHOUT_TABLE
 
-    def start_on(self, ranks: Int[Array, " supports"]) -> Plan:
-        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+
+def start_on(ranks: Int[Array, " supports"], initial: int) -> Plan:
+    return Plan(ranks, jnp.full(len(ranks), initial, jnp.int32))
 
 
 def ends(grid: Grid) -> Int[Array, " supports"]:

@@ -9,7 +9,7 @@ import numpy as np
 from ocbag_jax import _checks
 from ocbag_jax._errors import SimulationError
 from ocbag_jax._pytree import pytree, static
-from ocbag_jax.problems._naming import name_of
+from ocbag_jax.problems._naming import Identity, identify
 from ocbag_jax.problems._problem import Problem, check_function
 from ocbag_jax.statistics.plan import Plan
 from ocbag_jax.statistics.summary import Batch
@@ -32,7 +32,7 @@ class Job(NamedTuple):
 @pytree
 class CallableProblem(Problem):
     simulate: Callable[[float, np.random.Generator], Any] = static()
-    name: str = static()
+    identity: Identity = static()
     steps: np.ndarray | None  # of the finite differences, at each design
 
     def _job(self, index: int, entropy: tuple[int, ...], gradients: bool) -> Job:
@@ -50,8 +50,8 @@ class CallableProblem(Problem):
     def _draw(self, plan: Plan, stream: Stream, gradients: bool, alone: bool) -> Batch:
         raise TypeError("a Python simulator cannot run inside JAX: use select, or Selector")
 
-    def _name(self) -> str:
-        return self.name
+    def _identity(self) -> Identity:
+        return self.identity
 
 
 def replicate(job: Job) -> tuple[float, float]:
@@ -75,6 +75,8 @@ def _run(job: Job, x: float) -> tuple[float, float]:
     except Exception as error:
         error.add_note(f"The simulator raised this {where}.")
         raise
+    except SystemExit as error:
+        raise SimulationError(f"simulate called sys.exit({error.code!r}) {where}") from error
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     value, gradient = output if is_pair else (output, None)
     wanted = [value] if gradient is None or not job.gradients or job.offsets else [value, gradient]
@@ -110,9 +112,9 @@ def wrap_callable(
         raise ValueError('step is for finite differences: add gradient="finite_difference"')
     # One design has no range to take differences in, and needs none.
     has_gradients = gradient == "auto" or (gradient is not None and len(shared["designs"]) > 1)
-    name = name_of(simulate) if name is None else str(name)
+    identity = identify(simulate) if name is None else Identity(str(name))
     return CallableProblem(
-        **shared, has_gradients=has_gradients, simulate=simulate, name=name, steps=steps
+        **shared, has_gradients=has_gradients, simulate=simulate, identity=identity, steps=steps
     )
 
 

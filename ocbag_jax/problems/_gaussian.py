@@ -13,7 +13,7 @@ from ocbag_jax._errors import SimulationError
 from ocbag_jax._fusion import each
 from ocbag_jax._pytree import pytree
 from ocbag_jax.problems._evaluation import means_and_slopes
-from ocbag_jax.problems._naming import digest
+from ocbag_jax.problems._naming import Identity, digest
 from ocbag_jax.problems._problem import Problem, check_function, regrets_of, smallest_gap
 from ocbag_jax.statistics import variates
 from ocbag_jax.statistics.plan import Plan
@@ -110,8 +110,9 @@ class TabulatedProblem(GaussianProblem):
     def _truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         return jnp.asarray(self.means, float)[index], jnp.asarray(self.slopes, float)[index]
 
-    def _name(self) -> str:
-        return f"function {digest(self.offset, self.means, self.slopes)}, {self._noise_name()}"
+    def _identity(self) -> Identity:
+        curve = digest(self.offset, self.means, self.slopes)
+        return Identity(f"function {curve}, {self._noise_name()}")
 
 
 def tabulate(

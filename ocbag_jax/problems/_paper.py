@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ocbag_jax import _checks
 from ocbag_jax._pytree import pytree
 from ocbag_jax.problems._gaussian import GaussianProblem
+from ocbag_jax.problems._naming import Identity
 from ocbag_jax.problems._problem import Problem, common_fields
 
 
@@ -30,8 +31,8 @@ class RandomQuadratic(GaussianProblem):
         x = self.grid.position(index)
         return jax.jvp(lambda x: (x - self.optimum) ** 2, (x,), (jnp.ones_like(x),))
 
-    def _name(self) -> str:
-        return f"random quadratic, {self._noise_name()}"
+    def _identity(self) -> Identity:
+        return Identity(f"random quadratic, {self._noise_name()}")
 
 
 def random_quadratic(

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax import _checks
 from ocbag_jax._pytree import pytree, static
+from ocbag_jax.problems._naming import Identity
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.plan import Plan
 from ocbag_jax.statistics.summary import Batch
@@ -101,8 +102,8 @@ class Problem:
         """Any Python function.
 
         Args:
-            simulate: `simulate(x, rng)` gives a value or a pair (value, gradient). It should
-                draw all its random numbers from `rng`, a NumPy generator.
+            simulate: `simulate(x, rng)` gives a value or a pair (value, gradient). `x` is always
+                a float. It should draw all its random numbers from `rng`, a NumPy generator.
             designs: Distinct numbers, in any order.
             maximize: Whether higher is better.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
@@ -111,7 +112,8 @@ class Problem:
                 "finite_difference" makes two more runs with the same random numbers, inside the
                 range of the designs, and raises κ to at least 2.
             step: The step of the differences. By default a tenth of the way to the nearest design.
-            name: Identifies the simulator in a run log. By default its module and name.
+            name: Identifies the simulator in a run log or a checkpoint. By default that is its
+                module, its name and its parameters.
         """
         from ocbag_jax.problems._callable import wrap_callable
 
@@ -131,7 +133,7 @@ class Problem:
         """`alone` says that no vmap surrounds the call, so it should vectorise for itself."""
         raise NotImplementedError
 
-    def _name(self) -> str:
+    def _identity(self) -> Identity:
         """What a run log or a checkpoint knows this problem by."""
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ocbag_jax import _checks
 from ocbag_jax._errors import SelectionWarning, SimulationError
 from ocbag_jax._pytree import pytree, static
-from ocbag_jax.problems._naming import digest, name_of
+from ocbag_jax.problems._naming import Identity, digest, identify
 from ocbag_jax.problems._problem import Problem, check_function, smallest_gap
 from ocbag_jax.statistics.plan import Plan
 from ocbag_jax.statistics.summary import Batch, Summary
@@ -83,8 +83,8 @@ class SimulatorProblem(Problem):
         except TypeError:  # a custom_vjp has reverse mode only
             return jax.value_and_grad(lambda x: run(x)[0])(x)
 
-    def _name(self) -> str:
-        return name_of(self.simulate)
+    def _identity(self) -> Identity:
+        return identify(self.simulate)
 
 
 def wrap_simulator(
@@ -92,10 +92,8 @@ def wrap_simulator(
 ) -> Problem:
     check_function("simulate", simulate)
     designs, dtype = shared["designs"], _checks.float_dtype()
-    where = ""
-    if not _checks.is_traced(designs):
-        where = f" at design {designs[0]:g} (index 0)"
-        _check_resolution(np.sort(designs), dtype)
+    where = "" if _checks.is_traced(designs) else f" at design {designs[0]:g} (index 0)"
+    _checks.resolvable(designs)
     if true_means is not None and not _checks.is_traced(true_means):
         best = np.asarray(true_means, np.float64)[np.argmin(shared["regrets"])]
         if smallest_gap(shared["regrets"]) < 4 * np.finfo(dtype).eps * abs(best):
@@ -144,13 +142,3 @@ def _constants(program: Any) -> str:
     known = (value for value in literals + list(program.consts) if not _checks.is_traced(value))
     numbers = (value for value in known if jnp.issubdtype(jnp.result_type(value), jnp.number))
     return digest(*map(np.real, numbers), dtype="<f8")
-
-
-def _check_resolution(ordered: np.ndarray, dtype: np.dtype) -> None:
-    """The simulator sees each design rounded; that must be small beside their distances."""
-    error = np.abs(ordered.astype(dtype) - ordered)
-    for rank in np.flatnonzero(error[1:] + error[:-1] > 0.02 * np.diff(ordered))[:1]:
-        raise ValueError(
-            f"{dtype} cannot resolve designs {ordered[rank]:.12g} and {ordered[rank + 1]:.12g}: "
-            f"shift the designs toward 0, or {_checks.X64_MEND}"
-        )

@@ -47,8 +47,7 @@ class Curve:
 def curve_of(
     tally: Tally, row: int, cell: Cell, budgets: np.ndarray, reported: bool, stopping: bool
 ) -> Curve:
-    """The tally's columns are the distinct budgets, ascending."""
-    columns = np.unique(budgets, return_inverse=True)[1]
+    columns = _columns(budgets)
 
     def mean(totals: np.ndarray) -> np.ndarray:
         return totals[row, columns] / tally.done
@@ -147,7 +146,7 @@ class Sweep:
 
         def name(labels: Mapping[str, Any]) -> str:
             settings = (f"{key}={value}" for key, value in labels.items() if key != "policy")
-            return ", ".join([labels["policy"], *settings])
+            return ", ".join([str(labels["policy"]), *settings])
 
         return plot_curves({name(labels): curve for labels, curve in self._curves}, path)
 
@@ -167,7 +166,12 @@ class Sweep:
 
 
 def paired_difference(tally: Tally, row: int, baseline: int, budgets: np.ndarray) -> dict[str, Any]:
-    columns = np.unique(budgets, return_inverse=True)[1]
+    columns = _columns(budgets)
     difference = (tally.correct[row] - tally.correct[baseline])[columns] / tally.done
     variance = np.maximum(tally.disagreed[row, columns] / tally.done - difference**2, 0)
     return {"difference": difference, "difference_stderr": np.sqrt(variance / tally.done)}
+
+
+def _columns(budgets: np.ndarray) -> np.ndarray:
+    """A tally's columns are the distinct budgets, ascending."""
+    return np.unique(budgets, return_inverse=True)[1]

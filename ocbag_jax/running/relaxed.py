@@ -43,8 +43,9 @@ def relaxed_rollout(
 
         loss = 1 − Π Φ(d / (temperature √ζ))
 
-    over the two neighbours of the true best, with d and ζ their fitted gaps to it and those gaps'
-    variances. As the temperature falls, its mean tends to 1 − PCS.
+    over the two rivals (9) of the true best, with d and ζ their fitted gaps to it and those gaps'
+    variances. As the temperature falls, its mean tends to 1 − PCS, provided that any designs that
+    tie for best are neighbours. In float32 its derivatives overflow unless σ is above about 1e-8.
 
     Args:
         problem: One with Gaussian noise: from `from_function`, or a built-in test function.
@@ -79,6 +80,10 @@ def relaxed_rollout(
         return counts, jnp.stack([jnp.sqrt(counts) * variates.normal(word) for word in bits])
 
     start = policy.start(grid)
+    if not _checks.is_traced(budget, start.counts) and budget < start.size:
+        raise ValueError(
+            f"replications must be at least {start.size}, the start of {policy!r}, not {budget:g}"
+        )
     first = jnp.zeros(grid.size).at[start.index].add(start.counts.astype(budget.dtype))
     batch = jnp.maximum(budget - jnp.sum(first), 0) / rounds
 
@@ -90,11 +95,17 @@ def relaxed_rollout(
     final = observe(*totals)
 
     fit = fit_moments(final.moments, policy.uses_gradients)
-    truth = grid.rank_of(jnp.argmin(jnp.asarray(instance.regrets)).astype(jnp.int32))
+    is_best = jnp.asarray(instance.regrets)[grid.index_of(ranks)] == 0
+    first_best, last_best = (
+        jnp.min(ranks, where=is_best, initial=grid.size),
+        jnp.max(ranks, where=is_best, initial=0),
+    )
     kept = jnp.ones_like(budget)
-    for side in (-1, 1):
-        rival = jnp.clip(truth + side, 0, grid.size - 1)
-        midpoint = (grid.position(rival) + grid.position(truth)) / 2
-        score = side * fit.gradient(midpoint) / jnp.sqrt(fit.gradient_variance(midpoint))
-        kept *= jnp.where(rival == truth, 1, normal.tail(-score / width))
+    # Past one end, the rival is the other end.
+    for best, rival in ((first_best, first_best - 1), (last_best, last_best + 1)):
+        here, there = grid.position(best), grid.position(rival % grid.size)
+        midpoint = (here + there) / 2
+        slope = jnp.sign(there - here) * fit.gradient(midpoint)
+        score = slope / jnp.sqrt(fit.gradient_variance(midpoint))
+        kept *= jnp.where(is_best[rival % grid.size], 1, normal.tail(-score / width))
     return RelaxedRollout(1 - kept, final)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -27,10 +28,11 @@ def report(
     spent: float,
     stopped_by: str | None = None,
     simulated_in: np.dtype | None = None,
+    known_doubts: Sequence[str] = (),
 ) -> Result:
     """`simulated_in` is the precision of a JAX simulator's values."""
     result = _result(record, policy, spent, stopped_by)
-    doubts = []
+    doubts = list(known_doubts)
     if result.lack_of_fit:
         doubts.append(
             f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
@@ -95,7 +97,7 @@ def _result(record: Record, policy: Policy, spent: float, stopped_by: str | None
         lower=means - margin,
         upper=means + margin,
         sample_means=np.where(table.count > 0, table.value_mean, np.nan),
-        lack_of_fit=bool(chosen.lack_of_fit < LACK_OF_FIT_LEVEL),
+        lack_of_fit=bool(chosen.fit_p_value < LACK_OF_FIT_LEVEL),
         gradients_disagree=False,
         values_only=None,
         warnings=(),

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax import _checks
-from ocbag_jax._fusion import each, largest
+from ocbag_jax._fusion import batched_like, each, largest
 from ocbag_jax._pytree import choose, pytree, take
 from ocbag_jax.policies._protocol import Policy, checked_policy
 from ocbag_jax.policies._state import State, Status
 from ocbag_jax.problems._problem import Problem, checked_problem
 from ocbag_jax.running.steps import Recommendation, absorb, empty_state, flag, recommend
-from ocbag_jax.statistics.plan import Plan
+from ocbag_jax.statistics.plan import Plan, PlanOverAll
 from ocbag_jax.statistics.variates import Stream
 
 
@@ -82,7 +82,7 @@ def check_pair(problem: Any, policy: Any) -> None:
 def needs_gradients(policy: Policy) -> str:
     return (
         f"{policy!r} needs gradients, and this problem gives none: use SplineOCBAG, OSD or OCBA, "
-        'or add them with gradient="finite_difference"'
+        'or add them with gradient="finite_difference" (or --finite-difference)'
     )
 
 
@@ -109,6 +109,11 @@ def run_to_each(
     if not keep_table:
         empty = dataclasses.replace(empty, data=empty.moments)
 
+    changing = "data", "spent", "origin", "status", "failed_index"
+    empty = dataclasses.replace(
+        empty, **batched_like(empty.seed, {name: getattr(empty, name) for name in changing})
+    )
+
     def play(run: _Run, plan: Plan, size: Array) -> _Run:
         astray = each(
             lambda rank, n: (rank < 0) | (rank >= grid.size) | (n < 0), plan.index, plan.counts
@@ -120,7 +125,7 @@ def run_to_each(
         located = Plan(grid.index_of(plan.index), counts)
         batch = problem._draw(located, stream.at(run.round), gradients, alone=False)
         return _Run(
-            absorb(state, plan.index, batch.summary, plan._in_order),
+            absorb(state, plan.index, batch.summary, isinstance(plan, PlanOverAll)),
             run.scheduled + size,
             run.round + 1,
         )
@@ -159,7 +164,7 @@ def run_to_each(
 def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -> Plan:
     """One of two plans, padded with empty slots to the longer."""
     slots = max(len(if_true.index), len(if_false.index))
-    if if_false._in_order and len(if_false.index) == num_designs:
+    if isinstance(if_false, PlanOverAll) and len(if_false.index) == num_designs:
         spread = (
             jnp.zeros(num_designs, jnp.int32)
             .at[if_true.index]

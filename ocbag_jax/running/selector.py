@@ -52,6 +52,10 @@ class Selector:
 
         If anything is refused, nothing is added.
         """
+        if isinstance(value, tuple) and len(value) == 2 and gradient is None and not np.ndim(x):
+            raise TypeError(
+                "value is a pair: write tell(x, value, gradient), or give two values as a list"
+            )
         points = np.atleast_1d(_checks.finite("x", x))
         values = np.atleast_1d(np.asarray(value, np.float64))
         gradients = np.atleast_1d(np.asarray(gradient, np.float64))

@@ -80,7 +80,9 @@ class JaxSource:
             return float(drawn.value_mean[0]), float(drawn.gradient_mean[0])
 
         shared = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
-        return CallableProblem(**shared, simulate=simulate, name=problem._name(), steps=None)
+        return CallableProblem(
+            **shared, simulate=simulate, identity=problem._identity(), steps=None
+        )
 
 
 @jax.jit

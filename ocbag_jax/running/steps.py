@@ -30,7 +30,7 @@ class Recommendation:
     pcs: Float[Array, ""]
     means: Float[Array, " k"]
     stderr: Float[Array, " k"]  # mean ± 1.96 stderr is a 95% interval
-    lack_of_fit: Float[Array, ""]  # the p-value of the policy's model
+    fit_p_value: Float[Array, ""]  # near 0 when the data reject the policy's model
     status: Int[Array, ""]
     failed_index: Int[Array, ""]
 
@@ -40,6 +40,7 @@ def init(
 ) -> State:
     """The state before any replication. It serves every policy.
 
+    For a `Problem`, pass `problem.designs` and `maximize=problem.maximize`.
     Concrete `designs` are scaled in float64; traced ones work too, in JAX's precision.
     `seed` is for policies that draw random numbers; ours do not.
     """
@@ -98,9 +99,14 @@ def _lacking(start: Plan, state: State) -> Int[Array, " slots"]:
 def tell(state: State, batch: Batch) -> State:
     """Take in replications, at any designs and in any order.
 
-    A slot that is not finite, or whose index is out of range, is left out and sets the status.
+    A slot that is not finite, or whose index or count is out of range, is left out and sets the
+    status.
     """
-    inside = each(lambda index: (index >= 0) & (index < state.grid.size), batch.index)
+    inside = each(
+        lambda index, count: (index >= 0) & (index < state.grid.size) & (count >= 0),
+        batch.index,
+        batch.summary.count,
+    )
     state = flag(state, largest(~inside), Status.BAD_PLAN)
     counts = jnp.where(inside, batch.summary.count, 0)
     summary = dataclasses.replace(batch.summary, count=counts)
@@ -154,7 +160,7 @@ def recommend(policy: Policy, state: State) -> Recommendation:
         pcs=jnp.where(ok & jnp.isfinite(found.pcs), found.pcs, 0),
         means=grid.in_callers_order(state.origin + state.sign * found.means),
         stderr=grid.in_callers_order(found.stderr),
-        lack_of_fit=jnp.asarray(found.lack_of_fit, float),
+        fit_p_value=jnp.asarray(found.fit_p_value, float),
         status=state.status,
         failed_index=state.failed_index,
     )

@@ -60,6 +60,7 @@ def checked_targets(cell: Cell, settings: Settings) -> list[int]:
 
 def run_study(
     cells: Sequence[Cell],
+    targets: list[list[int]],
     settings: Settings,
     tally: Tally,
     devices: Sequence[Any],
@@ -67,7 +68,6 @@ def run_study(
     after_chunk: Callable[[int], None],
 ) -> None:
     """Add the remaining macro-replications to `tally`. All cells move in step, to be paired."""
-    targets = [checked_targets(cell, settings) for cell in cells]
     if tally.done == settings.macro_reps:
         return
     in_python = [isinstance(cell.problem, CallableProblem) for cell in cells]

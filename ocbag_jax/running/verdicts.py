@@ -22,8 +22,8 @@ def raise_for(status: int, failed_index: int, designs: Any, policy: Policy) -> N
         )
     if status == Status.BAD_PLAN:
         raise ValueError(
-            f"{policy!r} made a plan whose indices are out of range, or whose counts are negative "
-            "or do not sum to the size asked for"
+            f"{policy!r} made a bad plan: its shares are NaN, negative or all 0, or its indices "
+            "are out of range, or its counts are negative or do not sum to the size asked for"
         )
     if status == Status.NO_DATA:
         raise ValueError("there is nothing to select from: tell some replications first")

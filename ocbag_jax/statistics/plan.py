@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ocbag_jax._fusion import total
-from ocbag_jax._pytree import pytree, static
+from ocbag_jax._pytree import pytree
 
 
 @pytree
@@ -16,13 +16,17 @@ class Plan:
 
     index: Int[Array, " slots"]
     counts: Int[Array, " slots"]
-    _in_order: bool = static(default=False, repr=False, kw_only=True)  # slot j is design j
 
     @staticmethod
     def over_all(counts: Int[Array, " k"]) -> "Plan":
         """One slot for each design, which is faster to simulate than the same plan by index."""
-        return Plan(jnp.arange(len(counts), dtype=jnp.int32), counts, _in_order=True)
+        return PlanOverAll(jnp.arange(len(counts), dtype=jnp.int32), counts)
 
     @property
     def size(self) -> Int[Array, ""]:
         return total(self.counts)
+
+
+@pytree
+class PlanOverAll(Plan):
+    """Slot j is design j, so the replications need no sorting into designs."""
