@@ -11,6 +11,7 @@ import ocbag_jax as ocbag
 from experiments import suite
 from experiments.output import print_table, write_csv
 from ocbag_jax.fits.gradient_check import log_odds_against
+from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.report import GRADIENT_LOG_ODDS
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
@@ -107,6 +108,7 @@ def alarms(problems: dict, macro_reps: int, seed: int) -> None:
     keys, rows = jax.random.split(jax.random.key(seed), macro_reps), []
     for name, (problem, largest) in problems.items():
         if problem.has_gradients:
+            make_room()
             budgets = np.array([largest // 100, largest // 10, largest]).clip(18)
             rates = np.mean(
                 np.asarray(log_odds(problem, keys[: scaled(macro_reps, problem)], budgets))

@@ -13,7 +13,7 @@ from ocbag_jax.allocation._greedy import FOCUS, RIVALS
 from ocbag_jax.fits import noise as noise_model
 from ocbag_jax.fits.kalman import KINKED, MAX_INNOVATION, UNEVEN
 from ocbag_jax.fits.shapes import SIGNIFICANT, WALL_POWER
-from ocbag_jax.fits.spline import FAINTEST, PRIOR, SHAPES
+from ocbag_jax.fits.spline import FAINTEST, LEVELS, PRIOR, SHAPES
 from ocbag_jax.policies._spline import EXPLORING, ROUGHNESS_QUANTILES, SURVEY, spreading_order
 
 INITIAL, PARTS = 2, len(ROUGHNESS_QUANTILES)
@@ -108,7 +108,7 @@ class Data:
             np.log(FAINTEST / (self.n / self.left + 10 * self.n / self.vg).sum(0)), high - 5
         )
         self.roughness = np.vstack(
-            [0 * low, 0 * low, np.exp(np.linspace(low, high, len(SHAPES) - 3)), 1e22 + 0 * low]
+            [0 * low, 0 * low, np.exp(low + (high - low) * LEVELS[:, None]), 1e22 + 0 * low]
         )
 
     def intensity(self, design, roughness, shape):

@@ -14,6 +14,7 @@ from ocbag_jax.policies._protocol import Policy
 from ocbag_jax.problems._callable import CallableProblem
 from ocbag_jax.problems._problem import Problem
 from ocbag_jax.problems._simulator import SimulatorProblem
+from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.record import Record
 from ocbag_jax.running.report import report
 from ocbag_jax.running.result import Result
@@ -61,6 +62,7 @@ def select(
     budget = _checks.whole_number("budget", budget, -(2**63))
     replications = replications_within(budget, problem, policy)
     confidence = _checks.confidence_level(confidence)
+    make_room()
     record = Record.empty(problem.designs, problem.maximize, tolerance, seed)
     opened, logged, paid = None, 0, 0.0
     with contextlib.ExitStack() as stack:

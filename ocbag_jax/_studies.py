@@ -18,6 +18,7 @@ from ocbag_jax.policies import SplineOCBAG
 from ocbag_jax.policies._protocol import Policy
 from ocbag_jax.problems._problem import Problem, checked_problem
 from ocbag_jax.running.blocks import Settings
+from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.curves import Curve, Sweep, curve_of, paired_difference
 from ocbag_jax.running.study import Cell, Tally, checked_targets, run_study
 
@@ -130,6 +131,7 @@ def sweep(
         _checked_devices(devices),
     )
 
+    make_room()
     tally = Tally.empty(len(cells), len(settings.budgets))
     file = None if checkpoint is None else Checkpoint(checkpoint, cells, settings)
     if file:

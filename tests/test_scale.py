@@ -3,6 +3,7 @@
 import json
 import shutil
 import socket
+import sys
 
 import jax
 import numpy as np
@@ -145,3 +146,18 @@ def test_version_1_opens_whole_and_goes_on(tmp_path):
         added, stored["totals"]["correct"][0], atol=4 * np.sqrt(2 * 2048 / 4)
     )
     assert json.loads(path.read_text())["done"] == 4096
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_compiled_programs_are_dropped_before_they_use_up_the_memory_maps():
+    script = """
+import pathlib, ocbag_jax as ocbag
+from ocbag_jax.running import compiling
+def maps(): return pathlib.Path("/proc/self/maps").read_text().count("\\\\n")
+ocbag.estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [50, 333], 4096)
+for compiling._CROWDED in (0.7, 0):
+    ocbag.Selector([0, 1])
+    print(maps())
+"""
+    roomy, crowded = map(int, output_of(start_python("-c", script)).split())
+    assert crowded < roomy - 50

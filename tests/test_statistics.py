@@ -53,6 +53,28 @@ def test_a_batch_drawn_directly_is_distributed_as_its_replications(count):
         assert stats.ks_2samp(ours, theirs).pvalue > LEVEL
 
 
+def test_every_float32_normal_is_scipys_quantile():
+    bits = np.arange(2**23, dtype=np.uint32) << 9
+    quantiles = special.ndtri((np.arange(2**23) + 0.5) / 2**23)
+    np.testing.assert_allclose(jax.jit(variates.normal)(bits), quantiles, rtol=2e-6)
+
+
+@pytest.mark.parametrize("counts", [(2, 0, 1), (3, 2, 4), (35, 0, 64)])
+def test_scatter_drawn_for_pooling_sums_to_the_right_chi_square(counts):
+    problem = ocbag.Problem.from_function(lambda x: x, [0.0, 1.0, 2.0], 2.0, 0.5)
+
+    def pooled(key, counts):
+        plan = ocbag.Plan(jnp.arange(3), counts)
+        drawn = problem._draw_for_pooling(plan, variates.Stream.of(key), True).summary
+        return drawn.value_scatter.sum() / 4, drawn.gradient_scatter.sum() / 0.25
+
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    both = jax.jit(jax.vmap(pooled, (0, None)))(keys, jnp.array(counts))
+    dof = sum(max(count - 1, 0) for count in counts)
+    for scatter, freedom in [(both[0], dof), (both[1], dof), (both[0] + both[1], 2 * dof)]:
+        assert stats.kstest(scatter, stats.chi2(freedom).cdf).pvalue > LEVEL
+
+
 def test_the_log_tail_and_its_derivatives_are_right_far_out_in_float32():
     z = np.array([-8, -1, 0, 1, 3.9, 4.1, 9.3, 30, 100, 1000])
     hazard = np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax.statistics.normal import tail
 
-NEAR_TIE, REPEATED_LOOKS = 0.5, 0.85  # c and s
+NEAR_TIE, REPEATED_LOOKS = 0.65, 0.86  # c and s
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
 
 

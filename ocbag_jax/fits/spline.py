@@ -17,9 +17,16 @@ from ocbag_jax.fits.shapes import local_roughness
 from ocbag_jax.statistics.grid import Grid
 from ocbag_jax.statistics.summary import Summary, degrees_of_freedom, ratio
 
-# The models in order of λ: the quadratic, with and without a kink; the three shapes in turn on a
-# log scale; and unrelated designs.
-SHAPES = np.array([EVEN, KINKED, *[EVEN, UNEVEN, EVEN, KINKED] * 5, EVEN, EVEN], np.int32)
+# Where each shape's λ lie on a log scale from 0 to 1. Rich data single out one λ, and a coarser
+# scale would then pick the shape that happens to have one nearby.
+_SCALE = sorted(
+    [(level, EVEN) for level in np.linspace(0, 1, 15)]
+    + [((step + 0.5) / 10, UNEVEN) for step in range(10)]
+    + [((step + 0.5) / 4, KINKED) for step in range(4)]
+)
+LEVELS = np.array([level for level, _ in _SCALE])
+# The models in order of λ: the quadratic without and with a kink, that scale, unrelated designs.
+SHAPES = np.array([EVEN, KINKED, *(shape for _, shape in _SCALE), EVEN], np.int32)
 PRIOR = np.append(0.5, (np.array([0.31, 0.18, 0.01]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
 FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
 _UNRELATED = 1e22  # a λ at which every design stands alone
@@ -88,7 +95,7 @@ class SplineData(NamedTuple):
         finest = jnp.maximum(jnp.min(self.spacing[1:], initial=1), 0.01)
         high = jnp.log(2 / finest**5)
         low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
-        steps = np.linspace(0, 1, len(SHAPES) - 3, dtype=low.dtype)
+        steps = LEVELS.astype(low.dtype)
         ends = np.array([0, 0, _UNRELATED], low.dtype)
         roughness = jnp.concatenate([ends[:2], jnp.exp(low + (high - low) * steps), ends[2:]])
         return kalman.Model(roughness, jnp.asarray(SHAPES))

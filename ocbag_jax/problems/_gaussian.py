@@ -1,5 +1,7 @@
 """Known means plus Gaussian noise. A batch's mean and scatter are drawn directly."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax import _checks
 from ocbag_jax._errors import SimulationError
-from ocbag_jax._fusion import each
+from ocbag_jax._fusion import each, total
 from ocbag_jax._pytree import pytree
 from ocbag_jax.problems._evaluation import means_and_slopes
 from ocbag_jax.problems._naming import Identity, digest
 from ocbag_jax.problems._problem import Problem, check_function, regrets_of, smallest_gap
 from ocbag_jax.statistics import variates
 from ocbag_jax.statistics.plan import Plan
-from ocbag_jax.statistics.summary import Batch, Summary
+from ocbag_jax.statistics.summary import Batch, Summary, degrees_of_freedom, ratio
 from ocbag_jax.statistics.variates import Stream
 
 _DRAWS_IN_A_SLOT = 8
@@ -34,8 +36,29 @@ class GaussianProblem(Problem):
         raise NotImplementedError
 
     def _draw(self, plan: Plan, stream: Stream, gradients: bool, alone: bool) -> Batch:
+        return self._draw_slots(plan, functools.partial(_standard_summary, stream), gradients)
+
+    def _draw_for_pooling(self, plan: Plan, stream: Stream, gradients: bool) -> Batch:
+        if self.correlation is not None or np.ndim(self.value_sd) or np.ndim(self.gradient_sd):
+            return super()._draw_for_pooling(plan, stream, gradients)
+        # With one noise level the slots' scatters sum to one chi-square, so draw that alone.
+        dof = total(each(degrees_of_freedom, plan.counts))
+        whole = _standard_summary(stream, np.uint32(len(plan.index)), dof + 1)
+
+        def noise(slot: Array, count: Array) -> Summary:
+            share = ratio(degrees_of_freedom(count).astype(whole.value_scatter.dtype), dof)
+            return dataclasses.replace(
+                _standard_summary(stream, slot, count),
+                value_scatter=share * whole.value_scatter,
+                gradient_scatter=share * whole.gradient_scatter,
+                cross_scatter=share * whole.cross_scatter,
+            )
+
+        return self._draw_slots(plan, noise, gradients)
+
+    def _draw_slots(self, plan: Plan, noise: Callable[..., Summary], gradients: bool) -> Batch:
         def draw_slot(slot: Array, index: Array, count: Array) -> Summary:
-            summary = self._observe(index, _standard_summary(stream, slot, count))
+            summary = self._observe(index, noise(slot, count))
             return summary if gradients else summary.values_only()
 
         slots = np.arange(len(plan.index), dtype=np.uint32)
@@ -80,7 +103,7 @@ class GaussianProblem(Problem):
         return f"noise {digest(self.value_sd, self.gradient_sd, correlation)}"
 
 
-def _standard_summary(stream: Stream, slot: Array, count: Array) -> Summary:
+def _standard_summary(stream: Stream, slot: Any, count: Array) -> Summary:
     """The summary of `count` pairs of independent standard normals.
 
     The two means, the two scatters and the sample correlation are mutually independent, so the

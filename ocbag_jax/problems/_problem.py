@@ -133,6 +133,10 @@ class Problem:
         """`alone` says that no vmap surrounds the call, so it should vectorise for itself."""
         raise NotImplementedError
 
+    def _draw_for_pooling(self, plan: Plan, stream: Stream, gradients: bool) -> Batch:
+        """`_draw` under vmap, for a reader who only adds up the scatter of all the slots."""
+        return self._draw(plan, stream, gradients, alone=False)
+
     def _identity(self) -> Identity:
         """What a run log or a checkpoint knows this problem by."""
         raise NotImplementedError

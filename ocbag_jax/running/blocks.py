@@ -24,6 +24,7 @@ from ocbag_jax.running.rollout import run_to_each
 from ocbag_jax.statistics.variates import seed_key
 
 _CPU_BLOCK_BYTES = 256 * 2**20
+_MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,9 +135,7 @@ class DeviceBlocks:
         while True:
             program = block_program(self.size, settings.reported, mesh)
             self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
-            # Only the compiler knows how much memory a user's simulator takes.
-            needed = getattr(self.compiled.memory_analysis(), "temp_size_in_bytes", 0)
-            excess = needed / block_memory(devices[0])
+            excess = _memory_needed(self.compiled) / block_memory(devices[0])
             if excess <= 1 or self.size == 1:
                 break
             self.size = max(self.size >> int(np.ceil(np.log2(excess))), 1)
@@ -158,6 +157,14 @@ class DeviceBlocks:
             return np.asarray(leaf, jax.dtypes.result_type(leaf))
 
         return jax.device_put(jax.tree.map(cast, tree), self.place)
+
+
+def _memory_needed(compiled: Any) -> int:
+    """Only the compiler knows what a user's simulator takes. Asking costs a tenth of a study."""
+    name = compiled.runtime_executable().fingerprint
+    if name is None or name not in _MEMORY_BY_PROGRAM:
+        _MEMORY_BY_PROGRAM[name] = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    return _MEMORY_BY_PROGRAM[name]
 
 
 def _ahead(

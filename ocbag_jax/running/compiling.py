@@ -1,7 +1,9 @@
-"""Options for XLA's CPU compiler. Each goes with one program, and no JAX setting changes."""
+"""How programs are compiled. Each option goes with one program, and no JAX setting changes."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,12 +15,14 @@ FOR_STUDIES = {
     # Each block has a core to itself, so splitting it among threads only adds handovers.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of a loop's carry
     "xla_backend_optimization_level": 1,  # compiles sooner, and runs as fast
 }
 
 # One decision among few designs runs in milliseconds, so compiling is all of the wait.
 _FOR_DECISIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _FEW_DESIGNS = 200
+_CROWDED = 0.7
 
 Program = Callable[..., Any]
 _wrappers: list[Callable[[Program], Program]] = []
@@ -27,6 +31,22 @@ _wrappers: list[Callable[[Program], Program]] = []
 def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those that this release of XLA knows. None is needed for a right answer."""
     return dict(filter(_is_known, options.items()))
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs if they have nearly used up the process's memory maps.
+
+    Each CPU kernel takes a few. Linux allows some 65,000, or about fifty studies of the default
+    policy, and past that XLA crashes the process.
+    """
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > _CROWDED * allowed:
+        jax.clear_caches()
+        gc.collect()
 
 
 def wrap_decisions(wrapper: Callable[[Program], Program]) -> None:

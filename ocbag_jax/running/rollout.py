@@ -1,6 +1,7 @@
 """A whole selection as one pure function. Studies are this, under `vmap`."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -123,7 +124,12 @@ def run_to_each(
             lambda count: jnp.where(state.status == Status.OK.value, count, 0), plan.counts
         )
         located = Plan(grid.index_of(plan.index), counts)
-        batch = problem._draw(located, stream.at(run.round), gradients, alone=False)
+        draw = (
+            functools.partial(problem._draw, alone=False)
+            if keep_table
+            else problem._draw_for_pooling
+        )
+        batch = draw(located, stream.at(run.round), gradients)
         return _Run(
             absorb(state, plan.index, batch.summary, isinstance(plan, PlanOverAll)),
             run.scheduled + size,

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ocbag_jax import _checks
 from ocbag_jax.policies import SplineOCBAG
 from ocbag_jax.policies._protocol import Policy, checked_policy
+from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.record import Record
 from ocbag_jax.running.report import report
 from ocbag_jax.running.result import Result
@@ -38,6 +39,7 @@ class Selector:
     ) -> None:
         self._policy = SplineOCBAG() if policy is None else checked_policy(policy)
         self._record = Record.empty(designs, maximize, tolerance, seed=0)
+        make_room()
 
     def ask(self, size: int | None = None) -> np.ndarray:
         """The design of each replication to make next: `size` of them, or the policy's batch.

@@ -4,8 +4,9 @@ On CPUs `jax.random` runs its cipher as a loop that XLA cannot fuse, and its chi
 and retries. Either costs more than a whole round of OCBAG.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,16 @@ _CUBE_ROOT_SERIES = (
     (301 / 28800, -1519 / 28800, -3641 / 3200, -79349 / 28800),
 )
 _SERIES_FROM_DOF = 8
+
+# Giles's (2012) single-precision polynomials for the inverse error function, highest power first.
+_ERF_INV_CENTRE = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+_ERF_INV_TAILS = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
 
 
 class Stream(NamedTuple):
@@ -83,7 +94,16 @@ def uniform(bits: Bits) -> Float[Array, "*n"]:
 
 
 def normal(bits: Bits) -> Float[Array, "*n"]:
-    return once(math.sqrt(2) * jax.lax.erf_inv(once(2 * uniform(bits) - 1)))
+    x = once(2 * uniform(bits) - 1)
+    if x.dtype == jnp.float64:
+        return once(math.sqrt(2) * jax.lax.erf_inv(x))
+    # `erf_inv` without its log1p, which took a fifth of a study. Both factors here are exact.
+    w = -jnp.log((1 - x) * (1 + x))
+    centre, tails = (
+        _polynomial(_ERF_INV_CENTRE, w - 2.5),
+        _polynomial(_ERF_INV_TAILS, jnp.sqrt(w) - 3),
+    )
+    return once(math.sqrt(2) * x * jnp.where(w < 5, centre, tails))
 
 
 @jax.jit
@@ -105,8 +125,11 @@ def chi_square_quantile(z: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float
     s = jnp.sqrt((2 / 9) / dof)
     series = jnp.zeros_like(z)
     for order, coefficients in reversed(list(enumerate(_CUBE_ROOT_SERIES))):
-        term: ArrayLike = coefficients[0]
-        for coefficient in coefficients[1:]:
-            term = term * (z * z) + coefficient
+        term = _polynomial(coefficients, z * z)
         series = s * (series + (term if order % 2 else term * z))
     return dof * jnp.maximum(1 + series, 0) ** 3
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
+    """Horner's rule, written out: `jnp.polyval` is a loop, which does not fuse."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)  # type: ignore[arg-type, return-value]
