@@ -153,7 +153,7 @@ def test_compiled_programs_are_dropped_before_they_use_up_the_memory_maps():
     script = """
 import pathlib, ocbag_jax as ocbag
 from ocbag_jax.running import compiling
-def maps(): return pathlib.Path("/proc/self/maps").read_text().count("\\\\n")
+def maps(): return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
 ocbag.estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [50, 333], 4096)
 for compiling._CROWDED in (0.7, 0):
     ocbag.Selector([0, 1])
