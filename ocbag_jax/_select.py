@@ -16,7 +16,7 @@ from ocbag_jax.problems._problem import Problem
 from ocbag_jax.problems._simulator import SimulatorProblem
 from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.record import Record
-from ocbag_jax.running.report import report
+from ocbag_jax.running.report import notice_fixed_seed, report
 from ocbag_jax.running.result import Result
 from ocbag_jax.running.rollout import check_pair
 from ocbag_jax.running.selection import run_selection
@@ -77,16 +77,8 @@ def select(
         record, sure = run_selection(
             problem, policy, record, replications, confidence, executor, opened, advance
         )
-    table = record.table
-    if (
-        isinstance(problem, CallableProblem)
-        and table.count.max() > 1
-        and not table.value_scatter.any()
-    ):
-        _LOGGER.warning(
-            "No design's values ever varied. If the simulator is random, it is fixing its own "
-            "seed, and this result rests on one draw a design: draw from its rng instead."
-        )
+    if isinstance(problem, CallableProblem):
+        notice_fixed_seed(record)
     return report(
         record,
         policy,

@@ -126,10 +126,8 @@ def sweep(
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
             cells.append(Cell(instance, policy, baseline))
-    targets, devices = (
-        [checked_targets(cell, settings) for cell in cells],
-        _checked_devices(devices),
-    )
+    targets = [checked_targets(cell, settings) for cell in cells]
+    devices = _checked_devices(devices)
 
     make_room()
     tally = Tally.empty(len(cells), len(settings.budgets))

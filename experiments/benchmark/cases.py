@@ -121,12 +121,8 @@ def spline() -> Iterator[Row]:
     )
     yield faster("SplineOCBAG on three minima, against NumPy", *in_turns(ours, theirs, repeats=3))
     setup = "study = ocbag.problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99), [1000], 1000"
-    yield (
-        "That study: tracing and compiling",
-        f"{in_new_process(setup, 'ocbag.estimate_pcs(*study)')[0]:.1f} s",
-        "",
-        "",
-    )
+    compiling = [in_new_process(setup, "ocbag.estimate_pcs(*study)")[0] for _ in range(3)]
+    yield "That study: tracing and compiling", f"{np.median(compiling):.1f} s", "", ""
 
     designs, rng = np.linspace(0, 1, 1000), np.random.default_rng(0)
     selector, x = ocbag.Selector(designs), rng.choice(designs, 3000)

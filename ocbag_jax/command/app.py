@@ -1,5 +1,6 @@
 """The commands `run`, `compare` and `next`."""
 
+import gc
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -182,5 +183,6 @@ def _problem_flags(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def main() -> None:
+    gc.freeze()  # or the exit spends a third of a second searching JAX's modules for garbage
     use_cache()
     app(prog_name="ocbag")

@@ -35,13 +35,14 @@ class Checkpoint:
         self, path: str | os.PathLike[str], cells: Sequence[Cell], settings: Settings
     ) -> None:
         self._path, self._saved = Path(path), time.monotonic()
+        self._identities = [cell.problem._identity() for cell in cells]
+        named = zip(cells, self._identities, strict=True)
         described = dataclasses.asdict(settings) | {
             "precision": _checks.float_dtype().name,
-            "problems": [_describe(cell.problem) for cell in cells],
+            "problems": [_describe(cell.problem, identity.name) for cell, identity in named],
             "policies": [_describe_policy(cell.policy) for cell in cells],
         }
         self._settings = json.loads(json.dumps(described))
-        self._identities = [cell.problem._identity() for cell in cells]
         self._probes = [_probe(cell.problem) for cell in cells]
 
     def load(self, empty: Tally) -> Tally:
@@ -106,9 +107,9 @@ def _checksum(content: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _describe(problem: Problem) -> dict[str, Any]:
+def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
     return {
-        "simulator": problem._identity().name,
+        "simulator": simulator,
         "designs": digest(problem.designs, dtype="<f8"),
         "regrets": digest(problem.regrets),
         "steps": digest(*jax.tree.leaves(getattr(problem, "steps", None))),

@@ -136,12 +136,12 @@ def _parse_header(path: Any, lines: list[bytes], expected: dict[str, Any]) -> di
                 f"{path} is the log of another problem: it has {name} "
                 f"{contrast(header.get(name), value)}. Use another log{rename}"
             )
-    if lines[1:2] != [COLUMNS]:
-        raise ValueError(f"{path}, line 2: expected the columns {COLUMNS.decode()}")
     return details
 
 
 def _parse_runs(path: Any, lines: list[bytes], designs: list[float]) -> list[Run]:
+    if lines[1:2] != [COLUMNS]:
+        raise ValueError(f"{path}, line 2: expected the columns {COLUMNS.decode()}")
     runs: dict[tuple[int, int], Run] = {}
     for number, line in enumerate(lines[2:], start=3):
         if not line.strip():

@@ -25,7 +25,7 @@ _FEW_DESIGNS = 200
 _CROWDED = 0.7
 
 Program = Callable[..., Any]
-_wrappers: list[Callable[[Program], Program]] = []
+_wrapper: Callable[[Program], Program] | None = None
 
 
 def cpu_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +51,8 @@ def make_room() -> None:
 
 def wrap_decisions(wrapper: Callable[[Program], Program]) -> None:
     """For the command, which owns its process: pass every later decision through `wrapper`."""
-    _wrappers.append(wrapper)
+    global _wrapper
+    _wrapper = wrapper
     _jitted.cache_clear()
 
 
@@ -60,14 +61,13 @@ def decision(function: Program, num_designs: int) -> Program:
 
     It must return arrays in plain tuples or dictionaries, which the command can store.
     """
-    return _jitted(function, num_designs <= _FEW_DESIGNS and jax.default_backend() == "cpu")
+    return _jitted(function, num_designs <= _FEW_DESIGNS, jax.default_backend() == "cpu")
 
 
 @functools.cache
-def _jitted(function: Program, quickly: bool) -> Program:
-    for wrapper in _wrappers:
-        function = wrapper(function)
-    return jax.jit(function, compiler_options=cpu_options(_FOR_DECISIONS) if quickly else None)
+def _jitted(function: Program, few_designs: bool, on_cpu: bool) -> Program:
+    options = cpu_options(_FOR_DECISIONS if few_designs else FOR_STUDIES) if on_cpu else None
+    return jax.jit(_wrapper(function) if _wrapper else function, compiler_options=options)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """From a record of replications to a result, with every reason to doubt it."""
 
 import dataclasses
+import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -59,6 +60,15 @@ def report(
     for doubt in doubts:
         warnings.warn(doubt, SelectionWarning, stacklevel=3)
     return dataclasses.replace(result, warnings=tuple(doubts))
+
+
+def notice_fixed_seed(record: Record) -> None:
+    """A notice and not a doubt, since a simulator without noise gives the same data."""
+    if record.table.count.max() > 1 and not record.table.value_scatter.any():
+        logging.getLogger("ocbag_jax").warning(
+            "No design's values ever varied. If the simulator is random, it is fixing its own "
+            "seed, and this result rests on one draw a design: give each run its own stream."
+        )
 
 
 def gradients_disagree(record: Record) -> bool:

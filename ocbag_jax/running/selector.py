@@ -8,7 +8,7 @@ from ocbag_jax.policies import SplineOCBAG
 from ocbag_jax.policies._protocol import Policy, checked_policy
 from ocbag_jax.running.compiling import make_room
 from ocbag_jax.running.record import Record
-from ocbag_jax.running.report import report
+from ocbag_jax.running.report import notice_fixed_seed, report
 from ocbag_jax.running.result import Result
 
 
@@ -82,6 +82,7 @@ class Selector:
 
     def result(self) -> Result:
         """The best design so far, its PCS, and the evidence."""
+        notice_fixed_seed(self._record)
         return report(self._record, self._policy, float(self._record.replications))
 
     def _locate(self, points: np.ndarray) -> np.ndarray:
