@@ -121,6 +121,8 @@ def test_a_jax_problem_can_be_logged(tmp_path):
         ),
         (lambda text: "x,value\n1,2", {}, "not an ocbag run log"),
         (lambda text: text.replace('"version": 1', '"version": 2'), {}, "upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": "1"'), {}, "damaged"),
+        (lambda text: text.replace("batch,design", "batch;design"), {}, "line 2.*another program"),
         (lambda text: text.replace("0,0,1,-1.0", "0,0,1,-0.8") + "torn", {}, "line 4 is damaged"),
         (lambda text: text + text.splitlines()[-1] + "\n", {}, "line 23 repeats"),
     ],

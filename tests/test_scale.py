@@ -106,6 +106,7 @@ test_scale.study({str(path)!r}, macro_reps={size})
         (lambda text: "[1]", {}, "damaged"),
         (lambda text: text.replace('"done": 4096', '"done": 4095'), {}, "damaged"),
         (lambda text: text.replace('"version": 1', '"version": 2'), {}, "upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": "1"'), {}, "damaged"),
     ],
 )
 def test_a_refused_checkpoint_is_left_as_it_is(tmp_path, edit, changes, message):

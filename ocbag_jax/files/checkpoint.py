@@ -16,6 +16,7 @@ import numpy as np
 from ocbag_jax import _checks
 from ocbag_jax.files.atomic import replace_file
 from ocbag_jax.files.differences import contrast
+from ocbag_jax.files.versions import refuse_if_newer
 from ocbag_jax.policies._protocol import Policy
 from ocbag_jax.problems._naming import digest
 from ocbag_jax.problems._problem import Problem
@@ -93,12 +94,10 @@ class Checkpoint:
             stored = dict(json.loads(self._path.read_bytes()))
         except (TypeError, ValueError):
             raise damaged from None
-        if stored.get("format") == FORMAT and stored.get("version") != VERSION:
-            raise ValueError(
-                f"{self._path} has format version {stored.get('version')}, and this release reads "
-                f"version {VERSION}: upgrade ocbag_jax"
-            )
-        if stored.pop("sha256", None) != _checksum(stored) or stored.get("format") != FORMAT:
+        if stored.get("format") != FORMAT:
+            raise damaged
+        refuse_if_newer(self._path, stored.get("version"), VERSION)
+        if stored.pop("sha256", None) != _checksum(stored) or stored.get("version") != VERSION:
             raise damaged
         return stored
 

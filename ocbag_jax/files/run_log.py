@@ -15,6 +15,7 @@ import numpy as np
 from ocbag_jax._errors import SelectionWarning
 from ocbag_jax.files.differences import contrast
 from ocbag_jax.files.locking import try_lock
+from ocbag_jax.files.versions import refuse_if_newer
 from ocbag_jax.problems._problem import Problem
 from ocbag_jax.running.sources import Run
 
@@ -22,6 +23,7 @@ VERSION = 1
 MARK = b"# ocbag run log "
 COLUMNS = b"batch,design,replication,x,value,gradient"
 _SYNC_SECONDS = 1.0
+_RESAVED = "another program has saved it in its own way"
 
 
 class RunLog:
@@ -120,13 +122,11 @@ def _parse_header(path: Any, lines: list[bytes], expected: dict[str, Any]) -> di
         details = dict(header.get("details", {}))
     except (IndexError, TypeError, ValueError):
         raise ValueError(
-            f"{path} is not an ocbag run log: name a new file, or one of ours"
+            f"{path} is not an ocbag run log, or {_RESAVED}: name a new file, or an unchanged log"
         ) from None
+    refuse_if_newer(path, header.get("version"), VERSION)
     if header.get("version") != VERSION:
-        raise ValueError(
-            f"{path} has format version {header.get('version')}, and this release reads version "
-            f"{VERSION}: upgrade ocbag_jax"
-        )
+        raise ValueError(f"{path}, line 1 is damaged: its version is {header.get('version')!r}")
     for name, value in expected.items():
         if header.get(name) != value:
             rename = f", or pass name={header.get(name)!r} if it is the same" * (
@@ -141,7 +141,7 @@ def _parse_header(path: Any, lines: list[bytes], expected: dict[str, Any]) -> di
 
 def _parse_runs(path: Any, lines: list[bytes], designs: list[float]) -> list[Run]:
     if lines[1:2] != [COLUMNS]:
-        raise ValueError(f"{path}, line 2: expected the columns {COLUMNS.decode()}")
+        raise ValueError(f"{path}, line 2 is not {COLUMNS.decode()}: perhaps {_RESAVED}")
     runs: dict[tuple[int, int], Run] = {}
     for number, line in enumerate(lines[2:], start=3):
         if not line.strip():
