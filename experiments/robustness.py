@@ -10,9 +10,8 @@ import typer
 import ocbag_jax as ocbag
 from experiments import suite
 from experiments.output import print_table, write_csv
-from ocbag_jax.fits.gradient_check import log_odds_against
+from ocbag_jax.fits.gradient_check import raises_alarm
 from ocbag_jax.running.compiling import make_room
-from ocbag_jax.running.report import GRADIENT_LOG_ODDS
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
 PARTS = ("targets", "suite", "alarms")
@@ -45,13 +44,17 @@ def scaled(macro_reps: int, problem: ocbag.Problem) -> int:
     return macro_reps // (4 if problem.grid.size >= 1000 else 1)
 
 
+def ten_budgets(largest: int) -> np.ndarray:
+    return np.rint(largest * np.logspace(-3, 0, 10)).astype(int).clip(18)
+
+
 def compare(problems: dict, size: int, seed: int, out: Path) -> None:
     """Ten budgets for each problem; the table shows a hundredth, a tenth and all of the largest."""
     records, comparison, calibration = [], [], []
     for name, (problem, largest) in problems.items():
         typer.echo(name, err=True)
         macro_reps = scaled(size, problem)
-        budgets = np.rint(largest * np.logspace(-3, 0, 10)).astype(int).clip(18)
+        budgets = ten_budgets(largest)
         ours = ocbag.estimate_pcs(problem, None, budgets, macro_reps, seed, reported=True)
         found = {"SplineOCBAG": dict(zip(budgets, ours.pcs, strict=True))}
         for label, policy in OTHERS.items():
@@ -82,7 +85,7 @@ def compare(problems: dict, size: int, seed: int, out: Path) -> None:
         sure = ocbag.estimate_pcs(problem, None, [largest], macro_reps, seed + 1, confidence=0.95)
         excess = (ours.reported_pcs - ours.pcs)[ours.reported_pcs > 0.7]
         stops = [sure.stopped_early[0], sure.pcs_when_stopped[0], f"{sure.spent[0]:,.0f}"]
-        calibration.append([name, f"{excess.max():+.3f}" if excess.size else "–", *stops])
+        calibration.append([name, f"{excess.max():z.3f}" if excess.size else "–", *stops])
         typer.echo(
             f"  PCS {cells[0]}, overclaim {calibration[-1][1]}, right {stops[1]:.3f}", err=True
         )
@@ -95,10 +98,10 @@ def compare(problems: dict, size: int, seed: int, out: Path) -> None:
 
 
 @jax.jit
-def log_odds(problem: ocbag.Problem, keys: jax.Array, budgets: jax.Array) -> jax.Array:
+def alarmed(problem: ocbag.Problem, keys: jax.Array, budgets: jax.Array) -> jax.Array:
     def one(key: jax.Array) -> jax.Array:
         states = ocbag.rollout(problem, ocbag.SplineOCBAG(), key, budgets).state
-        return jax.lax.map(lambda state: log_odds_against(state.grid, state.table), states)
+        return jax.lax.map(lambda state: raises_alarm(state.grid, state.table), states)
 
     return jax.lax.map(one, keys, batch_size=50)
 
@@ -109,14 +112,9 @@ def alarms(problems: dict, macro_reps: int, seed: int) -> None:
     for name, (problem, largest) in problems.items():
         if problem.has_gradients:
             make_room()
-            budgets = np.array([largest // 100, largest // 10, largest]).clip(18)
-            rates = np.mean(
-                np.asarray(log_odds(problem, keys[: scaled(macro_reps, problem)], budgets))
-                > GRADIENT_LOG_ODDS,
-                axis=0,
-            )
-            rows.append([name, " / ".join(f"{rate:.1%}" for rate in rates)])
-    print_table(["problem", "false alarms, at the three budgets"], rows)
+            fired = alarmed(problem, keys[: scaled(macro_reps, problem)], ten_budgets(largest))
+            rows.append([name, f"{np.asarray(fired).mean(axis=0).max():.1%}"])
+    print_table(["problem", "false alarms, at the worst of ten budgets"], rows)
 
 
 def main(
@@ -134,7 +132,7 @@ def main(
     if "suite" in parts:
         compare(problems, macro_reps, seed, out)
     if "alarms" in parts:
-        alarms(problems, macro_reps // 4, seed)
+        alarms(problems, macro_reps, seed)
 
 
 if __name__ == "__main__":

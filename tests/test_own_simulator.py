@@ -10,6 +10,7 @@ from support import BEST, DESIGNS, bowl, noisy_bowl
 import ocbag_jax as ocbag
 from experiments.models import newsvendor, simpy_queue
 from ocbag_jax import Problem, SelectionWarning, Selector
+from ocbag_jax.running.report import gradients_disagree
 
 PROBLEM = Problem.from_callable(noisy_bowl, DESIGNS)
 
@@ -118,6 +119,17 @@ def test_wrong_gradients_are_caught_and_values_offered(fault):
     assert result.gradients_disagree
     assert abs(result.values_only.best_index - BEST) <= 1
     assert ocbag.select(problem, ocbag.SplineOCBAG(use_gradients=False)).best_index == BEST
+
+
+def test_a_wave_between_the_visited_designs_is_seldom_taken_for_a_wrong_gradient():
+    designs, rng, trials = np.linspace(0, 5, 101), np.random.default_rng(0), 300
+    x, alarms = Selector(designs).ask(20), 0
+    values, slopes = np.sin(9 * x) + 0.3 * (x - 2.4) ** 2, 9 * np.cos(9 * x) + 0.6 * (x - 2.4)
+    for _ in range(trials):
+        selector = Selector(designs)
+        selector.tell(x, rng.normal(values, 1), rng.normal(slopes, 5))
+        alarms += gradients_disagree(selector._record)
+    assert alarms / trials <= 0.01 + 3 * np.sqrt(0.01 / trials)
 
 
 def test_autodiff_through_a_count_is_caught():

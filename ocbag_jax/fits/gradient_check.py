@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ocbag_jax.fits.noise import Noise
 from ocbag_jax.fits.spline import SplineData, filter_all
@@ -12,6 +12,13 @@ from ocbag_jax.statistics.summary import Summary
 
 FACTORS = (-1.0, 0.5, 2.0)
 _PRIOR_WIDTH = 3.0  # Bayes factors need a proper prior
+# A dip or a wave between the designs that have data can pass for a wrong gradient.
+ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
+
+
+def raises_alarm(grid: Grid, table: Summary) -> Bool[Array, ""]:
+    odds = jnp.where(jnp.all(table.count > 0), ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS)
+    return log_odds_against(grid, table) > jnp.log(odds)
 
 
 def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ocbag_jax import _checks
 from ocbag_jax._errors import SelectionWarning
-from ocbag_jax.fits.gradient_check import log_odds_against
+from ocbag_jax.fits.gradient_check import raises_alarm
 from ocbag_jax.policies import SplineOCBAG
 from ocbag_jax.policies._protocol import Z_95, Policy
 from ocbag_jax.problems._simulator import unresolved_values
@@ -20,7 +20,6 @@ from ocbag_jax.running.record import Record
 from ocbag_jax.running.result import Result
 
 LACK_OF_FIT_LEVEL = 1e-3
-GRADIENT_LOG_ODDS = float(np.log(200))
 
 
 def report(
@@ -38,6 +37,8 @@ def report(
         doubts.append(
             f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
             "selection and PCS may be wrong. The default policy, SplineOCBAG, does not assume one."
+            + " Wrong gradients show this way too."
+            * policy.uses_gradients
         )
     if policy.uses_gradients and gradients_disagree(record):
         alone = _result(record, SplineOCBAG(use_gradients=False), spent, stopped_by)
@@ -78,8 +79,7 @@ def gradients_disagree(record: Record) -> bool:
     penalised = _towering(record, 300)
     table = jax.tree.map(lambda field: np.where(penalised, 0, field), record.table)
     state = dataclasses.replace(record, table=table).state()
-    log_odds = decision(log_odds_against, state.grid.size)(state.grid, state.table)
-    return float(log_odds) > GRADIENT_LOG_ODDS
+    return bool(decision(raises_alarm, state.grid.size)(state.grid, state.table))
 
 
 def _towering(record: Record, factor: float) -> np.ndarray:
