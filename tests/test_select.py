@@ -215,6 +215,6 @@ def test_a_simulator_that_fixes_its_own_seed_gets_a_notice(caplog):
     assert "fixing its own seed" in caplog.text
     caplog.clear()
     selector = ocbag.Selector([0.0, 0.5, 1.0], OCBAG())
-    selector.tell([0.0, 0.0, 0.5, 0.5, 1.0, 1.0], [3, 3, 1, 1, 3, 3], [-8, -8, 0, 0, 8, 8])
+    selector.tell(*np.repeat([[0, 0.5, 1], [0.3, 0.1, 0.3], [-0.8, 0, 0.8]], 7, axis=1))
     selector.result()
     assert "fixing its own seed" in caplog.text

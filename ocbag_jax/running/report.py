@@ -37,8 +37,7 @@ def report(
         doubts.append(
             f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
             "selection and PCS may be wrong. The default policy, SplineOCBAG, does not assume one."
-            + " Wrong gradients show this way too."
-            * policy.uses_gradients
+            + (" Wrong gradients show this way too." if policy.uses_gradients else "")
         )
     if policy.uses_gradients and gradients_disagree(record):
         alone = _result(record, SplineOCBAG(use_gradients=False), spent, stopped_by)
