@@ -10,8 +10,8 @@ import typer
 import ocbag_jax as ocbag
 from experiments import suite
 from experiments.output import print_table, write_csv
-from ocbag_jax.fits.gradient_check import raises_alarm
-from ocbag_jax.running.compiling import make_room
+from ocbag_jax._src.compiler.options import release_programs_if_crowded
+from ocbag_jax._src.fits.spline.gradient_check import raises_alarm
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
 PARTS = ("targets", "suite", "alarms")
@@ -111,7 +111,7 @@ def alarms(problems: dict, macro_reps: int, seed: int) -> None:
     keys, rows = jax.random.split(jax.random.key(seed), macro_reps), []
     for name, (problem, largest) in problems.items():
         if problem.has_gradients:
-            make_room()
+            release_programs_if_crowded()
             fired = alarmed(problem, keys[: scaled(macro_reps, problem)], ten_budgets(largest))
             rows.append([name, f"{np.asarray(fired).mean(axis=0).max():.1%}"])
     print_table(["problem", "false alarms, at the worst of ten budgets"], rows)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import softmax
 
-from ocbag_jax.allocation._greedy import FOCUS, RIVALS
-from ocbag_jax.fits import noise as noise_model
-from ocbag_jax.fits.kalman import KINKED, MAX_INNOVATION, UNEVEN
-from ocbag_jax.fits.shapes import SIGNIFICANT, WALL_POWER
-from ocbag_jax.fits.spline import FAINTEST, LEVELS, PRIOR, SHAPES
-from ocbag_jax.policies._spline import EXPLORING, ROUGHNESS_QUANTILES, SURVEY, spreading_order
+from ocbag_jax._src.allocation.greedy import FOCUS, RIVALS
+from ocbag_jax._src.fits.spline import noise as noise_model
+from ocbag_jax._src.fits.spline.kalman import KINKED, MAX_INNOVATION, UNEVEN
+from ocbag_jax._src.fits.spline.model import FAINTEST, LEVELS, PRIOR, SHAPES
+from ocbag_jax._src.fits.spline.shapes import SIGNIFICANT, WALL_POWER
+from ocbag_jax._src.policies.spline import EXPLORING, ROUGHNESS_QUANTILES, SURVEY, spreading_order
 
 INITIAL, PARTS = 2, len(ROUGHNESS_QUANTILES)
 PRIOR_SD = np.array([1e3, 1e4, 1e5])
@@ -278,10 +278,14 @@ def simulate(problem, table, counts, rng):
     """Add `counts` replications of a test function with constant, independent noise."""
     at = np.nonzero(counts)
     n, old, width = counts[at], table["n"][at], float(problem.grid.half_width)
-    sd, gradient_sd, z = problem.value_sd, problem.gradient_sd * width, rng.normal(size=(3, len(n)))
+    sd, gradient_sd, z = (
+        problem.simulator.value_sd,
+        problem.simulator.gradient_sd * width,
+        rng.normal(size=(3, len(n))),
+    )
     first, other = (2 * rng.gamma((n - lost).clip(0) / 2) for lost in (1, 2))
-    df = problem.means[at[0]] + sd * z[0] / np.sqrt(n) - table["f"][at]
-    dg = problem.slopes[at[0]] * width + gradient_sd * z[1] / np.sqrt(n) - table["g"][at]
+    df = problem.simulator.means[at[0]] + sd * z[0] / np.sqrt(n) - table["f"][at]
+    dg = problem.simulator.slopes[at[0]] * width + gradient_sd * z[1] / np.sqrt(n) - table["g"][at]
     share = n / (n + old)
     changes = {
         "n": n,

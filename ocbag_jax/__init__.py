@@ -1,22 +1,23 @@
 """Pick the best of k simulated designs on a fixed budget, from values and gradients."""
 
 from ocbag_jax import allocation, policies, problems
-from ocbag_jax._errors import SelectionWarning, SimulationError
-from ocbag_jax._select import select
-from ocbag_jax._studies import estimate_pcs, sweep
-from ocbag_jax.fits.quadratic import QuadraticFit, fit_quadratic
+from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
+from ocbag_jax._src.loop.relaxed import relaxed_rollout
+from ocbag_jax._src.loop.rollout import rollout
+from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
+from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.state import State, Status
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Batch
+from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.select import select
+from ocbag_jax._src.selection.selector import Selector
+from ocbag_jax._src.studies.curves import Curve, budget_to_match
+from ocbag_jax._src.studies.sweep import estimate_pcs, sweep
+from ocbag_jax._src.studies.table import Sweep
 from ocbag_jax.policies import OCBA, OCBAG, OSD, Partitioned, SplineOCBAG
-from ocbag_jax.policies._protocol import Estimate, Policy
-from ocbag_jax.policies._state import State, Status
-from ocbag_jax.problems._problem import Problem
-from ocbag_jax.running.curves import Curve, Sweep, budget_to_match
-from ocbag_jax.running.relaxed import relaxed_rollout
-from ocbag_jax.running.result import Result
-from ocbag_jax.running.rollout import rollout
-from ocbag_jax.running.selector import Selector
-from ocbag_jax.running.steps import Recommendation, ask, init, recommend, tell
-from ocbag_jax.statistics.plan import Plan
-from ocbag_jax.statistics.summary import Batch
 
 __version__ = "1.0.0"
 

@@ -12,7 +12,7 @@ from support import DESIGNS, POLICIES
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, problems
-from ocbag_jax.running.blocks import Inputs, block_program, block_size
+from ocbag_jax._src.studies.blocks import Inputs, block_program, block_size
 
 COMPARISON = allocation.Comparison(0.2, np.array([0, 0.4]), np.array([0.052, 0.028]))
 

@@ -7,8 +7,8 @@ from support import DESIGNS, ROOT, bowl, noisy_bowl, output_of, start_python
 from typer.testing import CliRunner
 
 from ocbag_jax import __version__
-from ocbag_jax.command.app import app
-from ocbag_jax.command.caching import traced_once
+from ocbag_jax._src.command.app import app
+from ocbag_jax._src.command.caching import traced_once
 
 GRID = "--designs=-1:1:11"
 MODELS = """

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import ocbag_jax
 from experiments import exact_vs_closed
-from ocbag_jax.command.app import app
+from ocbag_jax._src.command.app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The CI script runs the install lines. The others start a cluster or a long study.

@@ -10,7 +10,7 @@ from support import BEST, DESIGNS, bowl, noisy_bowl
 import ocbag_jax as ocbag
 from experiments.models import newsvendor, simpy_queue
 from ocbag_jax import Problem, SelectionWarning, Selector
-from ocbag_jax.running.report import gradients_disagree
+from ocbag_jax._src.selection.report import gradients_disagree
 
 PROBLEM = Problem.from_callable(noisy_bowl, DESIGNS)
 

@@ -10,9 +10,9 @@ from support import BEST, DESIGNS, POLICIES, assert_same_rate, bowl, noisy_bowl
 
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, allocation
-from ocbag_jax.allocation._rounding import toward_totals
-from ocbag_jax.allocation._supports import lagrange_weights
-from ocbag_jax.policies._ocba import ocba_targets
+from ocbag_jax._src.allocation.rounding import toward_totals
+from ocbag_jax._src.allocation.supports import lagrange_weights
+from ocbag_jax._src.policies.ocba import ocba_targets
 
 FAMILIES = ["OCBAG", "OSD", "OCBA", "Spline"]
 KEYS = jax.random.split(jax.random.key(0), 8)

@@ -10,10 +10,10 @@ from support import DESIGNS, contrast, dense_gls
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation
-from ocbag_jax._pytree import take
-from ocbag_jax.fits.moments import Moments
-from ocbag_jax.fits.quadratic import fit_moments
-from ocbag_jax.statistics.summary import Summary
+from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.fits.quadratic.gls import fit_moments
+from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.samples.summary import Summary
 
 
 @given(seed=st.integers(0, 2**16), supports=st.integers(2, 6), log_ratio=st.floats(-5, 5))

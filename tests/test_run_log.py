@@ -11,8 +11,8 @@ from support import DESIGNS, ROOT, bowl, noisy_bowl, start_python, wait_until
 
 import ocbag_jax as ocbag
 from ocbag_jax import OCBAG, Problem, SelectionWarning
-from ocbag_jax.files.run_log import open_log
-from ocbag_jax.files.runs_csv import read_runs
+from ocbag_jax._src.selection.run_log import open_log
+from ocbag_jax._src.tables.runs_csv import read_runs
 
 PROBLEM = Problem.from_callable(noisy_bowl, DESIGNS, name="bowl")
 

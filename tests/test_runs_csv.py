@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from ocbag_jax.files import csv_text, runs_csv
-from ocbag_jax.files.runs_csv import CsvError, read_runs
+from ocbag_jax._src.tables import csv_text, runs_csv
+from ocbag_jax._src.tables.runs_csv import CsvError, read_runs
 
 DESIGNS = np.array([2.0, 0.5, 1.0])
 GRID = np.linspace(0.5, 2.5, 60)

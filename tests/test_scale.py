@@ -76,7 +76,7 @@ def study(path, **changes):
 def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path):
     path, size = tmp_path / "study.json", 1_000_000
     script = f"""
-import test_scale, ocbag_jax.files.checkpoint as checkpoint
+import test_scale, ocbag_jax._src.studies.checkpoint as checkpoint
 checkpoint._SAVE_SECONDS = 0
 test_scale.study({str(path)!r}, macro_reps={size})
 """
@@ -153,7 +153,7 @@ def test_version_1_opens_whole_and_goes_on(tmp_path):
 def test_compiled_programs_are_dropped_before_they_use_up_the_memory_maps():
     script = """
 import pathlib, ocbag_jax as ocbag
-from ocbag_jax.running import compiling
+from ocbag_jax._src.compiler import options as compiling
 def maps(): return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
 ocbag.estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [50, 333], 4096)
 for compiling._CROWDED in (0.7, 0):

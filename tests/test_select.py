@@ -109,7 +109,9 @@ def test_evaluating_in_float64_leaves_the_callers_float32_code_working():
     mean = jax.jit(lambda x: 1e4 + jnp.sum(weights * x))
     for _ in range(2):
         problem = Problem.from_function(mean, DESIGNS)
-        np.testing.assert_allclose(problem.means + problem.offset, 1e4 + 3.1 * DESIGNS, rtol=1e-12)
+        np.testing.assert_allclose(
+            problem.simulator.means + problem.offset, 1e4 + 3.1 * DESIGNS, rtol=1e-12
+        )
         assert (jnp.ones(2) * weights).dtype == mean(1.0).dtype == jnp.float32
 
 

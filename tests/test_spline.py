@@ -10,10 +10,10 @@ from support import DESIGNS, bowl
 import ocbag_jax as ocbag
 from experiments import spline_reference as reference
 from ocbag_jax import Problem, SplineOCBAG
-from ocbag_jax.allocation._probability import probability_best
-from ocbag_jax.fits import covariance, kalman
-from ocbag_jax.fits.noise import estimate_noise
-from ocbag_jax.statistics.summary import Summary
+from ocbag_jax._src.allocation.probability import probability_best
+from ocbag_jax._src.fits.spline import covariance, kalman
+from ocbag_jax._src.fits.spline.noise import estimate_noise
+from ocbag_jax._src.samples.summary import Summary
 
 
 def dense_prior(x, roughness, sd):

@@ -8,9 +8,9 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 import ocbag_jax as ocbag
-from ocbag_jax.statistics import normal, variates
-from ocbag_jax.statistics.grid import Grid
-from ocbag_jax.statistics.summary import Summary
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.samples import normal, variates
+from ocbag_jax._src.samples.summary import Summary
 
 LEVEL = 1e-4  # of each distribution test
 
@@ -65,7 +65,7 @@ def test_scatter_drawn_for_pooling_sums_to_the_right_chi_square(counts):
 
     def pooled(key, counts):
         plan = ocbag.Plan(jnp.arange(3), counts)
-        drawn = problem._draw_for_pooling(plan, variates.Stream.of(key), True).summary
+        drawn = problem.simulator.draw_pooled(plan, variates.Stream.of(key), True)
         return drawn.value_scatter.sum() / 4, drawn.gradient_scatter.sum() / 0.25
 
     keys = jax.random.split(jax.random.key(0), 20_000)

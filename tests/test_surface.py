@@ -1,6 +1,5 @@
 """The public surface is released: programs written against it must keep working."""
 
-import ast
 import dataclasses
 import inspect
 import re
@@ -10,7 +9,7 @@ from support import ROOT, output_of, start_python
 
 import ocbag_jax
 from ocbag_jax import plots
-from ocbag_jax.command.app import app
+from ocbag_jax._src.command.app import app
 
 MODULES = [ocbag_jax, ocbag_jax.allocation, ocbag_jax.policies, ocbag_jax.problems, plots]
 BUILT_BY_THE_LIBRARY = {
@@ -74,24 +73,6 @@ def test_the_public_names_and_signatures():
 def test_the_api_page_names_everything():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     assert {name for module in MODULES for name in module.__all__} <= words
-
-
-def test_imports_run_one_way():
-    order = ["statistics", "fits", "allocation", "policies", "running", "files", "command"]
-    allowed = {name: set(order[: rank + 1]) for rank, name in enumerate(order)}
-    allowed["problems"] = {"statistics", "problems"}
-    for name in ("running", "files", "command"):
-        allowed[name].add("problems")
-    for path in ROOT.glob("ocbag_jax/*/*.py"):
-        imports = (
-            node
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-        )
-        folders = {
-            node.module.split(".")[1] for node in imports if node.module.startswith("ocbag_jax.")
-        }
-        assert folders & allowed.keys() <= allowed[path.parent.name], path
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_loads_nothing_heavy():

@@ -7,7 +7,7 @@ import typer
 
 from experiments.benchmark.cases import CASES
 from experiments.output import print_table, versions
-from ocbag_jax.running.blocks import num_cores
+from ocbag_jax._src.studies.blocks import num_cores
 
 
 def main(

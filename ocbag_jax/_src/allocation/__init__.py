@@ -1,0 +1,1 @@
+"""Rules that turn a fit into shares of the next batch."""

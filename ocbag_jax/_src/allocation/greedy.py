@@ -1,0 +1,82 @@
+"""Allocation under the spline: go where the data would most sharpen the doubtful gaps."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ocbag_jax._src.base.pytree import length
+from ocbag_jax._src.compiler.fusion import batched_like
+from ocbag_jax._src.fits.spline import covariance, kalman
+from ocbag_jax._src.fits.spline.model import SplineData, filter_with
+
+RIVALS = 4
+# A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
+# remain can overturn only the closer calls.
+FOCUS = 0.75
+
+
+def place(
+    data: SplineData,
+    models: kalman.Model,
+    planned: Int[Array, " k"],
+    size: Int[Array, ""],
+    tolerance: Float[Array, ""],
+) -> Int[Array, " k"]:
+    """Add `size` runs to `planned`, in a part for each model. Each allows for those before it."""
+    ranks, parts = jnp.arange(len(planned), dtype=jnp.int32), length(models)
+
+    def place_part(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+        (counts, means), (part, model) = carry, row
+        filtered = filter_with(data.evidence(jnp.where(part > 0, counts, 0)), model)
+        # Planned runs sharpen the covariance but have no outcome, so the first means stand.
+        means = jnp.where(part > 0, means, kalman.smoothed_means(filtered))
+        best = jnp.argmin(means).astype(jnp.int32)
+        spread = covariance.spread(filtered, best)
+        squares = jnp.where(
+            ranks == best, jnp.inf, (means - means[best] + tolerance) ** 2 / spread.gap
+        )
+        runs = (size + (parts - 1 - part)) // parts
+
+        def gain(rival: Array) -> Array:
+            contrast = (ranks == rival).astype(means.dtype) - (ranks == best).astype(means.dtype)
+            return _variance_removed(data, spread, contrast, runs) / spread.gap[rival]
+
+        gains = jax.vmap(gain)(_rivals(squares))
+        chosen = jnp.argmax(functools.reduce(jnp.add, gains))  # a sum would transpose them first
+        return (counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0), means), None
+
+    rows = jnp.arange(parts, dtype=jnp.int32), models
+    start = batched_like(data.unit, (planned, jnp.zeros_like(data.spacing)))
+    return jax.lax.scan(place_part, start, rows)[0][0]
+
+
+def _rivals(squared_scores: Float[Array, " k"]) -> Int[Array, " rivals"]:
+    """Evenly spaced quantiles of the rivals' weights.
+
+    The few smallest scores would all be neighbours of the best, and miss a second valley.
+    """
+    weights = jnp.exp(FOCUS * (jnp.min(squared_scores) - squared_scores))
+    reached = jnp.cumsum(weights)
+    levels = reached[-1] * ((np.arange(RIVALS) + 0.5) / RIVALS).astype(weights.dtype)
+    return jnp.sum(reached[None, :] < levels[:, None], axis=1, dtype=jnp.int32)
+
+
+def _variance_removed(
+    data: SplineData, spread: covariance.Spread, contrast: Array, runs: Array
+) -> Float[Array, " k"]:
+    """Δζ: how much `runs` replications at each design would take from the contrast's variance."""
+    with_value, with_gradient = covariance.covariance_with(spread, contrast)
+    noise, share = data.noise, 1 / jnp.maximum(runs, 1).astype(contrast.dtype)
+    value_var = spread.state[0][0] + share * noise.value_var
+    gradient_var = jnp.abs(spread.state[1][1]) + share * noise.gradient_var
+    sds = jnp.sqrt(noise.value_var) * jnp.sqrt(noise.gradient_var)
+    cross = spread.state[0][1] + share * noise.correlation * sds
+    precision = jnp.where(data.has_gradients, 1 / gradient_var, 0)
+    least = share * noise.value_var * (1 - noise.correlation**2) + 1e-6 * jnp.abs(value_var)
+    value_left = jnp.maximum(value_var - cross * precision * cross, least)
+    value_gain = (with_value - cross * precision * with_gradient) ** 2 / value_left
+    return precision * with_gradient**2 + value_gain

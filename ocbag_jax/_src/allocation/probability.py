@@ -1,0 +1,74 @@
+"""The probability that one design is the best, when any other may be its rival."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float, Int
+
+from ocbag_jax._src.samples.normal import tail
+
+NEAR_TIE, REPEATED_LOOKS = 0.65, 0.86  # c and s
+_NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
+
+
+def probability_best(
+    scores: Float[Array, " k"],
+    gap_variance: Float[Array, " k"],
+    step_variance: Float[Array, " k"],
+    best: Int[Array, ""],
+) -> Float[Array, ""]:
+    """APCS for a curve of any shape, in time linear in the designs.
+
+    Neighbouring designs beat the best together or not at all, so a sum over all rivals counts
+    one event many times. Going outward from the best, count only the chance that a design wins
+    when the one before it does not (as in Hunter's bound, 1976). It errs low.
+
+    Args:
+        scores: z, each design's gap to the best over that gap's standard deviation.
+        gap_variance: ζ.
+        step_variance: The variance of each design's mean less that of the design before.
+        best: The rank of the selected design.
+    """
+    ranks = jnp.arange(len(scores), dtype=jnp.int32)
+    scores = jnp.clip(scores, -20, 20)
+    wins = tail(scores)
+    beside = 1 - jnp.sum(jnp.where(jnp.abs(ranks - best) == 1, wins, 0))
+
+    # Each pair of neighbours, as an outer design and an inner one.
+    above = ranks[1:] > best
+    outer, inner = jnp.where(above, wins[1:], wins[:-1]), jnp.where(above, wins[:-1], wins[1:])
+    sd = jnp.sqrt(gap_variance)
+    apart = jnp.maximum(step_variance[1:] - jnp.diff(sd) ** 2, 0) / (2 * sd[1:] * sd[:-1])  # 1 − ρ
+    fresh = jnp.maximum(outer - inner, 0) + _split(scores[1:], scores[:-1], jnp.minimum(apart, 1.5))
+    fresh = jnp.where(apart < 1.5, jnp.minimum(fresh, outer), outer)
+    risk = jnp.minimum(fresh / jnp.maximum(1 - inner, 1e-6), 1)
+    clear = jnp.where((ranks[1:] == best) | (ranks[:-1] == best), 0, jnp.log1p(-risk))
+    return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(clear))
+
+
+def with_allowance(probability: Float[Array, ""]) -> Float[Array, ""]:
+    """Lower a probability above one half, by z → s z² / √(z² + c) on its normal score.
+
+    c is for near ties: between two designs that all but tie, a flat prior claims 0.75 on average
+    and is right half the time. s is for repeated looks: a score that is read after every round
+    passes 1.64 by chance far more often than one time in twenty.
+    """
+    z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
+    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * z * z / jnp.sqrt(z * z + NEAR_TIE)))
+
+
+def _split(first: Array, second: Array, apart: Array) -> Array:
+    """How much less often two normals both pass their scores than if their correlation were 1.
+
+    Plackett's integral over the correlation cos t, in the variable tan(t/2).
+    """
+    end = jnp.sqrt(jnp.maximum(apart, 1e-20) / (2 - apart))
+    integral = jnp.zeros_like(end)
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        tangent = end * (node + 1) / 2
+        secant = 1 + tangent * tangent
+        exponent = ((first - second) * secant / tangent) ** 2 / 8 + first * second * secant / 2
+        integral += weight * jnp.exp(-exponent) / secant
+    return integral * end / (2 * math.pi)

@@ -1,0 +1,74 @@
+"""From shares to whole numbers of replications."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.fusion import SHORT_AXIS, once
+
+_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
+
+
+def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[Array, " n"]:
+    """Whole numbers that sum to `size`, each within 1 of its proportion of the `weights`.
+
+    `spent` shifts the rounding from batch to batch along a low-discrepancy sequence, so that
+    the totals follow the weights even when every batch is a single replication.
+
+    >>> apportion([0.35, 0.65], 14)
+    Array([5, 9], dtype=int32)
+    """
+    shares = jnp.asarray(checks.non_negative("weights", weights), float)
+    whole = jnp.asarray(size, jnp.int32)
+    turn = jnp.asarray(spent).astype(jnp.uint32) * _GOLDEN + np.uint32(2**31)
+    offset = (turn >> 16).astype(jnp.int32).astype(shares.dtype) * 2.0**-16
+
+    def edge(below: Float[Array, "*n"], everything: Float[Array, ""]) -> Int[Array, "*n"]:
+        reach = below / jnp.maximum(everything, 1e-37) * whole.astype(shares.dtype) + offset
+        reach = once(jnp.where(below >= everything, 2.0**30, reach))
+        return jnp.minimum(reach.astype(jnp.int32), whole)
+
+    if len(shares) > SHORT_AXIS:
+        # A parallel sum is not monotone to the last bit.
+        sums = jax.lax.cummax(jnp.where(shares > 0, jnp.cumsum(shares), 0))
+        return jnp.diff(edge(sums, sums[-1]), prepend=np.int32(0))
+    partial = list(itertools.accumulate(shares[row] for row in range(len(shares))))
+    edges = [jnp.zeros_like(whole), *(edge(below, partial[-1]) for below in partial[:-1]), whole]
+    return jnp.stack([high - low for low, high in itertools.pairwise(edges)])
+
+
+def fill_in_order(wanted: Int[Array, " n"], size: Int[Array, ""]) -> Int[Array, " n"]:
+    """As much of `wanted` as `size` allows, first come first served."""
+    before = jnp.cumsum(wanted) - wanted
+    return jnp.clip(size - before, 0, wanted)
+
+
+def toward_totals(
+    weights: Float[Array, " k"], counts: Int[Array, " k"], size: Int[Array, ""]
+) -> Int[Array, " k"]:
+    """Split `size` so that the totals approach `weights`: runs already spent count against them.
+
+    A design that has more than its target keeps what it has, and the others share the rest.
+    """
+    have = counts.astype(weights.dtype)
+    weights = jnp.maximum(weights / jnp.max(weights), 1e-20)
+    batch = size.astype(weights.dtype)
+
+    def refine(level: Float[Array, ""]) -> Float[Array, ""]:
+        short = weights * level >= have
+        return (batch + jnp.sum(jnp.where(short, have, 0))) / jnp.sum(jnp.where(short, weights, 0))
+
+    # Newton's method on a convex, piecewise linear function: it falls to the root and stops.
+    start = (batch + jnp.sum(have)) / jnp.sum(weights)
+    _, level = jax.lax.while_loop(
+        lambda pair: (pair[1] < pair[0]) & (pair[1] > 0),
+        lambda pair: (pair[1], refine(pair[1])),
+        (jnp.full_like(start, jnp.inf), start),
+    )
+    shortfall = jnp.maximum(weights * level - have, 0)
+    usable = jnp.isfinite(level) & (jnp.sum(shortfall) > 0)
+    return apportion(jnp.where(usable, shortfall, weights), size, jnp.sum(counts))

@@ -1,0 +1,1 @@
+"""Argument checks, errors and pytree helpers, which every other folder uses."""

@@ -1,0 +1,127 @@
+"""From a name on the command line to a problem: a built-in one, or `model.py:simulate`."""
+
+import dataclasses
+import functools
+import importlib.util
+import inspect
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ocbag_jax import problems
+from ocbag_jax._src.command.parsing import parse_numbers
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
+
+BUILT_IN: dict[str, Callable[..., Problem]] = {
+    "mm1": problems.mm1_queue,
+    "quadratic": problems.random_quadratic,
+    "three-minima": problems.three_minima,
+    "asymmetric": problems.asymmetric,
+}
+_ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
+
+
+def load_problem(name: str, /, **options: Any) -> Problem:
+    """`options` are the command's flags. Those left out are None or False."""
+    given = {
+        key: value for key, value in options.items() if value is not None and value is not False
+    }
+    plain = name.lower().replace("_", "-")
+    build = BUILT_IN.get(_ALIASES.get(plain, plain)) or _builder(name)
+    for key in sorted(given.keys() - inspect.signature(build).parameters.keys()):
+        raise ValueError(f"--{key.replace('_', '-')} does not apply to {name}")
+    return build(**given)
+
+
+def gives_gradients(problem: Problem) -> bool:
+    """A Python simulator shows that only by a run."""
+    if isinstance(problem.simulator, PythonSimulator) and problem.has_gradients:
+        return not math.isnan(replicate(problem.simulator.job(0, (0,), gradients=True))[1])
+    return problem.has_gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class _FileFunction:
+    """A function in a file, which worker processes can load for themselves."""
+
+    path: str
+    name: str
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        function = getattr(_load_module(self.path), self.name, None)
+        if not callable(function):
+            raise ValueError(f"{Path(self.path).name} has no function named {self.name}")
+        return function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.__wrapped__(*arguments)
+
+
+def _builder(target: str) -> Callable[..., Problem]:
+    path, _, function = (target + ":simulate" * target.endswith(".py")).rpartition(":")
+    if not path.endswith(".py"):
+        raise ValueError(
+            f"the problem must be one of {', '.join(BUILT_IN)}, or a function such as "
+            f"model.py:simulate; got {target!r}"
+        )
+    if not Path(path).is_file():
+        raise ValueError(f"there is no file {path}")
+    simulate = _FileFunction(str(Path(path).resolve()), function)
+
+    def build(
+        designs: str | None = None,
+        maximize: bool = False,
+        gradient_cost: float = 0.0,
+        true_means: str | None = None,
+        finite_difference: bool = False,
+        kind: str | None = None,
+        name: str | None = None,
+    ) -> Problem:
+        if designs is None:
+            raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
+        means = None if true_means is None else parse_numbers("--true-means", true_means)
+        arguments = simulate, parse_numbers("--designs", designs), maximize, gradient_cost, means
+        if (kind or _kind_of(simulate.__wrapped__)) == "python":
+            gradient = "finite_difference" if finite_difference else "auto"
+            return Problem.from_callable(*arguments, gradient=gradient, name=name)
+        if finite_difference or name:
+            flag = "--name" if name else "--finite-difference"
+            raise ValueError(f"{flag} is for Python simulators, and {target} is written in JAX")
+        return Problem.from_simulator(*arguments)
+
+    return build
+
+
+def _kind_of(function: Callable[..., Any]) -> str:
+    """By the name of the second argument, or else by whether the model's file uses JAX."""
+    try:
+        inspect.signature(function).bind(0.0, None)
+    except TypeError:
+        raise ValueError(
+            "the simulator must take two arguments: (x, rng) or, in JAX, (x, key)"
+        ) from None
+    second = "".join(list(inspect.signature(function).parameters)[1:2]).lower()
+    if "key" in second:
+        return "jax"
+    names = getattr(inspect.unwrap(function), "__globals__", {}).values()
+    uses_jax = any(inspect.ismodule(x) and x.__name__.partition(".")[0] == "jax" for x in names)
+    return "jax" if uses_jax and second != "rng" else "python"
+
+
+@functools.cache
+def _load_module(path: str) -> Any:
+    name = Path(path).stem
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(Path(path).parent))  # so that the model can import its neighbours
+    sys.modules.setdefault(name, module)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        error.add_note(f"The simulator raised this while {Path(path).name} was loaded.")
+        raise
+    return module

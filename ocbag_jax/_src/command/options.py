@@ -1,0 +1,48 @@
+"""The flags that several commands share."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ocbag_jax._src.command.models import BUILT_IN
+from ocbag_jax._src.command.parsing import POLICIES
+
+
+class Kind(enum.StrEnum):
+    JAX = "jax"
+    PYTHON = "python"
+
+
+def _own(text: str, *flags: str) -> Any:
+    return Option(*flags, help=text, rich_help_panel="Your own simulator")
+
+
+def _built_in(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Built-in problems")
+
+
+DESIGNS_HELP = "From:to:count, such as 0.5:2.5:60, or a list, such as 1,2,5."
+POLICY_HELP = f"One of {', '.join(POLICIES)}, with any arguments: ocbag:batch=20,groups=6."
+Target = Annotated[str, Argument(help=f"One of {', '.join(BUILT_IN)}, or model.py:simulate.")]
+PolicyText = Annotated[str, Option(help=POLICY_HELP)]
+Designs = Annotated[str | None, _own(DESIGNS_HELP)]
+Maximize = Annotated[bool, _own("Higher is better.", "--maximize")]
+Differences = Annotated[bool, _own("Add gradients by finite differences.", "--finite-difference")]
+KindOption = Annotated[Kind | None, _own("By default (x, key) is JAX, and (x, rng) is Python.")]
+Name = Annotated[str | None, _own("What a log or a checkpoint knows a Python simulator by.")]
+TrueMeans = Annotated[str | None, _own("One for each design, to score the selections.")]
+Workers = Annotated[int, _own("Processes that run a Python simulator.")]
+GradientCost = Annotated[float | None, Option(help="What a gradient costs, in values. Default 0.")]
+VarianceRatio = Annotated[
+    float | None, _built_in("Value variance over gradient variance. Default 1.")
+]
+NumDesigns = Annotated[int | None, _built_in("Of the quadratic. Default 11.")]
+Customers = Annotated[int | None, _built_in("In a replication of the queue. Default 5000.")]
+Seed = Annotated[int, Option(help="Fixes all the randomness.")]
+Confidence = Annotated[float | None, Option(help="Stop at this PCS, such as 0.95.")]
+Tolerance = Annotated[float, Option(help="A design this close to the best counts as correct.")]
+ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Plot = Annotated[Path | None, Option(help="Save a figure here, such as result.png.")]

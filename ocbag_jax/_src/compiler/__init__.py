@@ -1,0 +1,1 @@
+"""Compiler options and fusion helpers. They change speed, and never a result."""

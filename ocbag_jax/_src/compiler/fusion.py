@@ -1,0 +1,74 @@
+"""Helpers that change no result, and steer XLA's CPU compiler toward fast code."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from ocbag_jax._src.base.pytree import length, take
+
+T = TypeVar("T")
+
+# Under vmap a short trailing axis defeats SIMD, so axes up to this length are unrolled.
+SHORT_AXIS = 3
+
+
+def once(tree: T) -> T:
+    """The same numbers, computed once however many results use them.
+
+    XLA copies cheap operations into every kernel that needs them, a whole cipher included, and
+    JAX 0.10 drops `optimization_barrier` before that happens. It never copies a division.
+    """
+    return jax.tree.map(lambda x: _divided(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+
+
+@jax.custom_jvp
+def _divided(x: jax.Array) -> jax.Array:
+    return x / jnp.where(jnp.isnan(x), x, 1)
+
+
+_divided.defjvps(lambda tangent, _, x: tangent)
+
+
+def batched_like(example: jax.Array, tree: T) -> T:
+    """The same numbers, which `vmap` takes to vary wherever the scalar `example` does.
+
+    A loop whose first carry is a constant is otherwise traced again for each part that comes to
+    vary, at every level of nesting. XLA removes the selection.
+    """
+    return jax.tree.map(
+        lambda x: jax.lax.select(True, jnp.asarray(x), jnp.full_like(x, example)), tree
+    )
+
+
+def each(function: Callable[..., T], *trees: Any) -> T:
+    """`vmap(function)(*trees)`, unrolled when the axis is short."""
+    if length(trees) > SHORT_AXIS:
+        return jax.vmap(function)(*trees)
+    results = [function(*take(trees, row)) for row in range(length(trees))]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
+def combine(
+    operation: Callable[[Any, Any], Any], reduction: Callable[[Any], Any], array: Any
+) -> Any:
+    """`reduction(array)`, as a chain of `operation` when the axis is short."""
+    if len(array) > SHORT_AXIS:
+        return reduction(array)
+    result = array[0]
+    for row in range(1, len(array)):
+        result = operation(result, array[row])
+    return result
+
+
+def total(array: Any) -> Any:
+    return combine(jnp.add, lambda whole: jnp.sum(whole, dtype=whole.dtype), array)
+
+
+def largest(array: Any) -> Any:
+    return combine(jnp.maximum, jnp.max, array)
+
+
+def smallest(array: Any) -> Any:
+    return combine(jnp.minimum, jnp.min, array)

@@ -1,0 +1,1 @@
+"""The candidate designs, in the form that fits and policies use."""

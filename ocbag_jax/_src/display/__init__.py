@@ -1,0 +1,1 @@
+"""Progress bars, text tables and figures, as selections and studies show them."""

@@ -1,0 +1,1 @@
+"""Models of the mean, with a folder for each."""

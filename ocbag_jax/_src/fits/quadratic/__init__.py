@@ -1,0 +1,1 @@
+"""The paper's model: a quadratic, fitted by generalised least squares."""

@@ -1,0 +1,200 @@
+"""The generalised least squares fit of a quadratic to values and gradients: (4), (7) and (11)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import betainc
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Moments, Scalar, ValueMoments
+from ocbag_jax._src.samples.summary import Summary, ratio
+
+_TINY = 1e-30
+
+
+@pytree
+class QuadraticFit:
+    """The posterior of a quadratic, in three coefficients that are independent of each other:
+
+        y(x) = level + slope (x − centre) + curvature ((x − pivot)² − spread)
+
+    `slope` is y'(pivot), and `pivot` is where the slope is best known.
+    """
+
+    level: Scalar
+    slope: Scalar
+    curvature: Scalar  # β2
+    level_var: Scalar
+    slope_var: Scalar
+    curvature_var: Scalar
+    centre: Scalar
+    pivot: Scalar
+    spread: Scalar
+    value_var: Scalar  # σ², of one replication
+    gradient_var: Scalar  # σg²
+
+    def mean(self, x: Any) -> Array:
+        """ŷ(x)."""
+        return self.level + self.slope * (x - self.centre) + self.curvature * self._bend(x)
+
+    def variance(self, x: Any) -> Array:
+        """The variance of ŷ(x)."""
+        linear = self.slope_var * (x - self.centre) ** 2
+        return self.level_var + linear + self.curvature_var * self._bend(x) ** 2
+
+    def gradient(self, x: Any) -> Array:
+        """ŷ'(x)."""
+        return self.slope + 2 * self.curvature * (x - self.pivot)
+
+    def gradient_variance(self, x: Any) -> Array:
+        return self.slope_var + 4 * self.curvature_var * (x - self.pivot) ** 2
+
+    def gap(self, x: Any, best: Any) -> Array:
+        """d = ŷ(x) − ŷ(best)."""
+        return (x - best) * self.gradient((x + best) / 2)
+
+    def gap_variance(self, x: Any, best: Any) -> Array:
+        """ζ, the variance of `gap` (11)."""
+        return (x - best) ** 2 * self.gradient_variance((x + best) / 2)
+
+    def _bend(self, x: Any) -> Array:
+        return (x - self.pivot) ** 2 - self.spread
+
+
+def fit_quadratic(
+    designs: ArrayLike,
+    counts: ArrayLike,
+    value_means: ArrayLike,
+    gradient_means: ArrayLike | None = None,
+    value_var: ArrayLike = 1.0,
+    gradient_var: ArrayLike = 1.0,
+) -> QuadraticFit:
+    """Fit a quadratic to each design's mean value and mean gradient, by GLS (4).
+
+        Λ = Σ n (r rᵀ/σ² + r' r'ᵀ/σg²)      β̂ = Λ⁻¹ Σ n (r f̄/σ² + r' ḡ/σg²)
+
+    It is differentiable in every argument, and `counts` may be fractional. Two designs suffice
+    with gradients; three are needed without.
+
+    >>> fit = fit_quadratic([-1, 1], [5, 5], value_means=[2.25, 0.25], gradient_means=[-3, 1])
+    >>> round(float(fit.gap(1.0, best=0.5)), 4)
+    0.25
+    """
+    x = checks.finite("designs", designs)
+    columns = {
+        "counts": checks.non_negative("counts", counts),
+        "value_means": checks.finite("value_means", value_means),
+    }
+    if gradient_means is not None:
+        columns["gradient_means"] = checks.finite("gradient_means", gradient_means)
+    for name, column in columns.items():
+        if x.ndim != 1 or column.shape != x.shape:
+            raise ValueError(f"{name} has shape {column.shape}, but designs has shape {x.shape}")
+    value_var = checks.non_negative("value_var", value_var)
+    gradient_var = checks.non_negative("gradient_var", gradient_var)
+
+    middle, width = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
+    width = width if not checks.is_traced(x) and width > 0 else jnp.where(width > 0, width, 1.0)
+    count, values = columns["counts"], columns["value_means"]
+    origin = ratio((count * values).sum(), count.sum())
+    position, count = jnp.asarray((x - middle) / width), jnp.asarray(count)
+    gradients = None
+    if gradient_means is not None:
+        slopes = jnp.asarray(columns["gradient_means"] * width)
+        gradients = GradientMoments.of(position, count, slopes)
+    moments = ValueMoments.of(position, count, jnp.asarray(values - origin))
+    fit = solve(moments, gradients, jnp.asarray(value_var), jnp.asarray(gradient_var * width**2))
+
+    middle, width, origin = (jnp.asarray(number, float) for number in (middle, width, origin))
+    return QuadraticFit(
+        *(fit.level + origin, fit.slope / width, fit.curvature / width**2),
+        *(fit.level_var, fit.slope_var / width**2, fit.curvature_var / width**2 / width**2),
+        *(middle + width * fit.centre, middle + width * fit.pivot, fit.spread * width**2),
+        *(fit.value_var, fit.gradient_var / width**2),
+    )
+
+
+def fit_moments(moments: Moments, use_gradients: bool) -> QuadraticFit:
+    """The fit, with the pooled sample variances."""
+    value_var = moments.value_noise.variance
+    if not use_gradients:
+        return solve(moments.values, None, value_var, value_var)
+    # Until both noises have been seen, neither channel may pass for exact.
+    known = (moments.value_noise.dof > 0) & (moments.gradient_noise.dof > 0)
+    gradient_var = jnp.where(known, moments.gradient_noise.variance, value_var)
+    return solve(moments.values, moments.gradients, value_var, gradient_var)
+
+
+def solve(
+    values: ValueMoments, gradients: GradientMoments | None, value_var: Scalar, gradient_var: Scalar
+) -> QuadraticFit:
+    """Combine the two regressions. Each knows the slope at one point, and the curvature."""
+    eps = float(jnp.finfo(value_var.dtype).eps)
+    # A channel without noise gets a great but finite weight, so that the other still counts.
+    # The floor is just above the rounding that `known` allows for below.
+    floor = 1000 * eps * eps * (value_var + gradient_var) + _TINY
+    value_var, gradient_var = jnp.maximum(value_var, floor), jnp.maximum(gradient_var, floor)
+
+    # Information is counted in units of one value.
+    slope_info, slope, pivot = values.x_scatter, values.slope, values.square_slope / 2
+    curvature_info, curvature_sum = values.square_scatter, values.square_cross
+    if gradients is not None:
+        variance_ratio = value_var / gradient_var
+        gradient_info = variance_ratio * gradients.count.astype(slope.dtype)
+        share = ratio(gradient_info, slope_info + gradient_info)
+        distance, rise = gradients.x_mean - pivot, gradients.mean - slope
+        between = share * slope_info * distance
+        curvature_info += 4 * (variance_ratio * gradients.x_scatter + between * distance)
+        curvature_sum += 2 * (variance_ratio * gradients.cross + between * rise)
+        slope_info += gradient_info
+        slope, pivot = slope + share * rise, pivot + share * distance
+
+    # Data that cannot show a coefficient leave only rounding error here: call it unknown.
+    count = jnp.maximum(values.count.astype(slope.dtype), eps)
+    slope_info = jnp.maximum(slope_info, eps * eps * count)
+    known = curvature_info > 100 * eps * eps * count
+    curvature_unit = 1 / jnp.where(known, curvature_info, eps * count)
+    return QuadraticFit(
+        level=values.mean,
+        slope=slope,
+        curvature=jnp.where(known, curvature_sum * curvature_unit, 0),
+        level_var=value_var / count,
+        slope_var=value_var / slope_info,
+        curvature_var=value_var * curvature_unit,
+        centre=values.x_mean,
+        pivot=pivot,
+        spread=values.x_scatter / count + (values.x_mean - pivot) ** 2,
+        value_var=value_var,
+        gradient_var=gradient_var,
+    )
+
+
+def lowest_rank(fit: QuadraticFit, grid: Grid) -> Int[Array, ""]:
+    """b, the rank with the lowest fitted mean, found without visiting every design."""
+    convex = fit.curvature > 0
+    vertex = fit.pivot - fit.slope / (2 * jnp.where(convex, fit.curvature, 1))
+    lower_end = jnp.where(fit.gradient(0) >= 0, -1, 1).astype(vertex.dtype)
+    return grid.nearest(jnp.where(convex, vertex, lower_end))
+
+
+def lack_of_fit(fit: QuadraticFit, x: Float[Array, " k"], table: Summary, dof: Scalar) -> Scalar:
+    """The p-value of the F test of the quadratic against a free mean at each design.
+
+    It is 1 when the data hold no more means than the fit has coefficients.
+    """
+    fitted = fit.mean(x)
+    rounding = (100 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
+    statistic, spare = jnp.zeros_like(rounding), jnp.full_like(rounding, -3)
+    for count, residual, variance in (
+        (table.count, table.value_mean - fitted, fit.value_var),
+        (table.gradient_count, table.gradient_mean - fit.gradient(x), fit.gradient_var),
+    ):
+        weight = count.astype(x.dtype)
+        statistic += jnp.sum(weight * residual**2 / (variance + weight * rounding))
+        spare += jnp.sum(count > 0).astype(x.dtype)
+    dof = jnp.clip(dof, 1, 1000)  # betainc is inaccurate in float32 beyond this
+    p_value = betainc(dof / 2, jnp.maximum(spare, 1) / 2, dof / (dof + statistic))
+    return jnp.where(spare > 0, p_value, 1)

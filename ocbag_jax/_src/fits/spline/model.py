@@ -1,0 +1,116 @@
+"""A quintic smoothing spline through values and gradients, averaged over its roughness λ.
+
+The mean is a quadratic plus √λ times a twice-integrated Wiener process; λ = 0 is the paper's model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.spline import kalman
+from ocbag_jax._src.fits.spline.kalman import EVEN, KINKED, UNEVEN
+from ocbag_jax._src.fits.spline.noise import Noise, estimate_noise
+from ocbag_jax._src.fits.spline.shapes import local_roughness
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, ratio
+
+# Where each shape's λ lie on a log scale from 0 to 1. Rich data single out one λ, and a coarser
+# scale would then pick the shape that happens to have one nearby.
+_SCALE = sorted(
+    [(level, EVEN) for level in np.linspace(0, 1, 15)]
+    + [((step + 0.5) / 10, UNEVEN) for step in range(10)]
+    + [((step + 0.5) / 4, KINKED) for step in range(4)]
+)
+LEVELS = np.array([level for level, _ in _SCALE])
+# The models in order of λ: the quadratic without and with a kink, that scale, unrelated designs.
+SHAPES = np.array([EVEN, KINKED, *(shape for _, shape in _SCALE), EVEN], np.int32)
+PRIOR = np.append(0.5, (np.array([0.31, 0.18, 0.01]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
+FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
+_UNRELATED = 1e22  # a λ at which every design stands alone
+_FLAT = 1e3  # the prior's standard deviation, over the size of the data
+
+
+class SplineData(NamedTuple):
+    """The data with values in a unit of their own spread, so that float32 has room."""
+
+    origin: Float[Array, ""]
+    unit: Float[Array, ""]
+    spacing: Float[Array, " k"]
+    table: Summary
+    noise: Noise
+    boost: Float[Array, " k"]
+    kink: Float[Array, " k"]
+
+    @staticmethod
+    def of(grid: Grid, table: Summary) -> "SplineData":
+        seen = table.count > 0
+        top = jnp.max(jnp.where(seen, table.value_mean, -jnp.inf))
+        origin = jnp.where(jnp.any(seen), jnp.min(jnp.where(seen, table.value_mean, top)), 0)
+        sd = jnp.sqrt(ratio(jnp.sum(table.value_scatter), jnp.sum(degrees_of_freedom(table.count))))
+        unit = jnp.maximum(top - origin, 0) + jnp.max(jnp.abs(table.gradient_mean)) / 4 + sd
+        unit = jnp.where(unit > 0, unit, 1)
+        table = table.rescaled(origin, 1 / unit, 1 / unit)
+        spacing = jnp.pad(grid.spacing, (1, 0))
+        noise = estimate_noise(spacing, table)
+        shapes = local_roughness(spacing, table, noise)
+        return SplineData(origin, unit, spacing, table, noise, *shapes)
+
+    def evidence(self, planned: Array | int = 0) -> kalman.Evidence:
+        """The readings, as precise as they would be after `planned` more replications."""
+        table, noise, dtype = self.table, self.noise, self.spacing.dtype
+        count = (table.count + planned).astype(dtype)
+        paired = (table.gradient_count + jnp.where(self.has_gradients, planned, 0)).astype(dtype)
+
+        def rounding(size: Array) -> Array:
+            return (4 * jnp.finfo(dtype).eps * size) ** 2 + 1e-16
+
+        # Rounding counts as noise, or a gradient that is all but exact would get a huge lean.
+        gradient_var = noise.gradient_var + paired * rounding(4 + jnp.abs(table.gradient_mean))
+        cross = noise.correlation * jnp.sqrt(noise.value_var) * jnp.sqrt(noise.gradient_var)
+        lean = ratio(paired, count) * cross / gradient_var
+        value = table.value_mean - lean * table.gradient_mean
+        value_weight = count / (noise.value_var - lean * cross + count * rounding(value))
+        return kalman.Evidence(
+            self.spacing,
+            self.boost,
+            self.kink,
+            value,
+            value_weight,
+            lean,
+            table.gradient_mean,
+            paired / gradient_var,
+        )
+
+    @property
+    def has_gradients(self) -> Array:
+        return jnp.any(self.table.gradient_count > 0)
+
+    def models(self) -> kalman.Model:
+        """λ = 0, then log-spaced from the least that the data could show to the most that fits."""
+        evidence = self.evidence()
+        information = jnp.sum(evidence.value_weight + 10 * evidence.gradient_weight)
+        finest = jnp.maximum(jnp.min(self.spacing[1:], initial=1), 0.01)
+        high = jnp.log(2 / finest**5)
+        low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
+        steps = LEVELS.astype(low.dtype)
+        ends = np.array([0, 0, _UNRELATED], low.dtype)
+        roughness = jnp.concatenate([ends[:2], jnp.exp(low + (high - low) * steps), ends[2:]])
+        return kalman.Model(roughness, jnp.asarray(SHAPES))
+
+
+def filter_with(
+    evidence: kalman.Evidence, model: kalman.Model, width: float = _FLAT
+) -> kalman.Filtered:
+    sd = jnp.full_like(model.roughness, width)
+    return kalman.run_filter(evidence, model, (sd, 10 * sd, 100 * sd))
+
+
+def filter_all(
+    evidence: kalman.Evidence, models: kalman.Model, width: float = _FLAT
+) -> tuple[kalman.Filtered, Float[Array, " models"]]:
+    """Every model's filter, and its log prior plus log evidence."""
+    filtered = jax.vmap(lambda one: filter_with(evidence, one, width))(models)
+    return filtered, filtered.log_evidence + np.log(PRIOR).astype(filtered.log_evidence.dtype)

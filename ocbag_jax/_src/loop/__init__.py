@@ -1,0 +1,1 @@
+"""The selection loop as pure functions, for `jit`, `vmap` and `grad`."""

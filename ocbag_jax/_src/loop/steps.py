@@ -1,0 +1,176 @@
+"""The pure layer: `init`, `ask`, `tell` and `recommend`, for your own `jit`, `vmap` and `scan`.
+
+These speak the caller's indices and units. Policies see only the state's.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.pytree import length, pytree, take
+from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.state import State, Status
+from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Batch, Summary
+
+
+@pytree
+class Recommendation:
+    """A selection. Unless `status` is OK, `best_index` is -1 and `pcs` is 0."""
+
+    best_index: Int[Array, ""]
+    pcs: Float[Array, ""]
+    means: Float[Array, " k"]
+    stderr: Float[Array, " k"]  # mean ± 1.96 stderr is a 95% interval
+    fit_p_value: Float[Array, ""]  # near 0 when the data reject the policy's model
+    status: Int[Array, ""]
+    failed_index: Int[Array, ""]
+
+
+def init(
+    designs: ArrayLike, *, maximize: bool = False, tolerance: ArrayLike = 0.0, seed: ArrayLike = 0
+) -> State:
+    """The state before any replication. It serves every policy.
+
+    For a `Problem`, pass `problem.designs` and `maximize=problem.maximize`.
+    Concrete `designs` are scaled in float64; traced ones work too, in JAX's precision.
+    `seed` is for policies that draw random numbers; ours do not.
+    """
+    return empty_state(Grid.of(designs), maximize, checks.tolerance_size(tolerance), seed)
+
+
+def empty_state(grid: Grid, maximize: bool, tolerance: Any, seed: Any) -> State:
+    return State(
+        grid=jax.tree.map(jnp.asarray, grid),
+        data=Summary.empty(grid.size),
+        spent=jnp.zeros((), jnp.int32),
+        origin=jnp.zeros(()),
+        sign=jnp.where(maximize, -jnp.ones(()), 1),
+        tolerance=jnp.asarray(tolerance, float),
+        seed=jnp.asarray(seed).astype(jnp.uint32),
+        status=jnp.zeros((), jnp.int32),
+        failed_index=jnp.full((), -1, jnp.int32),
+    )
+
+
+def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
+    """Where to simulate next: what the data lack of the policy's start, and then its batches.
+
+    With `size`, the plan has exactly that many replications. Its shape never changes.
+    """
+    checked_policy(policy)
+    if size is None:
+        size = next_size(policy, state)
+    elif not checks.is_traced(size):
+        size = checks.whole_number("size", size, 0)
+    size = jnp.asarray(size, jnp.int32)
+    if policy.starts_itself:
+        plan = policy.allocate(state, size)
+        return Plan(state.grid.index_of(plan.index), plan.counts)
+
+    start = policy.start(state.grid)
+    first = fill_in_order(_lacking(start, state), size)
+    # With no data there is nothing to allocate by, so a large first batch is all start.
+    first += apportion(start.counts, jnp.where(state.spent == 0, size - total(first), 0))
+    rest = size - total(first)
+    later = policy.allocate(state, rest)
+    ranks = jnp.concatenate([start.index, later.index.astype(jnp.int32)])
+    counts = jnp.concatenate([first, jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)])
+    return Plan(state.grid.index_of(ranks), counts)
+
+
+def next_size(policy: Policy, state: State) -> Int[Array, ""]:
+    needed = total(_lacking(policy.start(state.grid), state))
+    return jnp.where(needed > 0, needed, policy.batch_size(state.spent, state.grid.size))
+
+
+def _lacking(start: Plan, state: State) -> Int[Array, " slots"]:
+    return jnp.maximum(start.counts - state.table.count[start.index], 0)
+
+
+def tell(state: State, batch: Batch) -> State:
+    """Take in replications, at any designs and in any order.
+
+    A slot that is not finite, or whose index or count is out of range, is left out and sets the
+    status.
+    """
+    inside = each(
+        lambda index, count: (index >= 0) & (index < state.grid.size) & (count >= 0),
+        batch.index,
+        batch.summary.count,
+    )
+    state = flag(state, largest(~inside), Status.BAD_PLAN)
+    counts = jnp.where(inside, batch.summary.count, 0)
+    summary = dataclasses.replace(batch.summary, count=counts)
+    return absorb(state, state.grid.rank_of(batch.index), summary)
+
+
+def absorb(
+    state: State, ranks: Int[Array, " slots"], slots: Summary, in_order: bool = False
+) -> State:
+    """`in_order` says that slot j is rank j."""
+
+    def screen(rank: Array, slot: Summary) -> tuple[Summary, Array]:
+        finite = jnp.isfinite(once(slot.checksum()))
+        cleaned = jax.tree.map(lambda field: jnp.where((slot.count > 0) & finite, field, 0), slot)
+        return cleaned, jnp.where((slot.count > 0) & ~finite, rank, -1)
+
+    slots, failures = each(screen, ranks, each(once, slots))
+    failed = largest(failures)
+    state = flag(state, failed >= 0, Status.NOT_FINITE, state.grid.index_of(failed))
+    # The best of the first means is near where the digits will be needed.
+    losses = each(
+        lambda slot: jnp.where(slot.count > 0, state.sign * slot.value_mean, jnp.inf), slots
+    )
+    fresh = (state.spent == 0) & (total(slots.count) > 0)
+    origin = once(
+        jnp.where(fresh, state.sign * jax.lax.stop_gradient(smallest(losses)), state.origin)
+    )
+    scales = state.sign, state.sign * state.grid.half_width
+    slots = each(lambda slot: once(slot.rescaled(origin, *scales)), slots)
+
+    data = state.data
+    if isinstance(data, Moments):
+        for row in range(length(ranks)):
+            data = data.add(state.grid.position(ranks[row]), take(slots, row))
+    else:
+        data = data.merge(slots if in_order else slots.grouped(ranks, state.grid.size))
+    return dataclasses.replace(
+        state, data=data, origin=origin, spent=state.spent + total(slots.count)
+    )
+
+
+def recommend(policy: Policy, state: State) -> Recommendation:
+    """The policy's selection, with its PCS and each design's estimated mean."""
+    found, grid = checked_policy(policy).estimate(state), state.grid
+    best = jnp.asarray(found.best, jnp.int32)
+    sound = jnp.isfinite(found.means[best]) & (best >= 0) & (best < grid.size)
+    state = flag(flag(state, state.spent == 0, Status.NO_DATA), ~sound, Status.BAD_ESTIMATE)
+    ok = state.status == Status.OK.value
+    return Recommendation(
+        best_index=jnp.where(ok, grid.index_of(best), -1),
+        pcs=jnp.where(ok & jnp.isfinite(found.pcs), found.pcs, 0),
+        means=grid.in_callers_order(state.origin + state.sign * found.means),
+        stderr=grid.in_callers_order(found.stderr),
+        fit_p_value=jnp.asarray(found.fit_p_value, float),
+        status=state.status,
+        failed_index=state.failed_index,
+    )
+
+
+def flag(state: State, condition: Any, status: Status, index: Any = -1) -> State:
+    """Record trouble. The first to occur is kept."""
+    fresh = condition & (state.status == Status.OK.value)
+    return dataclasses.replace(
+        state,
+        status=jnp.where(fresh, status.value, state.status),
+        failed_index=jnp.where(fresh, index, state.failed_index),
+    )

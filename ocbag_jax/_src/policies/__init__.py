@@ -1,0 +1,1 @@
+"""Policies: where to simulate next, and what to select."""

@@ -1,0 +1,87 @@
+"""OCBAG: Algorithm 1 of Wang, Xu, Hu and Chen (Automatica, 2021)."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ocbag_jax._src.allocation.comparison import Comparison, compare_on_grid, rival_terms
+from ocbag_jax._src.allocation.exact import best_share
+from ocbag_jax._src.allocation.rounding import apportion
+from ocbag_jax._src.allocation.supports import closed_form, support_ranks
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.quadratic.gls import QuadraticFit
+from ocbag_jax._src.policies.regression import FewSupportsPolicy, ends, start_on
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.plan import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class OCBAG(FewSupportsPolicy):
+    """Fit a quadratic to values and gradients, and split each batch between two designs.
+
+    It is excellent when the mean is a quadratic, and can be confidently wrong when it is not.
+
+    Args:
+        initial: n0, the replications at each end to start with.
+        batch: θ, the replications in a round.
+        allocation: "closed_form" (18), or "exact" to solve Theorem 1 (15) every round.
+        supports: "optimal" (19), or "mirror" for supports symmetric about the midpoint.
+    """
+
+    initial: int = 2
+    batch: int = 14
+    allocation: str = "closed_form"
+    supports: str = "optimal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("allocation", self.allocation, "closed_form", "exact")
+        checks.one_of("supports", self.supports, "optimal", "mirror")
+
+    @property
+    def uses_gradients(self) -> bool:
+        return True
+
+    def start(self, grid: Grid) -> Plan:
+        return start_on(ends(grid), self.initial)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        ranks, shares = self._supports_and_shares(state, size)
+        return Plan(ranks, apportion(shares, size, state.spent))
+
+    def shares(self, state: State) -> Float[Array, " k"]:
+        ranks, shares = self._supports_and_shares(state, jnp.asarray(self.batch, state.spent.dtype))
+        return jnp.zeros_like(state.grid.positions).at[ranks].add(shares)
+
+    def _supports_and_shares(
+        self, state: State, size: Array
+    ) -> tuple[Int[Array, " 2"], Float[Array, " 2"]]:
+        """The supports of the next batch, and their shares."""
+        grid = state.grid
+        if grid.size == 1:
+            return ends(grid), jnp.ones(1)
+        comparison = compare_on_grid(self.fit(state), grid)
+        midpoint = (comparison.best + comparison.rivals[0]) / 2
+        ranks = _supports(comparison, grid, self.supports == "optimal")
+        left, right = map(grid.position, ranks)
+        if self.allocation == "closed_form":
+            return jnp.stack(ranks), closed_form(jnp.stack([left, right]), midpoint)
+        rivals = rival_terms(left, right, comparison, (state.spent + size).astype(left.dtype))
+        # Each step halves the error, and these leave it under a tenth of a replication.
+        first = best_share(rivals, None, min((10 * self.batch).bit_length(), 24))
+        return jnp.stack(ranks), jnp.stack([first, 1 - first])
+
+
+def next_supports(fit: QuadraticFit, grid: Grid) -> Int[Array, " supports"]:
+    """The ranks that rule (19) gives for the closest rival under this fit."""
+    if grid.size == 1:
+        return ends(grid)
+    return jnp.stack(_supports(compare_on_grid(fit, grid), grid, optimal=True))
+
+
+def _supports(comparison: Comparison, grid: Grid, optimal: bool) -> tuple[Array, Array]:
+    midpoint = (comparison.best + comparison.rivals[0]) / 2
+    variance_ratio = comparison.value_var / comparison.gradient_var if optimal else 0
+    return support_ranks(grid, midpoint, variance_ratio)

@@ -1,0 +1,41 @@
+"""OSD: the optimal simulation design of Brantley, Lee, Chen and Chen (2013)."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ocbag_jax._src.allocation.comparison import compare_on_grid
+from ocbag_jax._src.allocation.rounding import apportion
+from ocbag_jax._src.allocation.supports import lagrange_weights, third_support
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.policies.regression import FewSupportsPolicy, ends, ends_and_centre, start_on
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.plan import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class OSD(FewSupportsPolicy):
+    """Fit a quadratic to values alone, and split each batch between both ends and one more design.
+
+    Args:
+        initial: n0, the replications at both ends and the centre to start with.
+        batch: θ, the replications in a round.
+    """
+
+    initial: int = 2
+    batch: int = 14
+
+    def start(self, grid: Grid) -> Plan:
+        return start_on(ends_and_centre(grid), self.initial)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        grid = state.grid
+        if grid.size < 3:
+            return Plan(ends(grid), apportion(jnp.ones(grid.size), size, state.spent))
+        comparison = compare_on_grid(self.fit(state), grid)
+        midpoint = (comparison.best + comparison.rivals[0]) / 2
+        inner = third_support(grid, midpoint)
+        ranks = jnp.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
+        weights = lagrange_weights(grid.position(inner), midpoint)
+        return Plan(ranks, apportion(weights, size, state.spent))

@@ -1,0 +1,155 @@
+"""SplineOCBAG: this project's extension of OCBAG to means that need not be quadratic."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ocbag_jax._src.allocation.greedy import place
+from ocbag_jax._src.allocation.probability import probability_best, with_allowance
+from ocbag_jax._src.allocation.rounding import fill_in_order
+from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.spline import covariance, kalman
+from ocbag_jax._src.fits.spline.model import SplineData, filter_all
+from ocbag_jax._src.policies.protocol import Z_95, Estimate, Policy
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples import normal
+from ocbag_jax._src.samples.plan import Plan
+
+SURVEY = 17  # designs seen before the model is trusted to allocate
+STRETCHES = 9  # of the range, each of which the survey reaches
+EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
+BATCH_ONE_IN = 8  # of the replications spent
+SMALLEST_BATCH = 10
+# Of the posterior of λ, one for each part of a batch. A smooth model alone would never put runs
+# where they could refute it, and a rough one alone would waste a true quadratic.
+ROUGHNESS_QUANTILES = (0.7, 0.3, 0.9, 0.5)
+
+
+@dataclasses.dataclass(frozen=True)
+class SplineOCBAG(Policy):
+    """The default policy. It learns how far the mean is from a quadratic, and how the noise varies.
+
+    It starts on three designs and widens to seventeen. After that about 2√T of T replications are
+    spread over the designs, and the rest go where they most raise the PCS.
+
+    Args:
+        initial: The replications at each design that it visits to explore.
+        batch: The replications in a round. By default an eighth of those spent, and at least 10.
+        use_gradients: False ignores gradients, and does not pay for them.
+    """
+
+    starts_itself = True
+    initial: int = 2
+    batch: int | None = None
+    use_gradients: bool = True
+
+    @property
+    def uses_gradients(self) -> bool:
+        return self.use_gradients
+
+    @property
+    def needs_gradients(self) -> bool:
+        return False
+
+    def start(self, grid: Grid) -> Plan:
+        ranks = jnp.asarray(spreading_order(grid.size)[:3])
+        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+
+    def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
+        if self.batch is not None:
+            return super().batch_size(spent, num_designs)
+        survey_left = self.initial * min(SURVEY, num_designs) - spent
+        growing = jnp.maximum(spent // BATCH_ONE_IN, SMALLEST_BATCH)
+        return jnp.where(survey_left > 0, survey_left, growing)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        if state.grid.size == 1:
+            return Plan.over_all(size[None])
+        exploring = self._explore(state, size)
+        data = self._data(state)
+        models = data.models()
+        reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
+        levels = np.array(ROUGHNESS_QUANTILES, reached.dtype)
+        typical = take(models, jnp.sum(reached[None] < levels[:, None], axis=1))
+        rest = size - jnp.sum(exploring, dtype=size.dtype)
+        return Plan.over_all(place(data, typical, exploring, rest, state.tolerance / data.unit))
+
+    def estimate(self, state: State) -> Estimate:
+        data = self._data(state)
+        filtered, scores = filter_all(data.evidence(), data.models())
+        weights = jax.nn.softmax(scores)
+        curves = jax.vmap(kalman.smoothed_means)(filtered)
+
+        def average(by_model: Array) -> Array:
+            weight = jnp.expand_dims(weights, range(1, by_model.ndim))
+            return jnp.sum(jnp.where(weight > 0, weight * by_model, 0), axis=0)
+
+        means = average(curves)
+        best = jnp.argmin(means).astype(jnp.int32)
+        dof = data.noise.dof[best]
+
+        def assess(filtered: kalman.Filtered, curve: Array) -> tuple[Array, Array]:
+            spread = covariance.spread(filtered, best)
+            gaps = curve - curve[best] + state.tolerance / data.unit
+            scores = normal.from_student(gaps / jnp.sqrt(spread.gap), dof)
+            variance = jnp.maximum(spread.state[0][0], 0) + (curve - means) ** 2
+            return probability_best(scores, spread.gap, spread.step, best), variance
+
+        pcs, variance = map(average, jax.vmap(assess)(filtered, curves))
+        stderr = (
+            data.unit * jnp.sqrt(variance) * normal.student_quantile(Z_95, data.noise.dof) / Z_95
+        )
+        return Estimate(
+            best,
+            _coverage(state) * with_allowance(pcs),
+            data.origin + data.unit * means,
+            stderr,
+        )
+
+    def _data(self, state: State) -> SplineData:
+        table = state.table if self.use_gradients else state.table.values_only()
+        return SplineData.of(state.grid, table)
+
+    def _explore(self, state: State, size: Int[Array, ""]) -> Int[Array, " k"]:
+        """What the designs lack of an even spread of the exploring part of the budget."""
+        num_designs, order = state.grid.size, spreading_order(state.grid.size)
+        survey = min(SURVEY, num_designs)
+        beyond = jnp.maximum(state.spent + size - survey * self.initial, 0)
+        # Until the survey is made there is no fit to go by, so the whole batch explores.
+        surveying = state.spent < survey * self.initial
+        later = (EXPLORING * jnp.sqrt(beyond.astype(float))).astype(jnp.int32)
+        visits = survey + jnp.where(surveying, beyond + self.initial - 1, later) // self.initial
+        turn = jnp.arange(num_designs, dtype=jnp.int32)
+        wanted = self.initial * ((visits - turn + (num_designs - 1)) // num_designs)
+        lacking = jnp.maximum(wanted - state.table.count[order], 0)
+        # With data from elsewhere much may be lacking; past the survey, catch up by halves.
+        unsurveyed = jnp.maximum(self.initial - state.table.count[order[:survey]], 0)
+        allowed = jnp.maximum(jnp.sum(unsurveyed, dtype=size.dtype), (size + 1) // 2)
+        return fill_in_order(lacking, jnp.where(surveying, size, jnp.minimum(allowed, size)))[
+            np.argsort(order)
+        ]
+
+
+def _coverage(state: State) -> Float[Array, ""]:
+    """The part of the range that has data. A curve can hide anything where none has been taken."""
+    size = state.grid.size
+    stretches = min(STRETCHES, size)
+    nearest = np.rint(np.linspace(0, stretches - 1, size))[:, None] == np.arange(stretches)
+    seen = jnp.any((state.table.count > 0)[:, None] & nearest, axis=0)
+    return jnp.sum(seen.astype(state.tolerance.dtype)) / stretches
+
+
+@functools.cache
+def spreading_order(size: int) -> np.ndarray:
+    """Every rank, in an order whose every beginning is spread evenly: the ends, then halving."""
+    fractions, level = [np.array([0.0, 1.0])], np.array([0.5])
+    while len(level) < 2 * size:
+        fractions.append(level)
+        level = np.stack([level / 2, level / 2 + 0.5], axis=1).ravel()
+    ranks = np.rint(np.concatenate(fractions) * (size - 1)).astype(np.int32)
+    return ranks[np.sort(np.unique(ranks, return_index=True)[1])]

@@ -1,0 +1,53 @@
+"""The state of a selection: everything that a policy may know."""
+
+import enum
+
+from jaxtyping import Array, Float, Int, UInt32
+
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.samples.summary import Summary
+
+
+class Status(enum.IntEnum):
+    """How trouble travels inside `jit`. With any status but OK, nothing is selected."""
+
+    OK = 0
+    NO_DATA = 1  # tell some replications first
+    NOT_FINITE = 2  # a replication was NaN or infinite: mend the simulator at `failed_index`
+    BAD_PLAN = 3  # an index was out of range, or the counts were negative or missed the batch size
+    BAD_ESTIMATE = 4  # the policy's estimate was not finite: rescale the values, or use float64
+    OVER_BUDGET = 5  # the budget is less than the policy's start: raise it
+
+
+@pytree
+class State:
+    """The data so far, in the form that policies want.
+
+    Designs are sorted and scaled to [-1, 1], gradients are with respect to those positions, and
+    values are centred and turned so that lower is better.
+    """
+
+    grid: Grid
+    data: Summary | Moments  # Moments only in the study of a policy that never reads the table
+    spent: Int[Array, ""]  # replications
+    origin: Float[Array, ""]  # the caller's value is `origin + sign * value`
+    sign: Float[Array, ""]
+    tolerance: Float[Array, ""]  # a design this close to the best counts as correct
+    seed: UInt32[Array, ""]  # for a policy that draws random numbers
+    status: Int[Array, ""]
+    failed_index: Int[Array, ""]  # -1 when there is none
+
+    @property
+    def table(self) -> Summary:
+        """Each design's counts, means and scatter, shape (k,)."""
+        if not isinstance(self.data, Summary):
+            raise TypeError("this policy reads state.table, so its reads_table must be True")
+        return self.data
+
+    @property
+    def moments(self) -> Moments:
+        if isinstance(self.data, Moments):
+            return self.data
+        return Moments.of(self.grid.positions, self.data)

@@ -1,0 +1,1 @@
+"""Designs together with a way to simulate them."""

@@ -1,0 +1,1 @@
+"""Plans for replications, summaries of their outcomes, and random variates."""

@@ -1,0 +1,135 @@
+"""Random variates as plain elementwise arithmetic, so that they fuse with the code around them.
+
+On CPUs `jax.random` runs its cipher as a loop that XLA cannot fuse, and its chi-square rejects
+and retries. Either costs more than a whole round of OCBAG.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+from ocbag_jax._src.compiler.fusion import once
+
+Bits = UInt32[Array, "*n"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+# The Cornish-Fisher series of the cube root of a chi-square: with s = sqrt(2 / (9 dof)), the
+# quantile at normal score z is dof (1 + Σ_j s^(j+1) p_j(z))³. Row j holds p_j, highest power
+# first, in powers of z² (times z for even j). The first two rows are Wilson and Hilferty's rule.
+_CUBE_ROOT_SERIES = (
+    (1.0,),
+    (-1.0,),
+    (-1 / 12, 1 / 4),
+    (1 / 15, 4 / 15, -7 / 15),
+    (-1 / 32, -5 / 12, -15 / 32),
+    (1 / 315, 2 / 7, 134 / 105, 121 / 105),
+    (301 / 28800, -1519 / 28800, -3641 / 3200, -79349 / 28800),
+)
+_SERIES_FROM_DOF = 8
+
+# Giles's (2012) single-precision polynomials for the inverse error function, highest power first.
+_ERF_INV_CENTRE = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+_ERF_INV_TAILS = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
+
+
+class Stream(NamedTuple):
+    """A counter-based source of bits: each (`step`, `draw`) gives two independent words."""
+
+    first: Bits
+    second: Bits
+    step: Bits
+
+    @staticmethod
+    def of(key: PRNGKeyArray) -> "Stream":
+        first, second = jax.random.bits(key, (2,), jnp.uint32)
+        return Stream(first, second, jnp.zeros((), jnp.uint32))
+
+    def at(self, step: ArrayLike) -> "Stream":
+        return self._replace(step=jnp.asarray(step).astype(jnp.uint32))
+
+    def bits(self, draw: ArrayLike) -> tuple[Bits, Bits]:
+        return threefry(self.first, self.second, self.step, jnp.asarray(draw).astype(jnp.uint32))
+
+    def key(self, draw: ArrayLike) -> PRNGKeyArray:
+        return jax.random.wrap_key_data(jnp.stack(self.bits(draw), -1), impl="threefry2x32")
+
+
+def seed_key(seed: int) -> PRNGKeyArray:
+    """A key that uses all 64 bits of the seed, whatever JAX's settings."""
+    words = np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+
+
+@jax.jit
+def threefry(key0: Bits, key1: Bits, x0: Bits, x1: Bits) -> tuple[Bits, Bits]:
+    """Threefry-2x32 with 20 rounds (Salmon and others, 2011): JAX's own cipher, unrolled."""
+    keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    x0, x1 = x0 + key0, x1 + key1
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = x0 ^ ((x1 << rotation) | (x1 >> (32 - rotation)))
+        x0, x1 = x0 + keys[group % 3], x1 + (keys[(group + 1) % 3] + group)
+    return x0, x1
+
+
+def uniform(bits: Bits) -> Float[Array, "*n"]:
+    """Strictly inside (0, 1)."""
+    dtype = jnp.result_type(float)
+    if dtype == jnp.float64:
+        return (bits.astype(dtype) + 0.5) * 2.0**-32
+    return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def normal(bits: Bits) -> Float[Array, "*n"]:
+    x = once(2 * uniform(bits) - 1)
+    if x.dtype == jnp.float64:
+        return once(math.sqrt(2) * jax.lax.erf_inv(x))
+    # `erf_inv` without its log1p, which took a fifth of a study. Both factors here are exact.
+    w = -jnp.log((1 - x) * (1 + x))
+    centre, tails = (
+        _polynomial(_ERF_INV_CENTRE, w - 2.5),
+        _polynomial(_ERF_INV_TAILS, jnp.sqrt(w) - 3),
+    )
+    return once(math.sqrt(2) * x * jnp.where(w < 5, centre, tails))
+
+
+@jax.jit
+def chi_square(bits: tuple[Bits, Bits, Bits, Bits], dof: Array) -> Float[Array, "*n"]:
+    """A chi-square variate with integer `dof`, and 0 when that is not positive.
+
+    Below 8 degrees of freedom it is exact: two for each exponential and one for a squared normal.
+    From 8 on it inverts the distribution function, to within 1e-5 in probability.
+    """
+    z = normal(bits[0])
+    product = math.prod(jnp.where(dof >= 2 * pair, uniform(bits[pair]), 1) for pair in (1, 2, 3))
+    few = jnp.where((dof > 0) & (dof & 1 == 1), z * z, 0) - 2 * jnp.log(product)
+    many = chi_square_quantile(z, jnp.maximum(dof, _SERIES_FROM_DOF).astype(z.dtype))
+    return once(jnp.where(dof < _SERIES_FROM_DOF, few, many))
+
+
+def chi_square_quantile(z: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The chi-square quantile at normal score `z`, for 8 or more degrees of freedom."""
+    s = jnp.sqrt((2 / 9) / dof)
+    series = jnp.zeros_like(z)
+    for order, coefficients in reversed(list(enumerate(_CUBE_ROOT_SERIES))):
+        term = _polynomial(coefficients, z * z)
+        series = s * (series + (term if order % 2 else term * z))
+    return dof * jnp.maximum(1 + series, 0) ** 3
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Any:
+    """Horner's rule, written out: `jnp.polyval` is a loop, which does not fuse."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)  # type: ignore[arg-type, return-value]

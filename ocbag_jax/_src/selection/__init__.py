@@ -1,0 +1,1 @@
+"""One selection on the host, with its result, run log and plot."""

@@ -1,0 +1,52 @@
+"""Turn a status that travelled through `jit`, or a budget that cannot work, into an error."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.errors import SimulationError
+from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.state import Status
+from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
+
+
+def raise_for(status: int, failed_index: int, designs: Any, policy: Policy) -> None:
+    """Raise, unless the status is OK."""
+    if status == Status.NOT_FINITE:
+        raise SimulationError(
+            "the simulator gave a value or gradient that is NaN, infinite or too large to square "
+            f"at design {designs[failed_index]:g} (index {failed_index})"
+        )
+    if status == Status.BAD_PLAN:
+        raise ValueError(
+            f"{policy!r} made a bad plan: its shares are NaN, negative or all 0, or its indices "
+            "are out of range, or its counts are negative or do not sum to the size asked for"
+        )
+    if status == Status.NO_DATA:
+        raise ValueError("there is nothing to select from: tell some replications first")
+    if status != Status.OK:
+        raise FloatingPointError(
+            f"the estimate of {policy!r} is not finite: rescale the values, or {checks.X64_MEND}"
+        )
+
+
+def replications_within(budget: int, problem: Problem, policy: Policy) -> int:
+    """How many replications the budget buys. It must cover the policy's start."""
+    replications = affordable(budget, replication_cost(problem, policy.uses_gradients))
+    start = sum(map(int, np.asarray(_start_counts(policy, problem.grid))))
+    if replications < start:
+        cost = replication_cost(problem, policy.uses_gradients)
+        priced = f" at a cost of {cost:g} each" if cost != 1 else ""
+        raise ValueError(
+            f"budget must be at least {int(np.ceil(start * cost * (1 - 1e-14)))}, not {budget}: "
+            f"{policy!r} starts with {start} replications{priced}"
+        )
+    return replications
+
+
+@jax.jit
+def _start_counts(policy: Policy, grid: Grid) -> jax.Array:
+    return policy.start(grid).counts

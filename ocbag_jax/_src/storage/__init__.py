@@ -1,0 +1,1 @@
+"""What the run log and the checkpoint share: atomic writes, locks and versions."""

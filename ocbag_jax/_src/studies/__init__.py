@@ -1,0 +1,1 @@
+"""Many selections on devices, with their curves, checkpoint and plot."""

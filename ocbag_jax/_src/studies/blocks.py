@@ -1,0 +1,179 @@
+"""Macro-replications in blocks, on every core or device.
+
+Macro-replication i draws from `fold_in(seed, i)`, whatever its block or device.
+"""
+
+import collections
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.loop.rollout import run_to_each
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.samples.variates import seed_key
+
+_CPU_BLOCK_BYTES = 256 * 2**20
+_MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What every policy and problem of a study has in common."""
+
+    budgets: tuple[int, ...]  # ascending
+    macro_reps: int
+    seed: int
+    confidence: float | None
+    tolerance: float
+    reported: bool
+
+
+class Outcomes(NamedTuple):
+    """Each has a row for each macro-replication, and a column for each budget."""
+
+    regret: Any
+    pcs: Any
+    replications: Any
+    status: Any
+    failed_index: Any
+
+
+class Inputs(NamedTuple):
+    problem: Problem
+    policy: Policy
+    key_data: Any
+    targets: Any
+    confidence: Any
+    tolerance: Any
+
+
+def run_block(inputs: Inputs, first: Any, size: int, reported: bool) -> Outcomes:
+    """Macro-replications `first` to `first + size`."""
+    problem, policy, key_data, *stopping = inputs
+    root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+
+    def run_one(number: jax.Array) -> Outcomes:
+        key = jax.random.fold_in(root, number)
+        run = run_to_each(problem, policy, key, *stopping, keep_table=policy.reads_table)  # type: ignore[call-arg, misc]
+        chosen = run.recommendation
+        pcs = chosen.pcs if reported else None
+        return Outcomes(run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index)
+
+    return jax.vmap(run_one)(first + jnp.arange(size, dtype=jnp.int32))
+
+
+@functools.cache
+def block_program(size: int, reported: bool, mesh: Mesh | None = None) -> Any:
+    """One block, or one on each device of the mesh with the outcomes gathered on all."""
+    block = functools.partial(run_block, size=size, reported=reported)
+    if mesh is None:
+        return jax.jit(block)
+
+    def on_device(inputs: Inputs, first: jax.Array) -> Outcomes:
+        return block(inputs, first + size * jax.lax.axis_index("runs"))
+
+    whole = PartitionSpec()
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=whole, out_specs=PartitionSpec("runs"), check_vma=False
+    )
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
+
+
+def block_memory(device: Any) -> int:
+    """The bytes that one block may take."""
+    if device.platform == "cpu":
+        return _CPU_BLOCK_BYTES
+    return (device.memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 4
+
+
+def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
+    """A power of two. `table_size` is the number of designs, or 0 when no table is kept."""
+    if devices[0].platform == "cpu":
+        # Stay in cache, and leave several blocks for the cores to share. The number of devices
+        # plays no part, so that the results are the same to the last bit.
+        fits, needed = np.clip(2**14 // max(table_size, 1), 64, 1024), max(macro_reps / 4, 8)
+    else:
+        fits = np.clip(block_memory(devices[0]) // (1024 + 4096 * table_size), 1, 2**17)
+        needed = max(macro_reps / len(devices), 128)
+    return 2 ** int(min(np.floor(np.log2(fits)), np.ceil(np.log2(needed))))
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class DeviceBlocks:
+    """The compiled study of one policy on one problem."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        policy: Policy,
+        targets: Sequence[int],
+        settings: Settings,
+        devices: Sequence[Any],
+    ) -> None:
+        self.devices, self.macro_reps = devices, settings.macro_reps
+        mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
+        self.place = NamedSharding(mesh, PartitionSpec()) if mesh else devices[0]
+        key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))
+        stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
+        self.inputs = self._put(Inputs(problem, policy, key_data, *stopping))
+        self.size = block_size(devices, problem.grid.size * policy.reads_table, settings.macro_reps)
+        options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
+        while True:
+            program = block_program(self.size, settings.reported, mesh)
+            self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
+            excess = _memory_needed(self.compiled) / block_memory(devices[0])
+            if excess <= 1 or self.size == 1:
+                break
+            self.size = max(self.size >> int(np.ceil(np.log2(excess))), 1)
+
+    def outcomes(self, first: int, threads: Executor) -> Iterator[Outcomes]:
+        """Block after block, from macro-replication `first`. The last may run past the end."""
+        starts = range(first, self.macro_reps, self.size * len(self.devices))
+        if len(self.devices) == 1 and self.devices[0].platform == "cpu":
+            # One CPU device runs a program on one core, but many programs at once.
+            return _ahead(threads, self._run, starts, 2 * num_cores())
+        return map(self._run, starts)
+
+    def _run(self, first: int) -> Outcomes:
+        outcomes = self.compiled(self.inputs, self._put(np.int32(first)))
+        return jax.tree.map(lambda array: jax.device_get(array.addressable_data(0)), outcomes)
+
+    def _put(self, tree: Any) -> Any:
+        def cast(leaf: Any) -> np.ndarray:  # first, or the hosts' copies would seem to differ
+            return np.asarray(leaf, jax.dtypes.result_type(leaf))
+
+        return jax.device_put(jax.tree.map(cast, tree), self.place)
+
+
+def _memory_needed(compiled: Any) -> int:
+    """Only the compiler knows what a user's simulator takes. Asking costs a tenth of a study."""
+    name = compiled.runtime_executable().fingerprint
+    if name is None or name not in _MEMORY_BY_PROGRAM:
+        _MEMORY_BY_PROGRAM[name] = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+    return _MEMORY_BY_PROGRAM[name]
+
+
+def _ahead(
+    threads: Executor, function: Callable[[int], Any], items: range, lead: int
+) -> Iterator[Any]:
+    """`map`, with up to `lead` items under way."""
+    futures = (threads.submit(function, item) for item in items)
+    window: collections.deque[Future] = collections.deque(itertools.islice(futures, lead))
+    while window:
+        result = window.popleft().result()
+        window.extend(itertools.islice(futures, 1))
+        yield result

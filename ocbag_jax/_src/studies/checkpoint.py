@@ -1,0 +1,146 @@
+"""The checkpoint of a study: its settings and running totals. docs/formats.md gives the format."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.identity import digest
+from ocbag_jax._src.problems.jax_simulator import JaxSimulator
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.variates import seed_key
+from ocbag_jax._src.storage.atomic import replace_file
+from ocbag_jax._src.storage.differences import contrast
+from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.studies.blocks import Settings
+from ocbag_jax._src.studies.study import Cell, Tally
+
+VERSION = 1
+FORMAT = "ocbag study checkpoint"
+_SAVE_SECONDS = 2.0
+
+
+class Checkpoint:
+    def __init__(
+        self, path: str | os.PathLike[str], cells: Sequence[Cell], settings: Settings
+    ) -> None:
+        self._path, self._saved = Path(path), time.monotonic()
+        self._identities = [cell.problem.simulator.identity() for cell in cells]
+        named = zip(cells, self._identities, strict=True)
+        described = dataclasses.asdict(settings) | {
+            "precision": checks.float_dtype().name,
+            "problems": [_describe(cell.problem, identity.name) for cell, identity in named],
+            "policies": [_describe_policy(cell.policy) for cell in cells],
+        }
+        self._settings = json.loads(json.dumps(described))
+        self._probes = [_probe(cell.problem) for cell in cells]
+
+    def load(self, empty: Tally) -> Tally:
+        """The stored totals, or `empty` if there is no file. A refused file is left as it is."""
+        if not self._path.exists():
+            self.save(empty, now=True)  # so that a path that cannot be written fails at once
+            return empty
+        stored = self._read()
+        for name, value in self._settings.items():
+            if stored["settings"][name] != value:
+                raise self._foreign(f"it has {name} {contrast(stored['settings'][name], value)}")
+        now = zip(self._identities, self._probes, strict=True)
+        for (identity, probe), old in zip(now, stored["simulators"], strict=True):
+            if probe and not _alike(old["probe"], probe):
+                raise self._foreign("its simulator gave other values for the same key")
+            if not probe and (changes := identity.changes_from(old["details"])):
+                raise self._foreign(f"the simulator has changed ({changes})")
+        return Tally(stored["done"], **{name: np.array(v) for name, v in stored["totals"].items()})
+
+    def save(self, tally: Tally, now: bool = False) -> None:
+        """Replace the file in one step, at most every few seconds, from the first process only."""
+        if jax.process_index() or not (now or time.monotonic() - self._saved > _SAVE_SECONDS):
+            return
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": self._settings,
+            "simulators": [
+                {"details": dict(identity.details), "probe": probe}
+                for identity, probe in zip(self._identities, self._probes, strict=True)
+            ],
+            "done": tally.done,
+            "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
+        }
+        replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
+        self._saved = time.monotonic()
+
+    def _foreign(self, cause: str) -> ValueError:
+        return ValueError(
+            f"{self._path} is the checkpoint of another study: {cause}. Use another path"
+        )
+
+    def _read(self) -> dict[str, Any]:
+        damaged = ValueError(
+            f"{self._path} is damaged, or is not a study checkpoint: move it away to start again"
+        )
+        try:
+            stored = dict(json.loads(self._path.read_bytes()))
+        except (TypeError, ValueError):
+            raise damaged from None
+        if stored.get("format") != FORMAT:
+            raise damaged
+        refuse_if_newer(self._path, stored.get("version"), VERSION)
+        if stored.pop("sha256", None) != _checksum(stored) or stored.get("version") != VERSION:
+            raise damaged
+        return stored
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
+    return {
+        "simulator": simulator,
+        "designs": digest(problem.designs, dtype="<f8"),
+        "regrets": digest(problem.regrets),
+        "steps": digest(*jax.tree.leaves(getattr(problem.simulator, "steps", None))),
+        "gradient_cost": float(np.asarray(problem.gradient_cost)),
+        "has_gradients": problem.has_gradients,
+        "maximize": problem.maximize,
+    }
+
+
+def _describe_policy(policy: Policy) -> str:
+    """Every setting, whatever the policy's own repr shows, and no address in memory."""
+    settings = re.sub(r" at 0x\w+", "", Policy.__repr__(policy))
+    return f"{settings} {digest(*jax.tree.leaves(policy))}"
+
+
+def _probe(problem: Problem) -> list[list[float]]:
+    """A few replications at a fixed key: a JAX simulator's name does not show its parameters."""
+    if not isinstance(problem.simulator, JaxSimulator):
+        return []
+    index: Any = np.linspace(0, problem.grid.size - 1, 3).astype(np.int32)
+    summary = _sample(problem, Plan(index, np.full_like(index, 2)), seed_key(0)).summary
+    rows = summary.value_mean, np.sqrt(summary.value_scatter), summary.gradient_mean
+    return np.nan_to_num(np.array(rows)).tolist()
+
+
+def _alike(stored: list[list[float]], probe: list[list[float]]) -> bool:
+    """Within the rounding of another machine, which a large level must not turn into a pardon."""
+    values, spreads, slopes = np.abs(stored)
+    rounding = 8 * np.finfo(np.float32).eps * values.max()
+    slack = 1e-4 * np.array([np.ptp(values) + spreads.max(), spreads.max(), slopes.max()])
+    slack[:2] += rounding
+    return bool(np.all(np.abs(np.subtract(stored, probe)) <= slack[:, None]))
+
+
+_sample = jax.jit(Problem.sample)

@@ -1,0 +1,148 @@
+"""A study: many macro-replications of each (problem, policy), reduced to running totals."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
+from ocbag_jax._src.problems.python_simulator import PythonSimulator
+from ocbag_jax._src.selection.record import Record
+from ocbag_jax._src.selection.rounds import play_to_each
+from ocbag_jax._src.selection.sources import PythonSource
+from ocbag_jax._src.selection.status_errors import raise_for, replications_within
+from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
+
+_CHUNK = 1024  # macro-replications added to the totals at a time
+
+
+class Cell(NamedTuple):
+    problem: Problem
+    policy: Policy
+    baseline: int  # the cell that this one is compared with
+
+
+@dataclasses.dataclass
+class Tally:
+    """Totals over the first `done` macro-replications, each of shape (cells, budgets)."""
+
+    done: int
+    correct: np.ndarray
+    disagreed: np.ndarray  # with the baseline, on being correct
+    regret: np.ndarray
+    reported: np.ndarray
+    replications: np.ndarray
+    stopped: np.ndarray
+    stopped_correct: np.ndarray
+
+    @staticmethod
+    def empty(cells: int, budgets: int) -> "Tally":
+        kinds = np.int64, np.int64, np.float64, np.float64, np.int64, np.int64, np.int64
+        return Tally(0, *(np.zeros((cells, budgets), kind) for kind in kinds))
+
+
+def checked_targets(cell: Cell, settings: Settings) -> list[int]:
+    """The replications that each budget buys. It raises if the cell cannot be studied."""
+    problem, policy, _ = cell
+    check_pair(problem, policy)
+    if problem.regrets is None:
+        raise ValueError(
+            "scoring needs the true means: give the problem true_means= (or --true-means)"
+        )
+    replications_within(settings.budgets[0], problem, policy)
+    return [
+        affordable(budget, replication_cost(problem, policy.uses_gradients))
+        for budget in settings.budgets
+    ]
+
+
+def run_study(
+    cells: Sequence[Cell],
+    targets: list[list[int]],
+    settings: Settings,
+    tally: Tally,
+    devices: Sequence[Any],
+    executor: Executor | None,
+    after_chunk: Callable[[int], None],
+) -> None:
+    """Add the remaining macro-replications to `tally`. All cells move in step, to be paired."""
+    if tally.done == settings.macro_reps:
+        return
+    in_python = [isinstance(cell.problem.simulator, PythonSimulator) for cell in cells]
+    threads = ThreadPoolExecutor(num_cores())
+    try:
+        streams, chunk = [], 1 if any(in_python) else _CHUNK
+        for (problem, policy, _), counts in zip(cells, targets, strict=True):
+            if isinstance(problem.simulator, PythonSimulator):
+                streams.append(_in_python(problem, policy, counts, settings, tally.done, executor))
+            else:
+                blocks = DeviceBlocks(problem, policy, counts, settings, devices)
+                streams.append(blocks.outcomes(tally.done, threads))
+                chunk = min(chunk, blocks.size)
+        for pieces in zip(*(_rechunked(stream, chunk) for stream in streams), strict=False):
+            size = min(chunk, settings.macro_reps - tally.done)
+            _add(tally, cells, jax.tree.map(lambda x, n=size: x[:n], pieces), targets, settings)
+            after_chunk(size)
+            if tally.done == settings.macro_reps:
+                break
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
+def _rechunked(blocks: Iterator[Outcomes], chunk: int) -> Iterator[Outcomes]:
+    """Split blocks whose sizes are multiples of `chunk`."""
+    for block in blocks:
+        for start in range(0, len(block.regret), chunk):
+            yield jax.tree.map(lambda x, start=start: x[start : start + chunk], block)
+
+
+def _add(
+    tally: Tally,
+    cells: Sequence[Cell],
+    pieces: Sequence[Outcomes],
+    targets: list[list[int]],
+    settings: Settings,
+) -> None:
+    correct = [
+        piece.regret <= np.asarray(settings.tolerance, piece.regret.dtype) for piece in pieces
+    ]
+    for row, (cell, piece) in enumerate(zip(cells, pieces, strict=True)):
+        for failure in np.flatnonzero(piece.status)[:1]:
+            failed = piece.status.flat[failure], piece.failed_index.flat[failure]
+            raise_for(*failed, cell.problem.designs, cell.policy)
+        stopped = piece.replications < targets[row]
+        tally.correct[row] += correct[row].sum(0)
+        tally.disagreed[row] += (correct[row] != correct[cell.baseline]).sum(0)
+        tally.regret[row] += piece.regret.sum(0, np.float64)
+        tally.reported[row] += piece.pcs.sum(0, np.float64) if settings.reported else 0
+        tally.replications[row] += piece.replications.sum(0, np.int64)
+        tally.stopped[row] += stopped.sum(0)
+        tally.stopped_correct[row] += (stopped & correct[row]).sum(0)
+    tally.done += len(pieces[0].regret)
+
+
+def _in_python(
+    problem: Problem,
+    policy: Policy,
+    targets: list[int],
+    settings: Settings,
+    first: int,
+    executor: Executor | None,
+) -> Iterator[Outcomes]:
+    """Blocks of one macro-replication, for a simulator that JAX cannot run."""
+    empty = Record.empty(problem.designs, problem.maximize, settings.tolerance, settings.seed)
+    for number in range(first, settings.macro_reps):
+        source = PythonSource(problem, policy, (settings.seed, number), executor)
+        rows = []
+        for record, _ in play_to_each(source, policy, empty, targets, settings.confidence):
+            chosen = record.recommend(policy)
+            regret = np.asarray(problem.regrets)[chosen.best_index]
+            rows.append(
+                (regret, chosen.pcs, record.replications, chosen.status, chosen.failed_index)
+            )
+        yield Outcomes(*(np.array([column]) for column in zip(*rows, strict=True)))

@@ -1,0 +1,219 @@
+"""`estimate_pcs` and `sweep`: the arguments, the checkpoint and the progress bar around a study."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.options import release_programs_if_crowded
+from ocbag_jax._src.display.progress import progress_bar
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.spline import SplineOCBAG
+from ocbag_jax._src.problems.problem import Problem, checked_problem
+from ocbag_jax._src.selection.select import checked_executor
+from ocbag_jax._src.studies.blocks import Settings
+from ocbag_jax._src.studies.checkpoint import Checkpoint
+from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
+from ocbag_jax._src.studies.study import Cell, Tally, checked_targets, run_study
+from ocbag_jax._src.studies.table import Sweep
+
+
+def estimate_pcs(
+    problem: Problem,
+    policy: Policy | None = None,
+    budgets: ArrayLike = (100, 1000),
+    macro_reps: int = 10_000,
+    seed: int = 0,
+    *,
+    confidence: float | None = None,
+    tolerance: float = 0.0,
+    reported: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Curve:
+    """How often a policy selects correctly, at each budget, from one pass.
+
+    It uses every core or device, and its memory grows with neither budgets nor `macro_reps`.
+
+    Args:
+        problem: One whose true means are known.
+        policy: By default `SplineOCBAG()`.
+        budgets: Any whole numbers that cover the policy's start.
+        macro_reps: How many independent selections to make.
+        seed: Fixes all the randomness, whatever the number of devices.
+        confidence: Let each selection stop early once its PCS reaches this.
+        tolerance: A design whose mean is this close to the best counts as correct.
+        reported: Also average the PCS that the policy claims, to check its calibration.
+        checkpoint: A file that keeps the progress. The same call resumes from it.
+        devices: By default `jax.devices()`, which spans all hosts under `jax.distributed`.
+        executor: Runs the replications of a Python simulator.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+
+    >>> import ocbag_jax as ocbag
+    >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
+    >>> bool(curve.pcs[0] < 0.9 < curve.pcs[1])
+    True
+    """
+    return sweep(
+        checked_problem(problem),
+        {"policy": SplineOCBAG() if policy is None else policy},
+        budgets,
+        macro_reps,
+        seed,
+        confidence=confidence,
+        tolerance=tolerance,
+        reported=reported,
+        checkpoint=checkpoint,
+        devices=devices,
+        executor=executor,
+        progress=progress,
+    ).curve("policy")
+
+
+def sweep(
+    problem: Problem | Callable[..., Problem],
+    policies: Mapping[str, Policy] | Sequence[Policy],
+    budgets: ArrayLike = (100, 1000),
+    macro_reps: int = 10_000,
+    seed: int = 0,
+    *,
+    parameters: Mapping[str, Iterable[Any]] | None = None,
+    confidence: float | None = None,
+    tolerance: float = 0.0,
+    reported: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """`estimate_pcs` for every policy at every setting of a problem's parameters, as a tidy table.
+
+    All share their random problems, so each policy's difference from the first has a paired
+    standard error. A policy is compiled once for all noise levels and costs.
+
+    Args:
+        problem: A problem, or a function that makes one from `parameters`.
+        policies: By name, or as a list.
+        parameters: The values of each of that function's arguments. Every combination is run.
+
+    The other arguments are those of `estimate_pcs`.
+
+    >>> import ocbag_jax as ocbag
+    >>> table = sweep(ocbag.problems.random_quadratic, [ocbag.OSD(), ocbag.OCBAG()], [500],
+    ...               parameters={"variance_ratio": [0.5, 2]})
+    >>> [(row["variance_ratio"], row["policy"]) for row in table.rows]
+    [(0.5, 'OSD'), (0.5, 'OCBAG'), (2, 'OSD'), (2, 'OCBAG')]
+    """
+    asked = _checked_budgets(budgets)
+    settings = Settings(
+        budgets=tuple(np.unique(asked).tolist()),
+        macro_reps=checks.whole_number("macro_reps", macro_reps, 1, checks.MAX_MACRO_REPS),
+        seed=checks.seed_number(seed),
+        confidence=checks.confidence_level(confidence),
+        tolerance=float(checks.tolerance_size(tolerance)),
+        reported=bool(reported),
+    )
+    labels, cells, named = [], list[Cell](), _named(policies)
+    for setting, instance in _problems(problem, parameters or {}):
+        executor, baseline = checked_executor(executor, instance), len(cells)
+        for name, policy in named.items():
+            labels.append(setting | {"policy": name})
+            cells.append(Cell(instance, policy, baseline))
+    targets = [checked_targets(cell, settings) for cell in cells]
+    devices = _checked_devices(devices)
+
+    release_programs_if_crowded()
+    tally = Tally.empty(len(cells), len(settings.budgets))
+    file = None if checkpoint is None else Checkpoint(checkpoint, cells, settings)
+    if file:
+        tally = file.load(tally)
+        _check_hosts_agree(tally)
+    with progress_bar("Macro-replications", settings.macro_reps, progress) as advance:
+
+        def after_chunk(size: int) -> None:
+            advance(size)
+            if file:
+                file.save(tally, now=tally.done == settings.macro_reps)
+
+        advance(tally.done)
+        run_study(cells, targets, settings, tally, devices, executor, after_chunk)
+
+    return Sweep(
+        [
+            (
+                labels[row],
+                curve_of(tally, row, cell, asked, settings.reported, confidence is not None),
+                paired_difference(tally, row, cell.baseline, asked),
+            )
+            for row, cell in enumerate(cells)
+        ]
+    )
+
+
+def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
+    numbers = np.atleast_1d(checks.finite("budgets", budgets))
+    if numbers.ndim != 1 or not 0 < len(numbers) <= checks.MAX_BUDGETS:
+        raise ValueError(
+            f"budgets must be a flat list of 1 to {checks.MAX_BUDGETS:,} (the limit), "
+            f"not of shape {numbers.shape}"
+        )
+    return np.array([checks.whole_number("budgets", n, -(2**63)) for n in numbers.tolist()])
+
+
+def _checked_devices(devices: Any) -> list[Any]:
+    if devices is None:
+        return jax.devices()
+    listed = list(devices) if isinstance(devices, Iterable) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(
+            f"devices must list JAX devices, as jax.devices()[:2] does, not {devices!r}"
+        )
+    return listed
+
+
+def _named(policies: Mapping[str, Policy] | Sequence[Policy]) -> dict[str, Policy]:
+    if not isinstance(policies, Mapping | Sequence) or not policies:
+        raise ValueError(f"policies must be a list or a dictionary of policies, not {policies!r}")
+    if isinstance(policies, Mapping):
+        return dict(policies)
+    for name in (lambda policy: type(policy).__name__, repr):
+        named = {name(policy): policy for policy in policies}
+        if len(named) == len(policies):
+            return named
+    raise ValueError("two policies look alike: pass policies as a dictionary, to name them")
+
+
+def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tuple[dict, Problem]]:
+    if not callable(problem):
+        if parameters:
+            raise TypeError("with parameters, problem must be a function that makes a Problem")
+        return [({}, checked_problem(problem))]
+    choices = {}
+    for name, values in parameters.items():
+        if name in {"policy", "budget", "difference", "difference_stderr", *Curve.__annotations__}:
+            raise ValueError(f"the parameter {name!r} would hide a column of the table: rename it")
+        listed = values.tolist() if hasattr(values, "tolist") else values
+        several = isinstance(listed, Iterable) and not isinstance(listed, str | bytes)
+        choices[name] = list(listed) if several else []
+        if not choices[name]:
+            raise ValueError(f"parameters[{name!r}] must list at least one value, not {values!r}")
+    settings = [
+        dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())
+    ]
+    return [(setting, checked_problem(problem(**setting))) for setting in settings]
+
+
+def _check_hosts_agree(tally: Tally) -> None:
+    if jax.process_count() > 1:
+        from jax.experimental import multihost_utils
+
+        if np.ptp(multihost_utils.process_allgather(np.int32(tally.done))):
+            raise ValueError("the hosts see different checkpoints: put it on a shared file system")

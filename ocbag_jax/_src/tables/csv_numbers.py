@@ -1,0 +1,187 @@
+"""What the printed numbers of a CSV file mean: their decimal mark, value and design."""
+
+import math
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from ocbag_jax._src.tables.csv_text import CsvError, shown
+
+_SPACERS = " '\u2019\u00a0\u2009\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+# Narrower than float(), which also takes 1_000, nan and the digits of other scripts.
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+\u2212]?(?=[{mark}]?[0-9])"
+        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other}{_SPACERS}])[0-9]{{3}}(?:\1[0-9]{{3}})*(?![eEdD]))"
+        rf"(?:[{mark}][0-9]*)?(?:[eEdD][-+\u2212]?[0-9]{{1,4}})?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans(f"{mark}\u2212dD", ".-ee", other + _SPACERS)
+    for mark, other in _OTHER_MARK.items()
+}
+_PLAIN = {mark: re.compile(f"[-+0-9eE {mark}]*") for mark in _OTHER_MARK}
+
+
+class DecimalMark(NamedTuple):
+    mark: str
+    source: str  # What settled it, for messages.
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    cell = cell.strip()
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+
+
+def settle_decimal_mark(cells: Iterable[tuple[int, str]]) -> DecimalMark:
+    """The mark of the first (line, cell) that has only one reading."""
+    doubtful = None
+    for line, cell in cells:
+        if "." not in cell and "," not in cell:
+            continue
+        readings = [mark for mark in ".," if _NUMBER[mark].fullmatch(cell.strip())]
+        # 1.234.567 settles nothing: it is also what a spreadsheet makes of a misread 1.234567.
+        if len(readings) == 1 and readings[0] in cell:
+            return DecimalMark(readings[0], f"{shown(cell)} on line {line}")
+        if readings and doubtful is None:
+            doubtful = f"line {line}: {shown(cell)}"
+    if doubtful:
+        raise CsvError(
+            f"{doubtful} is ambiguous: no number in the file shows whether its mark separates "
+            "decimals or thousands. Give --decimal . or --decimal , to say which is decimal."
+        )
+    return DecimalMark(".", "default")
+
+
+def not_a_number(cell: str, line: int, column: str) -> CsvError:
+    """The refusal of a cell that is no finite number with either decimal mark."""
+    cell = cell.strip()
+    cause = "is not a plain finite number" if cell else "is empty"
+    if cell.startswith("#"):
+        cause = "is a spreadsheet error, not a number"
+    way_out = "leave it empty" if column == "gradient" else "delete the row"
+    return CsvError(
+        f"line {line}: the {column} cell {shown(cell)} {cause}. Correct the cell or {way_out}."
+    )
+
+
+def _python_spelling(cell: str, line: int, column: str, decimal: DecimalMark) -> str:
+    if _NUMBER[decimal.mark].fullmatch(cell.strip()):
+        spelling = cell.strip().translate(_TO_PYTHON[decimal.mark])
+        if math.isfinite(float(spelling)):
+            return spelling
+    elif is_number(cell):
+        raise CsvError(
+            f"line {line}: the {column} cell {shown(cell)} does not fit the decimal mark "
+            f"'{decimal.mark}' set by {decimal.source}. Use one mark throughout, and check "
+            "--decimal if you give it."
+        )
+    raise not_a_number(cell, line, column)
+
+
+def parse_numbers(
+    cells: list[str], lines: Sequence[int], column: str, decimal: DecimalMark
+) -> np.ndarray:
+    """The cells as finite floats. Only the gradient column may have empty cells, read as NaN."""
+    optional = column == "gradient"
+    # On these characters float() accepts nothing that it should not, and it is much faster.
+    if _PLAIN[decimal.mark].fullmatch("".join(cells)) and (optional or all(cells)):
+        with suppress(ValueError):
+            numbers = np.array([float(c.replace(",", ".")) if c else math.nan for c in cells])
+            if not np.isinf(numbers).any():
+                return numbers
+    numbers = np.full(len(cells), math.nan)
+    for row, (line, cell) in enumerate(zip(lines, cells, strict=True)):
+        if not optional or cell.strip():
+            numbers[row] = float(_python_spelling(cell, line, column, decimal))
+    return numbers
+
+
+class _PrintedX(NamedTuple):
+    cell: str
+    line: int
+    number: float
+    digits: int  # Significant digits shown.
+    place: int  # The power of ten of the last of them.
+    scientific: bool
+
+
+def _printed_x(cell: str, line: int, decimal: DecimalMark) -> _PrintedX:
+    spelling = _python_spelling(cell, line, "x", decimal).lower()
+    _, digits, place = Decimal(spelling).as_tuple()
+    return _PrintedX(cell, line, float(spelling), len(digits), int(place), "e" in spelling)
+
+
+def match_designs(
+    first_lines: dict[str, int], designs: np.ndarray, decimal: DecimalMark
+) -> np.ndarray:
+    """The position in `designs` of each distinct x cell, given with the line it is first on."""
+    printed = [_printed_x(cell, line, decimal) for cell, line in first_lines.items()]
+    order = np.argsort(designs)
+    ordered = designs[order]
+    numbers = np.array([x.number for x in printed])
+    with np.errstate(over="ignore"):
+        nearest = _nearest(ordered, numbers)
+        exact = np.abs(numbers - ordered[nearest]) <= _float_tolerance(ordered)[nearest]
+    if exact.all():
+        return order[nearest]
+
+    # The file is rounded, so even a cell that equals one design may stand for its neighbour.
+    grid = ordered.tolist()
+    finest_place = min(x.place for x in printed)
+    most_digits = max(x.digits for x in printed)
+    fits_of = []
+    for x, is_exact, near in zip(printed, exact, nearest.tolist(), strict=True):
+        # Trailing zeros get dropped: 0.7 next to 1.034 means 0.700. If the file may keep a number
+        # of significant digits instead, larger numbers rightly show fewer decimals.
+        place = finest_place
+        if x.number and (most_digits >= 3 or x.scientific):
+            place = max(place, x.place + x.digits - most_digits)
+        fits = _rounding_to(x.number, place, grid)
+        if not fits and is_exact:
+            fits = range(near, near + 1)
+        # Files rounded in different ways get concatenated, so trust a cell that is not short.
+        if not fits and x.digits >= 2 and x.place <= -2:
+            fits = _rounding_to(x.number, x.place, grid)
+        if not fits:
+            raise CsvError(
+                f"line {x.line}: the x cell {shown(x.cell)} is no design, to the digits that the "
+                f"file shows; the nearest is {grid[near]!r}. Correct the cell, or check --designs "
+                "and --x-column."
+            )
+        fits_of.append(fits)
+    for x, fits in zip(printed, fits_of, strict=True):
+        if len(fits) > 1:
+            raise CsvError(
+                f"line {x.line}: the x cell {shown(x.cell)} is ambiguous: the designs "
+                f"{grid[fits[0]]!r} and {grid[fits[1]]!r} both round to it. "
+                "Save x with more digits."
+            )
+    return order[[fits[0] for fits in fits_of]]
+
+
+def _nearest(ordered: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    above = np.searchsorted(ordered, numbers).clip(max=len(ordered) - 1)
+    below = (above - 1).clip(min=0)
+    return np.where(abs(numbers - ordered[below]) < abs(numbers - ordered[above]), below, above)
+
+
+def _float_tolerance(ordered: np.ndarray) -> np.ndarray:
+    """Allow for a simulator in single precision, and for a grid's zero computed as 1e-17."""
+    noise = 2.0**-22 * np.abs(ordered) + 1e-15 * np.abs(ordered).max()
+    gaps = np.diff(ordered, prepend=-np.inf, append=np.inf)
+    return np.minimum(noise, 1e-3 * np.minimum(gaps[:-1], gaps[1:]))
+
+
+def _rounding_to(number: float, place: int, grid: list[float]) -> range:
+    """The designs that round to `number` at 10**place, with ties going either way."""
+    reach = float(f"5e{place - 1}") + 2 * math.ulp(number)
+    return range(bisect_left(grid, number - reach), bisect_right(grid, number + reach))

@@ -1,5 +1,0 @@
-"""The `ocbag` command."""
-
-from ocbag_jax.command.app import main
-
-__all__ = ["main"]

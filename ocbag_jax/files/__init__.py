@@ -1,1 +1,0 @@
-"""Reading and writing: users' CSV files, run logs and study checkpoints."""

@@ -1,1 +1,0 @@
-"""Models of the mean: the quadratic of the paper, and a smoothing spline."""

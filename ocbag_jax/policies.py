@@ -1,0 +1,29 @@
+"""Policies: where to simulate next, and what to select."""
+
+from ocbag_jax._src.policies.baselines import (
+    DOptimal,
+    EqualAllocation,
+    EqualRegression,
+    GradientBaseline,
+)
+from ocbag_jax._src.policies.learned import LearnedPolicy
+from ocbag_jax._src.policies.ocba import OCBA
+from ocbag_jax._src.policies.ocbag import OCBAG
+from ocbag_jax._src.policies.osd import OSD
+from ocbag_jax._src.policies.partitioned import Partitioned
+from ocbag_jax._src.policies.regression import QuadraticPolicy
+from ocbag_jax._src.policies.spline import SplineOCBAG
+
+__all__ = [
+    "OCBA",
+    "OCBAG",
+    "OSD",
+    "DOptimal",
+    "EqualAllocation",
+    "EqualRegression",
+    "GradientBaseline",
+    "LearnedPolicy",
+    "Partitioned",
+    "QuadraticPolicy",
+    "SplineOCBAG",
+]

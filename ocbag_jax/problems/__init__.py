@@ -1,6 +1,0 @@
-"""The problems of the paper's five experiments."""
-
-from ocbag_jax.problems._paper import asymmetric, random_quadratic, three_minima
-from ocbag_jax.problems._queue import mm1_queue
-
-__all__ = ["asymmetric", "mm1_queue", "random_quadratic", "three_minima"]

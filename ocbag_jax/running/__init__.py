@@ -1,1 +1,0 @@
-"""Running policies on problems: single steps, rollouts, selections and studies."""

@@ -1,1 +1,0 @@
-"""Designs, sample summaries, normal tails and random variates."""
