@@ -78,8 +78,8 @@ class Data:
         rho *= rho**2 / (rho**2 + (1 - rho**2) / (dof.sum(0) - 1))
         rho = (weight * rho * np.sqrt(f_prior * g_prior) + fg) / (weight + dof) / sds
         self.vfg = sds * rho.clip(-noise_model.MAX_CORRELATION, noise_model.MAX_CORRELATION)
-        self.lean = self.vfg / self.vg
-        self.left = self.vf - self.lean * self.vfg
+        self.coupling = self.vfg / self.vg
+        self.left = self.vf - self.coupling * self.vfg
 
         k = len(positions)
         ranks = np.arange(k)[:, None]
@@ -136,9 +136,12 @@ class Data:
             ahead = (y, d, c), (yy, yd, yc, dd, dc, cc)
             for is_value in (True, False) if n.any() else ():
                 if is_value:
-                    lean, weight = self.lean[i], n / self.left[i]
-                    a, b, e = yy - lean * yd, yd - lean * dd, yc - lean * dc
-                    own, miss = a - lean * b, self.f[i] - lean * self.g[i] - y + lean * d
+                    coupling, weight = self.coupling[i], n / self.left[i]
+                    a, b, e = yy - coupling * yd, yd - coupling * dd, yc - coupling * dc
+                    own, miss = (
+                        a - coupling * b,
+                        self.f[i] - coupling * self.g[i] - y + coupling * d,
+                    )
                 else:
                     a, b, e, own, miss, weight = yd, dd, dc, dd, self.g[i] - d, n / self.vg[i]
                 spread = 1 + weight * own

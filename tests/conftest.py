@@ -11,8 +11,11 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """One fresh compilation cache for the workers and every process that they start."""
-    if not hasattr(config, "workerinput"):
+    """One compilation cache for the workers and every process that they start.
+
+    It is a fresh one, unless the environment names a cache to keep between runs.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"

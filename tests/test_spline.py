@@ -32,7 +32,7 @@ def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness):
     rng, k, best = np.random.default_rng(0), 14, 5
     x = np.append(0, np.cumsum(rng.uniform(0.03, 0.25, k - 1)))
     weights = rng.uniform(1, 500, (2, k)) * (rng.random((2, k)) < 0.7)
-    lean, readings = (
+    coupling, readings = (
         rng.normal(size=k) * 0.2,
         np.array([np.sin(x), np.cos(x)]) + 0.1 * rng.normal(size=(2, k)),
     )
@@ -42,7 +42,7 @@ def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness):
         np.zeros(k),
         readings[0],
         weights[0],
-        lean,
+        coupling,
         readings[1],
         weights[1],
     )
@@ -51,7 +51,9 @@ def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness):
     spread = covariance.spread(filtered, best)
 
     prior, root = dense_prior(x, roughness, 10.0), np.sqrt(weights.ravel())
-    read = root[:, None] * np.block([[np.eye(k), -np.diag(lean)], [np.zeros((k, k)), np.eye(k)]])
+    read = root[:, None] * np.block(
+        [[np.eye(k), -np.diag(coupling)], [np.zeros((k, k)), np.eye(k)]]
+    )
     marginal = read @ prior @ read.T + np.eye(2 * k)
     gain = prior @ read.T @ np.linalg.inv(marginal)
     mean, posterior = gain @ (root * readings.ravel()), prior - gain @ read @ prior

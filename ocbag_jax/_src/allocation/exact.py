@@ -168,8 +168,8 @@ def _pulls(rivals: list[Rival], first: Scalar, second: Scalar) -> list[tuple[Sca
             * second
             / (rival.first * second + rival.second * first + rival.rest * first * second + 1e-30)
         )
-        lean = rival.second * first * first - rival.first * second * second
-        factor = rival.gap * precision * jnp.sqrt(precision) * lean
+        coupling = rival.second * first * first - rival.first * second * second
+        factor = rival.gap * precision * jnp.sqrt(precision) * coupling
         pulls.append((0.5 * rival.gap * rival.gap * precision, factor))
     return pulls
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.base.pytree import length
+from ocbag_jax._src.allocation.odd_designs import runs_for_odd_designs
+from ocbag_jax._src.base.pytree import length, take
 from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.fits.spline import covariance, kalman
 from ocbag_jax._src.fits.spline.model import SplineData, filter_with
+from ocbag_jax._src.samples.normal import tail
 
 RIVALS = 4
 # A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
@@ -26,20 +28,27 @@ def place(
     size: Int[Array, ""],
     tolerance: Float[Array, ""],
 ) -> Int[Array, " k"]:
-    """Add `size` runs to `planned`, in a part for each model. Each allows for those before it."""
+    """Add `size` runs to `planned`, in a part for each model. Each allows for those before it.
+
+    Up to half of them go instead to designs whose own runs say that they could be the best.
+    """
     ranks, parts = jnp.arange(len(planned), dtype=jnp.int32), length(models)
 
-    def place_part(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+    def part_of(whole: Array, part: Array) -> Array:
+        return (whole + (parts - 1 - part)) // parts
+
+    def place_part(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Any]:
         (counts, means), (part, model) = carry, row
         filtered = filter_with(data.evidence(jnp.where(part > 0, counts, 0)), model)
+        curve = kalman.smoothed(filtered)
         # Planned runs sharpen the covariance but have no outcome, so the first means stand.
-        means = jnp.where(part > 0, means, kalman.smoothed_means(filtered))
+        means = jnp.where(part > 0, means, curve[0])
         best = jnp.argmin(means).astype(jnp.int32)
         spread = covariance.spread(filtered, best)
         squares = jnp.where(
             ranks == best, jnp.inf, (means - means[best] + tolerance) ** 2 / spread.gap
         )
-        runs = (size + (parts - 1 - part)) // parts
+        runs = part_of(size, part)
 
         def gain(rival: Array) -> Array:
             contrast = (ranks == rival).astype(means.dtype) - (ranks == best).astype(means.dtype)
@@ -47,11 +56,18 @@ def place(
 
         gains = jax.vmap(gain)(_rivals(squares))
         chosen = jnp.argmax(functools.reduce(jnp.add, gains))  # a sum would transpose them first
-        return (counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0), means), None
+        placed = counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0)
+        state = [row[:2] for row in spread.state[:2]]
+        return (placed, means), (chosen, jnp.min(squares), curve, state)
 
-    rows = jnp.arange(parts, dtype=jnp.int32), models
+    numbers = jnp.arange(parts, dtype=jnp.int32)
     start = batched_like(data.unit, (planned, jnp.zeros_like(data.spacing)))
-    return jax.lax.scan(place_part, start, rows)[0][0]
+    chosen, *found = jax.lax.scan(place_part, start, (numbers, models))[1]
+    closest, curve, state = take(found, 0)
+    fit, have = data.fitted(curve, state), data.table.count + planned
+    checking = runs_for_odd_designs(fit, tail(jnp.sqrt(closest)), have, size, tolerance)
+    rest = part_of(size - jnp.sum(checking, dtype=size.dtype), numbers)
+    return (planned + checking).at[chosen].add(rest)
 
 
 def _rivals(squared_scores: Float[Array, " k"]) -> Int[Array, " rivals"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.samples.normal import tail
 
-NEAR_TIE, REPEATED_LOOKS = 0.65, 0.86  # c and s
+NEAR_TIE = 0.1  # c
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
 
 
@@ -48,15 +48,14 @@ def probability_best(
     return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(clear))
 
 
-def with_allowance(probability: Float[Array, ""]) -> Float[Array, ""]:
-    """Lower a probability above one half, by z → s z² / √(z² + c) on its normal score.
+def allow_for_near_ties(probability: Float[Array, ""]) -> Float[Array, ""]:
+    """Lower a probability above one half, by z → z² / √(z² + c) on its normal score.
 
-    c is for near ties: between two designs that all but tie, a flat prior claims 0.75 on average
-    and is right half the time. s is for repeated looks: a score that is read after every round
-    passes 1.64 by chance far more often than one time in twenty.
+    Between two designs that all but tie, a flat prior claims 0.75 on average and is right half
+    the time.
     """
     z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
-    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * z * z / jnp.sqrt(z * z + NEAR_TIE)))
+    return jnp.minimum(probability, 1 - tail(z * z / jnp.sqrt(z * z + NEAR_TIE)))
 
 
 def _split(first: Array, second: Array, apart: Array) -> Array:

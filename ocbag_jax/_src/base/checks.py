@@ -40,10 +40,18 @@ def whole_number(name: str, value: Any, least: int, most: int = MAX_BUDGET) -> i
     return whole
 
 
+def has_masked(value: object) -> bool:
+    """Whether `value` is, or lists, a NumPy masked array with something masked."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(item, np.ma.MaskedArray) and np.ma.is_masked(item) for item in items)
+
+
 def finite(name: str, value: Any) -> Any:
     """`value` as a float64 array with no NaN or infinity."""
     if is_traced(value):
         return jax.numpy.asarray(value, float)
+    if has_masked(value):
+        raise ValueError(f"{name} has masked entries, which are not numbers: leave them out")
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError

@@ -49,6 +49,7 @@ def run(
     seed: flags.Seed = 0,
     confidence: flags.Confidence = None,
     tolerance: flags.Tolerance = 0.0,
+    confirm: flags.Confirm = None,
     values_only: flags.ValuesOnly = False,
     gradient_cost: flags.GradientCost = None,
     log: Annotated[
@@ -77,6 +78,7 @@ def run(
             seed,
             confidence,
             tolerance=tolerance,
+            confirm=confirm,
             executor=executor,
             log=log,
         )
@@ -97,6 +99,7 @@ def compare(
     seed: flags.Seed = 0,
     confidence: flags.Confidence = None,
     tolerance: flags.Tolerance = 0.0,
+    confirm: flags.Confirm = None,
     gradient_cost: flags.GradientCost = None,
     checkpoint: Annotated[
         Path | None, Option(help="Keep progress here, and resume from it.")
@@ -129,6 +132,7 @@ def compare(
             seed,
             confidence=confidence,
             tolerance=tolerance,
+            confirm=confirm,
             checkpoint=checkpoint,
             executor=executor,
         )
@@ -145,6 +149,7 @@ def next_batch(
     policy: flags.PolicyText = "spline",
     maximize: Annotated[bool, Option("--maximize", help="Higher is better.")] = False,
     tolerance: flags.Tolerance = 0.0,
+    confirm: flags.Confirm = None,
     values_only: flags.ValuesOnly = False,
     x_column: Annotated[str, Option(help="The column of designs.")] = "x",
     value_column: Annotated[str, Option(help="The column of values.")] = "value",
@@ -162,7 +167,9 @@ def next_batch(
             columns: Any = {"x": x_column, "value": value_column, "gradient": gradient_column}
             made = read_runs(runs, candidates, **columns, encoding=encoding, decimal=decimal)
             maximize = maximize or made.maximized
-        selector = ocbag.Selector(candidates, chosen, maximize=maximize, tolerance=tolerance)
+        selector = ocbag.Selector(
+            candidates, chosen, maximize=maximize, tolerance=tolerance, confirm=confirm
+        )
         result = None
         if made is not None and len(made.value):
             selector.tell(candidates[made.index], made.value, made.gradient)
@@ -171,7 +178,11 @@ def next_batch(
     absent = f"There is no file {runs} yet. Give it the columns {x_column} and {value_column}."
     text = repr(result) if result else absent if made is None else f"{runs} holds no runs yet."
     plan = [{"design": x, "runs": n} for x, n in zip(points.tolist(), counts.tolist(), strict=True)]
-    found = result.to_dict() if result else {"best_index": None, "best_design": None, "pcs": None}
+    found = (
+        result.to_dict()
+        if result
+        else {"best_index": None, "best_design": None, "pcs": None, "confirmed": False}
+    )
     table = aligned([["design", "runs"], *([f"{p['design']:.15g}", f"{p['runs']}"] for p in plan)])
     show(found | {"next": plan} if as_json else f"{text}\n\nRun next:\n{table}", result, plot)
 

@@ -42,6 +42,9 @@ NumDesigns = Annotated[int | None, _built_in("Of the quadratic. Default 11.")]
 Customers = Annotated[int | None, _built_in("In a replication of the queue. Default 5000.")]
 Seed = Annotated[int, Option(help="Fixes all the randomness.")]
 Confidence = Annotated[float | None, Option(help="Stop at this PCS, such as 0.95.")]
+Confirm = Annotated[
+    int | None, Option(help="Runs that confirm the pick. Default 60; 0 turns it off.")
+]
 Tolerance = Annotated[float, Option(help="A design this close to the best counts as correct.")]
 ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

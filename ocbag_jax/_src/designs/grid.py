@@ -1,5 +1,6 @@
 """The designs as fits and policies see them: sorted, and scaled to [-1, 1]."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -87,6 +88,11 @@ class Grid:
     def in_callers_order(self, by_rank: Array) -> Array:
         return by_rank if self.ranks is None else by_rank[self.ranks]
 
+    @property
+    def spread_rank(self) -> Int[np.ndarray, " k"]:
+        """Each design's turn in `spreading_order`."""
+        return np.argsort(spreading_order(self.size)).astype(np.int32)
+
     def section(self, ranks: Int[Array, " n"]) -> "Grid":
         """Consecutive designs as a grid of their own, whose `half_width` is in our positions."""
         spacing = jnp.asarray(self.spacing)[ranks[:-1]]
@@ -96,3 +102,14 @@ class Grid:
         positions = distance / half_width - 1
         even = self.evenly_spaced and several
         return Grid(positions, spacing / half_width, half_width, None, None, even)
+
+
+@functools.cache
+def spreading_order(size: int) -> np.ndarray:
+    """Every rank, in an order whose every beginning is spread evenly: the ends, then halving."""
+    fractions, level = [np.array([0.0, 1.0])], np.array([0.5])
+    while len(level) < 2 * size:
+        fractions.append(level)
+        level = np.stack([level / 2, level / 2 + 0.5], axis=1).ravel()
+    ranks = np.rint(np.concatenate(fractions) * (size - 1)).astype(np.int32)
+    return ranks[np.sort(np.unique(ranks, return_index=True)[1])]

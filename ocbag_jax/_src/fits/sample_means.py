@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.fits.quadratic.moments import PooledNoise
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, ratio
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 
 def sample_variances(table: Summary) -> Float[Array, " k"]:

@@ -5,13 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import choose, pytree, take
 from ocbag_jax._src.compiler.fusion import batched_like, each, largest
-from ocbag_jax._src.loop.steps import Recommendation, absorb, empty_state, flag, recommend
-from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.loop.confirmation import Review, checked_confirm, is_supervised
+from ocbag_jax._src.loop.steps import (
+    Recommendation,
+    absorb,
+    empty_state,
+    flag,
+    recommend,
+    recommendation_of,
+)
+from ocbag_jax._src.loop.supervisor import Supervisor
+from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.samples.plan import Plan, PlanOverAll
@@ -23,6 +32,8 @@ class Rollout:
     state: State
     recommendation: Recommendation
     regret: Float[Array, ""] | None  # the selection's true mean less the best; None if unknown
+    confirmed: Bool[Array, ""]  # see `confirm`; False where nothing was checked
+    gradients_disagree: Bool[Array, ""]  # whether the values refuted them, where that was checked
 
 
 class _Run(NamedTuple):
@@ -30,6 +41,7 @@ class _Run(NamedTuple):
     # The schedule is kept apart from the state, since under vmap it is the same for every run.
     scheduled: Int[Array, ""]
     round: Int[Array, ""]
+    assessed: tuple[Estimate, Review] | None  # of `state`, when a supervisor is at work
 
 
 def rollout(
@@ -40,6 +52,7 @@ def rollout(
     *,
     confidence: ArrayLike | None = None,
     tolerance: ArrayLike = 0.0,
+    confirm: int | None = None,
 ) -> Rollout:
     """Ask, simulate and tell until `replications` are made, then recommend.
 
@@ -50,8 +63,10 @@ def rollout(
         replications: How many to make; it may be traced. For a budget T and a gradient cost κ,
             that is floor(T / (1 + κ)). An ascending array gives one result for each entry, on a
             leading axis and from one pass. Each is what a rollout to that entry alone gives.
-        confidence: Stop early once the policy's PCS reaches this.
+        confidence: Stop early once the PCS reaches this and the selection is confirmed.
         tolerance: A design this close to the best counts as correct.
+        confirm: The runs that the selected design needs, as in `select`. With 0, the default for
+            a test function, the gradients are not checked either.
 
     >>> import ocbag_jax as ocbag
     >>> problem, keys = ocbag.problems.random_quadratic(), jax.random.split(jax.random.key(0), 100)
@@ -69,7 +84,8 @@ def rollout(
             f"replications must be a number or a flat array, not shape {targets.shape}"
         )
     stopping = checks.confidence_level(confidence), checks.tolerance_size(tolerance)
-    runs = _rollout(problem, policy, key, jnp.atleast_1d(targets), *stopping)
+    floor = checked_confirm(confirm, problem.simulator.is_test_function)
+    runs = _rollout(problem, policy, key, jnp.atleast_1d(targets), *stopping, floor)
     return runs if targets.ndim else take(runs, 0)
 
 
@@ -101,13 +117,19 @@ def run_to_each(
     targets: Int[Array, " budgets"],
     confidence: Any,
     tolerance: Any,
+    confirm: int,
     keep_table: bool = True,
 ) -> Rollout:
     problem, empty, stream = begin(problem, key, tolerance)
     grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
     start = policy.start(grid)
+    supervisor = None
+    if confirm and is_supervised(policy, confidence):
+        supervisor, keep_table = Supervisor(policy, gradients, confirm, confidence), True
     if not keep_table:
         empty = dataclasses.replace(empty, data=empty.moments)
+    elif problem.simulator.is_test_function:
+        empty = dataclasses.replace(empty, data=empty.table.without_tails())
 
     changing = "data", "spent", "origin", "status", "failed_index"
     empty = dataclasses.replace(
@@ -129,53 +151,70 @@ def run_to_each(
             if keep_table
             else simulator.draw_pooled(located, noise, gradients)
         )
-        return _Run(
-            absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll)),
-            run.scheduled + size,
-            run.round + 1,
-        )
+        state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
+        assessed = supervisor.assess(state) if supervisor else None
+        return _Run(state, run.scheduled + size, run.round + 1, assessed)
 
-    def reach(trunk: _Run, target: Array) -> tuple[_Run, Rollout]:
-        # The batch that meets the target may be cut short. It is played on a branch, and the
-        # next target goes on from the trunk.
-        def grow(carry: tuple[_Run, _Run, Array]) -> tuple[_Run, _Run, Array]:
+    def allocate(run: _Run, size: Array) -> Plan:
+        if supervisor and run.assessed:
+            return supervisor.allocate(run.state, run.assessed[1], size)
+        return policy.allocate(run.state, size)
+
+    def may_stop(run: _Run) -> Array:
+        if run.assessed:
+            return run.assessed[0].reaches(confidence) & run.assessed[1].confirmed
+        return policy.estimate(run.state).reaches(confidence)
+
+    def reach(before: _Run, target: Array) -> tuple[_Run, Rollout]:
+        # The batch that meets the target may be cut short. The next target therefore goes on
+        # from the run as it was before that batch.
+        def play_round(carry: tuple[_Run, _Run, Array]) -> tuple[_Run, _Run, Array]:
             _, run, _ = carry
             size = jnp.clip(policy.batch_size(run.scheduled, grid.size), 1, target - run.scheduled)
             size, starting = size.astype(jnp.int32), run.round == 0
             # The start goes through the same loop, so that the simulator is compiled once.
-            plan = _either(starting, start, policy.allocate(run.state, size), grid.size)
-            tip = play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
+            plan = _either(starting, start, allocate(run, size), grid.size)
+            after = play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
             if confidence is None:
-                return run, tip, jnp.asarray(False)
-            return run, tip, ~starting & (policy.estimate(tip.state).pcs >= confidence)
+                return run, after, jnp.asarray(False)
+            return run, after, ~starting & may_stop(after)
 
-        trunk, tip, _ = jax.lax.while_loop(
+        before, after, _ = jax.lax.while_loop(
             lambda carry: (carry[1].scheduled < target) & (confidence is None or ~carry[2]),
-            grow,
-            (trunk, trunk, jnp.asarray(False)),
+            play_round,
+            (before, before, jnp.asarray(False)),
         )
-        state = flag(tip.state, tip.scheduled > target, Status.OVER_BUDGET)
-        chosen = recommend(policy, state)
+        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
+        if after.assessed:
+            chosen, reviewed = recommendation_of(after.assessed[0], state), after.assessed[1]
+            checked = reviewed.confirmed, reviewed.gradients_refuted
+        else:
+            chosen, checked = (
+                recommend(policy, state),
+                (jnp.asarray(not confirm), jnp.asarray(False)),
+            )
         regret = None
         if problem.regrets is not None:
             regrets = jnp.asarray(problem.regrets, float)
             regret = jnp.where(chosen.best_index >= 0, regrets[chosen.best_index], jnp.inf)
-        return trunk, Rollout(state, chosen, regret)
+        return before, Rollout(
+            state, chosen, regret, checked[0] & (chosen.best_index >= 0), checked[1]
+        )
 
     zero = jnp.zeros((), jnp.int32)
-    return jax.lax.scan(reach, _Run(empty, zero, zero), targets)[1]
+    unassessed = None
+    if supervisor:
+        shapes = jax.eval_shape(supervisor.assess, empty)
+        unassessed = batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
+    return jax.lax.scan(reach, _Run(empty, zero, zero, unassessed), targets)[1]
 
 
 def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -> Plan:
     """One of two plans, padded with empty slots to the longer."""
     slots = max(len(if_true.index), len(if_false.index))
     if isinstance(if_false, PlanOverAll) and len(if_false.index) == num_designs:
-        spread = (
-            jnp.zeros(num_designs, jnp.int32)
-            .at[if_true.index]
-            .add(if_true.counts.astype(jnp.int32))
-        )
-        return Plan.over_all(jnp.where(condition, spread, if_false.counts.astype(jnp.int32)))
+        counts = (plan.by_design(num_designs) for plan in (if_true, if_false))
+        return Plan.over_all(jnp.where(condition, *counts))
 
     def padded(plan: Plan) -> Plan:
         parts = (jnp.asarray(part).astype(jnp.int32) for part in (plan.index, plan.counts))
@@ -184,4 +223,4 @@ def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -
     return each(lambda *plans: choose(condition, *plans), padded(if_true), padded(if_false))
 
 
-_rollout = jax.jit(run_to_each)
+_rollout = jax.jit(run_to_each, static_argnames="confirm")

@@ -16,7 +16,7 @@ from ocbag_jax._src.base.pytree import length, pytree, take
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import Moments
-from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch, Summary
@@ -131,17 +131,21 @@ def absorb(
         lambda slot: jnp.where(slot.count > 0, state.sign * slot.value_mean, jnp.inf), slots
     )
     fresh = (state.spent == 0) & (total(slots.count) > 0)
-    origin = once(
-        jnp.where(fresh, state.sign * jax.lax.stop_gradient(smallest(losses)), state.origin)
-    )
+    lowest, data = state.sign * jax.lax.stop_gradient(smallest(losses)), state.data
+    if isinstance(data, Summary):
+        # If the first means were all penalties, the origin moves when ordinary ones arrive.
+        fresh |= (state.sign * (lowest - state.origin) < 0) & (
+            jnp.abs(lowest) < 1e-3 * jnp.abs(state.origin)
+        )
+    origin = once(jnp.where(fresh, lowest, state.origin))
     scales = state.sign, state.sign * state.grid.half_width
     slots = each(lambda slot: once(slot.rescaled(origin, *scales)), slots)
 
-    data = state.data
     if isinstance(data, Moments):
         for row in range(length(ranks)):
             data = data.add(state.grid.position(ranks[row]), take(slots, row))
     else:
+        data = data.rescaled(state.sign * (origin - state.origin), 1, 1)
         data = data.merge(slots if in_order else slots.grouped(ranks, state.grid.size))
     return dataclasses.replace(
         state, data=data, origin=origin, spent=state.spent + total(slots.count)
@@ -150,7 +154,12 @@ def absorb(
 
 def recommend(policy: Policy, state: State) -> Recommendation:
     """The policy's selection, with its PCS and each design's estimated mean."""
-    found, grid = checked_policy(policy).estimate(state), state.grid
+    return recommendation_of(checked_policy(policy).estimate(state), state)
+
+
+def recommendation_of(found: Estimate, state: State) -> Recommendation:
+    """An estimate in the caller's indices and units, with the status."""
+    grid = state.grid
     best = jnp.asarray(found.best, jnp.int32)
     sound = jnp.isfinite(found.means[best]) & (best >= 0) & (best < grid.size)
     state = flag(flag(state, state.spent == 0, Status.NO_DATA), ~sound, Status.BAD_ESTIMATE)

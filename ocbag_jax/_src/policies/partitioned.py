@@ -46,6 +46,10 @@ class Partitioned(Policy):
     def needs_gradients(self) -> bool:
         return self.policy.needs_gradients
 
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        return self.policy.revision
+
     def start(self, grid: Grid) -> Plan:
         def start_group(ranks: Array, _: Array) -> Plan:
             return _located(self.policy.start(grid.section(ranks)), ranks)
@@ -71,7 +75,9 @@ class Partitioned(Policy):
             found = self.policy.estimate(section)
             p_value = jnp.asarray(found.fit_p_value, found.pcs.dtype)
             stderr = jnp.where(section.spent > 0, found.stderr, jnp.inf)
-            located = Estimate(ranks[found.best], found.pcs, found.means, stderr, p_value)
+            located = Estimate(
+                ranks[found.best], found.pcs, found.means, stderr, p_value, found.stopping_pcs
+            )
             return located, jnp.full_like(ranks, group), section.spent > 0
 
         found, group_of, has_data = self._in_each_group(state.grid, estimate_group)
@@ -82,8 +88,10 @@ class Partitioned(Policy):
         risks = normal.tail((found.means - found.means[best] + state.tolerance) / sd)
         risks = jnp.where(group_of == winner, 0, risks)
         p_value = jnp.minimum(jnp.min(found.fit_p_value) * self.groups, 1)
-        pcs = found.pcs[winner] * jnp.prod(1 - risks)
-        return Estimate(best, pcs, found.means, found.stderr, p_value)
+        pcs, stopping = jax.tree.map(
+            lambda within: within[winner] * jnp.prod(1 - risks), (found.pcs, found.stopping_pcs)
+        )
+        return Estimate(best, pcs, found.means, found.stderr, p_value, stopping)
 
     def _in_each_group(self, grid: Grid, function: Callable[[Array, Array], Any]) -> Any:
         """`function(ranks, group)` for every group, with each leaf flattened and joined."""

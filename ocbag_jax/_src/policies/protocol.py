@@ -4,12 +4,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
@@ -28,6 +29,11 @@ class Estimate:
     means: Float[Array, " k"]
     stderr: Float[Array, " k"]  # widened so that mean ± 1.96 stderr is a 95% interval
     fit_p_value: Float[Array, ""] | float = 1.0  # near 0 when the data reject the policy's model
+    # What `confidence` is compared with, if stopping calls for more caution than `pcs` has.
+    stopping_pcs: Float[Array, ""] | None = None
+
+    def reaches(self, confidence: Float[Array, ""] | float) -> Bool[Array, ""]:
+        return (self.pcs if self.stopping_pcs is None else self.stopping_pcs) >= confidence
 
 
 class Policy:
@@ -40,7 +46,12 @@ class Policy:
     traced: ClassVar[tuple[str, ...]] = ()
     initial: int = 2
     batch: int | None = 14
-    starts_itself: ClassVar[bool] = False  # `allocate` copes with any data, or none
+    # Whether `allocate` copes with any data, or none, so that `ask` need not see to the start.
+    starts_itself: ClassVar[bool] = False
+    # Whether runs are spent on confirming the selection even when no `confidence` is given.
+    confirms_unasked: ClassVar[bool] = False
+    # Raise it when the policy's decisions change, so that no checkpoint blends old and new.
+    revision: ClassVar[int] = 1
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -101,8 +112,9 @@ class Policy:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
         table = state.table
         dtype, seen = table.value_mean.dtype, table.count > 0
-        variance = sample_variances(table) / jnp.maximum(table.count, 1).astype(dtype)
-        dof = degrees_of_freedom(table.count).astype(dtype)
+        noise_var = sample_variances(table) + missed_event_variance(table)
+        variance = noise_var / jnp.maximum(table.count, 1).astype(dtype)
+        dof = degrees_of_freedom(table.count).astype(dtype) * variance_worth(table)
         best = jnp.argmin(jnp.where(seen, table.value_mean, jnp.inf)).astype(jnp.int32)
         gaps, gap_variance = table.value_mean - table.value_mean[best], variance + variance[best]
         own = variance / gap_variance

@@ -1,7 +1,6 @@
 """SplineOCBAG: this project's extension of OCBAG to means that need not be quadratic."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.greedy import place
-from ocbag_jax._src.allocation.probability import probability_best, with_allowance
+from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best
 from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.base.pytree import take
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.grid import Grid, spreading_order
+from ocbag_jax._src.fits.odd_designs import Fitted
 from ocbag_jax._src.fits.spline import covariance, kalman
-from ocbag_jax._src.fits.spline.model import SplineData, filter_all
-from ocbag_jax._src.policies.protocol import Z_95, Estimate, Policy
+from ocbag_jax._src.fits.spline.model import SplineData, filter_all, sceptical_weights
+from ocbag_jax._src.policies.own_runs import ModelEstimate
+from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -44,6 +45,8 @@ class SplineOCBAG(Policy):
     """
 
     starts_itself = True
+    confirms_unasked = True
+    revision = 2
     initial: int = 2
     batch: int | None = None
     use_gradients: bool = True
@@ -83,33 +86,37 @@ class SplineOCBAG(Policy):
         data = self._data(state)
         filtered, scores = filter_all(data.evidence(), data.models())
         weights = jax.nn.softmax(scores)
-        curves = jax.vmap(kalman.smoothed_means)(filtered)
+        curves = jax.vmap(kalman.smoothed)(filtered)
 
         def average(by_model: Array) -> Array:
             weight = jnp.expand_dims(weights, range(1, by_model.ndim))
             return jnp.sum(jnp.where(weight > 0, weight * by_model, 0), axis=0)
 
-        means = average(curves)
+        means = average(curves[0])
         best = jnp.argmin(means).astype(jnp.int32)
-        dof = data.noise.dof[best]
+        dof, tolerance = data.noise.dof[best], state.tolerance / data.unit
 
-        def assess(filtered: kalman.Filtered, curve: Array) -> tuple[Array, Array]:
+        def assess(filtered: kalman.Filtered, curve: tuple[Array, Array]) -> tuple[Array, Fitted]:
             spread = covariance.spread(filtered, best)
-            gaps = curve - curve[best] + state.tolerance / data.unit
+            gaps = curve[0] - curve[0][best] + tolerance
             scores = normal.from_student(gaps / jnp.sqrt(spread.gap), dof)
-            variance = jnp.maximum(spread.state[0][0], 0) + (curve - means) ** 2
-            return probability_best(scores, spread.gap, spread.step, best), variance
+            fit = data.fitted(curve, spread.state)
+            fit = fit._replace(variance=fit.variance + (fit.mean - means) ** 2)
+            return probability_best(scores, spread.gap, spread.step, best), fit
 
-        pcs, variance = map(average, jax.vmap(assess)(filtered, curves))
-        stderr = (
-            data.unit * jnp.sqrt(variance) * normal.student_quantile(Z_95, data.noise.dof) / Z_95
+        pcs, fits = jax.vmap(assess)(filtered, curves)
+        fit = jax.tree.map(average, fits)._replace(mean=means)
+        sceptical = sceptical_weights(scores)
+        found = ModelEstimate(
+            fit,
+            allow_for_near_ties(average(pcs)),
+            jnp.sum(jnp.where(sceptical > 0, sceptical * pcs, 0)),
+            _coverage(state),
+            data.origin,
+            data.unit,
+            data.penalised,
         )
-        return Estimate(
-            best,
-            _coverage(state) * with_allowance(pcs),
-            data.origin + data.unit * means,
-            stderr,
-        )
+        return found.beside_own_runs(state)
 
     def _data(self, state: State) -> SplineData:
         table = state.table if self.use_gradients else state.table.values_only()
@@ -142,14 +149,3 @@ def _coverage(state: State) -> Float[Array, ""]:
     nearest = np.rint(np.linspace(0, stretches - 1, size))[:, None] == np.arange(stretches)
     seen = jnp.any((state.table.count > 0)[:, None] & nearest, axis=0)
     return jnp.sum(seen.astype(state.tolerance.dtype)) / stretches
-
-
-@functools.cache
-def spreading_order(size: int) -> np.ndarray:
-    """Every rank, in an order whose every beginning is spread evenly: the ends, then halving."""
-    fractions, level = [np.array([0.0, 1.0])], np.array([0.5])
-    while len(level) < 2 * size:
-        fractions.append(level)
-        level = np.stack([level / 2, level / 2 + 0.5], axis=1).ravel()
-    ranks = np.rint(np.concatenate(fractions) * (size - 1)).astype(np.int32)
-    return ranks[np.sort(np.unique(ranks, return_index=True)[1])]

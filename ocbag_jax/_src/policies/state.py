@@ -1,8 +1,9 @@
 """The state of a selection: everything that a policy may know."""
 
+import dataclasses
 import enum
 
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
@@ -45,6 +46,9 @@ class State:
         if not isinstance(self.data, Summary):
             raise TypeError("this policy reads state.table, so its reads_table must be True")
         return self.data
+
+    def keeping_gradients(self, keep: Bool[Array, ""] | bool) -> "State":
+        return dataclasses.replace(self, data=self.table.keeping_gradients(keep))
 
     @property
     def moments(self) -> Moments:

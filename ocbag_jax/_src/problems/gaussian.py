@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.errors import SimulationError
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.compiler.fusion import each, total
@@ -20,7 +21,7 @@ from ocbag_jax._src.problems.regrets import regrets_of, smallest_gap
 from ocbag_jax._src.problems.simulator import Simulator, check_function
 from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, ratio
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 from ocbag_jax._src.samples.variates import Stream
 
 _DRAWS_IN_A_SLOT = 8

@@ -13,6 +13,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.problems.identity import Identity, digest, identify
+from ocbag_jax._src.problems.outputs import split_output
 from ocbag_jax._src.problems.regrets import smallest_gap
 from ocbag_jax._src.problems.simulator import Simulator, check_function
 from ocbag_jax._src.samples.plan import Plan
@@ -71,7 +72,8 @@ class JaxSimulator(Simulator):
             values, slopes = jax.vmap(lambda x, n: self._replicate(x, stream.key(n), gradients))(
                 x[jnp.minimum(slot, slots - 1)], numbers
             )
-            chunk = Summary.singles(values, slopes, gradients).grouped(slot, slots)
+            chunk = Summary.singles(values, slopes, gradients)
+            chunk = chunk.grouped(slot, slots) if vectorise else _in_slot(chunk, slot, slots)
             return done + width, summary.merge(chunk)
 
         start = jnp.zeros((), jnp.int32), Summary.empty(slots)
@@ -80,8 +82,7 @@ class JaxSimulator(Simulator):
 
     def _replicate(self, x: Array, key: PRNGKeyArray, gradients: bool) -> tuple[Array, Array]:
         def run(x: Array) -> Any:
-            output = self.simulate(x, key)
-            parts = output if self.returns_gradient else (output,)
+            parts = split_output(self.simulate(x, key))[: 1 + self.returns_gradient]
             return tuple(jnp.asarray(part).astype(x.dtype) for part in parts)
 
         if not gradients:
@@ -96,6 +97,12 @@ class JaxSimulator(Simulator):
 
     def identity(self) -> Identity:
         return identify(self.simulate)
+
+
+def _in_slot(single: Summary, slot: Array, slots: int) -> Summary:
+    """`single.grouped(slot, slots)` for one replication, without the cost of scattering."""
+    here = jnp.arange(slots, dtype=slot.dtype) == slot
+    return jax.tree.map(lambda x: jnp.where(here.reshape(-1, *[1] * (x.ndim - 1)), x, 0), single)
 
 
 def _trace(simulate: Callable[..., Any], where: str) -> tuple[Any, bool]:
@@ -119,8 +126,9 @@ def _trace(simulate: Callable[..., Any], where: str) -> tuple[Any, bool]:
             "simulate draws random numbers outside JAX, which compiling would freeze: draw them "
             "from its key, or use Problem.from_callable"
         )
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if any(getattr(part, "shape", None) != () for part in (output if is_pair else [output])):
+    value, gradient = split_output(output)
+    is_pair = gradient is not None
+    if any(getattr(part, "shape", None) != () for part in (value, gradient)[: 1 + is_pair]):
         shapes = jax.tree.map(lambda part: f"shape {part.shape}", output)
         raise SimulationError(
             f"simulate must return a number or a pair (value, gradient), not {shapes}{where}"

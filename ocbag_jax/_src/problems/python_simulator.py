@@ -10,6 +10,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.problems.identity import Identity, identify
+from ocbag_jax._src.problems.outputs import split_output
 from ocbag_jax._src.problems.simulator import Simulator, check_function
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Summary
@@ -78,6 +79,7 @@ def replicate(job: Job) -> tuple[float, float]:
         near, far = job.offsets
         rises = [(_run(job, job.x + offset)[0] - value) / offset for offset in job.offsets]
         gradient = (far * rises[0] - near * rises[1]) / (far - near)
+        gradient = float(np.nan_to_num(gradient))  # a step into a huge penalty can overflow
     return value, gradient if job.gradients else math.nan
 
 
@@ -93,8 +95,10 @@ def _run(job: Job, x: float) -> tuple[float, float]:
         raise
     except SystemExit as error:
         raise SimulationError(f"simulate called sys.exit({error.code!r}) {where}") from error
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    value, gradient = output if is_pair else (output, None)
+    value, gradient = split_output(output)
+    if checks.has_masked(value):
+        raise SimulationError(f"simulate returned a masked value {where}")
+    gradient = None if checks.has_masked(gradient) else gradient
     wanted = [value] if gradient is None or not job.gradients or job.offsets else [value, gradient]
     numbers = [math.nan, math.nan]
     for position, (what, part) in enumerate(zip(("value", "gradient"), wanted, strict=False)):

@@ -26,6 +26,13 @@ class Plan:
     def size(self) -> Int[Array, ""]:
         return total(self.counts)
 
+    def by_design(self, num_designs: int) -> Int[Array, " k"]:
+        """The replications at each design."""
+        counts = jnp.asarray(self.counts).astype(jnp.int32)
+        if isinstance(self, PlanOverAll) and len(counts) == num_designs:
+            return counts
+        return jnp.zeros(num_designs, jnp.int32).at[self.index].add(counts)
+
 
 @pytree
 class PlanOverAll(Plan):

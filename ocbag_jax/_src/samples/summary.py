@@ -3,6 +3,7 @@
 The same code serves JAX arrays on a device and float64 NumPy arrays on the host.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import namespace, ratio
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.samples.tails import Tails
 
 
 @pytree
@@ -28,11 +32,12 @@ class Summary:
     gradient_mean: Float[Array, "*n"]
     gradient_scatter: Float[Array, "*n"]
     cross_scatter: Float[Array, "*n"]
+    tails: Tails | None = None  # None where the noise is Gaussian by construction
 
     @staticmethod
     def empty(size: int, xp: Any = jnp) -> "Summary":
         none, zero = xp.zeros(size, np.int32), xp.zeros(size, float)
-        return Summary(none, zero, zero, none, zero, zero, zero)
+        return Summary(none, zero, zero, none, zero, zero, zero, Tails(zero, zero))
 
     @staticmethod
     def singles(values: Any, gradients: Any, has_gradient: Any) -> "Summary":
@@ -40,7 +45,8 @@ class Summary:
         xp = values.__array_namespace__()
         zero, one = xp.zeros_like(values), xp.ones(values.shape, np.int32)
         paired = xp.where(has_gradient, one, 0)
-        return Summary(one, values, zero, paired, xp.where(has_gradient, gradients, 0), zero, zero)
+        slopes = xp.where(has_gradient, gradients, 0)
+        return Summary(one, values, zero, paired, slopes, zero, zero, Tails(zero, zero))
 
     def merge(self, other: "Summary") -> "Summary":
         """Both sets of replications together, entry by entry."""
@@ -50,10 +56,16 @@ class Summary:
         paired_share, paired_weight = _merge_weights(
             self.gradient_count, other.gradient_count, value_step
         )
+        scatter = self.value_scatter + other.value_scatter + weight * value_step * value_step
+        tails = None
+        if self.tails is not None:
+            ours = self._tail_terms(-share * value_step, scatter)
+            theirs = other._tail_terms((1 - share) * value_step, scatter)
+            tails = Tails(ours.skew + theirs.skew, ours.peak + theirs.peak)
         return Summary(
             self.count + other.count,
             self.value_mean + share * value_step,
-            self.value_scatter + other.value_scatter + weight * value_step * value_step,
+            scatter,
             self.gradient_count + other.gradient_count,
             self.gradient_mean + paired_share * gradient_step,
             self.gradient_scatter
@@ -61,6 +73,7 @@ class Summary:
             + paired_weight * gradient_step * gradient_step,
             # Where some gradients are missing this leans toward no correlation, the safe side.
             self.cross_scatter + other.cross_scatter + paired_weight * value_step * gradient_step,
+            tails,
         )
 
     def grouped(self, group: Any, size: int) -> "Summary":
@@ -70,14 +83,17 @@ class Summary:
         paired, slope, slope_step, paired_weight = add.centre(
             self.gradient_count, self.gradient_mean
         )
+        scatter = add(self.value_scatter + weight * step * step)
+        terms = self._tail_terms(step, scatter[group])
         return Summary(
             count,
             mean,
-            add(self.value_scatter + weight * step * step),
+            scatter,
             paired,
             slope,
             add(self.gradient_scatter + paired_weight * slope_step * slope_step),
             add(self.cross_scatter + paired_weight * step * slope_step),
+            Tails(add(terms.skew), add(terms.peak)),
         )
 
     def rescaled(self, origin: Any, value_scale: Any, gradient_scale: Any) -> "Summary":
@@ -91,16 +107,29 @@ class Summary:
             self.gradient_mean * gradient_scale,
             self.gradient_scatter * gradient_scale * gradient_scale,
             self.cross_scatter * value_scale * gradient_scale,
+            self.tails and Tails(self.tails.skew * xp.sign(value_scale), self.tails.peak),
         )
 
+    def keeping_gradients(self, keep: Any) -> "Summary":
+        """The summary with the gradients left out wherever `keep` is False."""
+        xp = namespace(self.value_mean)
+        names = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
+        kept = {name: xp.where(keep, getattr(self, name), 0) for name in names}
+        return dataclasses.replace(self, **kept)
+
     def values_only(self) -> "Summary":
-        xp = self.value_mean.__array_namespace__()
-        none, zero = xp.zeros_like(self.count), xp.zeros_like(self.value_mean)
-        return Summary(self.count, self.value_mean, self.value_scatter, none, zero, zero, zero)
+        return self.keeping_gradients(False)
+
+    def without_tails(self) -> "Summary":
+        return dataclasses.replace(self, tails=None)
 
     def checksum(self) -> Any:
         """A number for each entry that is finite only if its replications were."""
         return self.value_mean + self.value_scatter + self.gradient_mean + self.gradient_scatter
+
+    def _tail_terms(self, step: Any, whole: Any) -> Tails:
+        tails = self.tails or Tails.gaussian(self.count.astype(step.dtype))
+        return tails.as_part(self.count, self.value_scatter, step, whole)
 
 
 @pytree
@@ -113,6 +142,9 @@ class Batch:
     @staticmethod
     def of(index: ArrayLike, values: ArrayLike, gradients: ArrayLike | None = None) -> "Batch":
         """Raw replications: the design's index, the value and the gradient of each."""
+        for name, column in {"index": index, "values": values, "gradients": gradients}.items():
+            if checks.has_masked(column):
+                raise ValueError(f"{name} has masked entries: leave those replications out")
         index, values = (
             jnp.atleast_1d(jnp.asarray(index)),
             jnp.atleast_1d(jnp.asarray(values, float)),
@@ -128,12 +160,6 @@ class Batch:
         return Batch(
             index.astype(jnp.int32), Summary.singles(values, slopes, gradients is not None)
         )
-
-
-def ratio(numerator: Any, denominator: Any) -> Any:
-    """`numerator / denominator`, for a numerator that is 0 whenever the denominator is."""
-    xp = denominator.__array_namespace__()
-    return numerator / xp.where(denominator > 0, denominator, 1).astype(numerator.dtype)
 
 
 def degrees_of_freedom(count: Any) -> Any:

@@ -13,6 +13,8 @@ class Findings:
     best_index: int
     best_design: float
     pcs: float
+    confirmed: bool
+    unchecked: str | None
     counts: np.ndarray
     spent: float
     stopped_by: str | None

@@ -25,6 +25,9 @@ class Result(Findings):
         best_index: The selected design's index, from 0.
         best_design: The selected design.
         pcs: The posterior probability that it is the best, or within the tolerance of it.
+        confirmed: Whether it has `confirm` runs of its own, the other designs have been looked at,
+            and the values support it without the gradients. Always True with `confirm=0`.
+        unchecked: If it is not confirmed, what is still missing.
         counts: The replications at each design.
         spent: Their cost, in the units of the budget.
         stopped_by: "budget" or "confidence"; None from a `Selector`.
@@ -71,6 +74,7 @@ class Result(Findings):
             f"Best design: {self.best_design:.10g} (index {self.best_index}), PCS {pcs}{doubt}\n"
             f"{self.counts.sum():,} replications cost {self.spent:,.10g}"
             f"{ending.get(self.stopped_by or '', '')}. Policy: {self.policy}"
+            + (f"\nNot confirmed: {self.unchecked}." if self.unchecked else "")
         )
 
     def _contenders(self) -> list[list[str]]:

@@ -1,58 +1,54 @@
-"""The loop of a single selection, on the host."""
+"""The loop of a single selection: plan a batch, simulate it, and decide whether to stop."""
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.sources import JaxSource, Log, PythonSource, Source
+import numpy as np
 
-Advance = Callable[[int], None]  # told of each further unit of work done
+from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
+from ocbag_jax._src.selection.confirmation import Assessment
+from ocbag_jax._src.selection.sources import Source
 
 
-def run_selection(
-    problem: Problem,
-    policy: Policy,
-    record: Record,
-    replications: int,
-    confidence: float | None,
-    executor: Executor | None,
-    log: Log | None,
-    advance: Advance,
-) -> tuple[Record, bool]:
-    """The final record, and whether the confidence was reached."""
-    if not isinstance(problem.simulator, PythonSimulator):
-        compiled = JaxSource(problem, policy, record.seed)
-        if log is None:
-            return next(
-                play_to_each(compiled, policy, record, [replications], confidence, 0, advance)
-            )
-        problem = compiled.one_at_a_time(problem)
-    source = PythonSource(problem, policy, (record.seed,), executor, log, lambda: advance(1))
-    advance(len(log.runs) if log else 0)
-    record, batch = source.replay(record)
-    return next(play_to_each(source, policy, record, [replications], confidence, batch))
+class Ending(NamedTuple):
+    assessment: Assessment
+    confident: bool  # whether the confidence ended the run, and not the budget
 
 
 def play_to_each(
-    source: Source,
-    policy: Policy,
-    trunk: Record,
-    targets: Iterable[int],
-    confidence: float | None,
-    batch: int = 0,
-    advance: Advance = lambda _: None,
-) -> Iterator[tuple[Record, bool]]:
-    """For each ascending target, the record of a selection that stops there, as in `rollout`."""
-    for target in targets:
-        while True:
-            counts = trunk.plan(policy, most=target - trunk.replications)
-            tip = source.play(trunk, batch, counts)
-            advance(int(counts.sum()))
-            sure = bool(confidence and batch and tip.recommend(policy).pcs >= confidence)
-            if sure or tip.replications >= target:
-                break
-            trunk, batch = tip, batch + 1
-        yield tip, sure
+    problem: Problem, source: Source, start: Assessment, budgets: Iterable[int], batch: int = 0
+) -> Iterator[Ending]:
+    """For each ascending budget, the end of a selection that has that budget, as in `rollout`.
+
+    A batch that a budget cuts short does not count toward the next budget, so each ending is what
+    a selection with that budget alone gives.
+    """
+    uncut = start, batch
+    for budget in budgets:
+        (current, batch), cut, confident = uncut, False, False
+        while not confident and (most := _room(problem, source, current, budget)) > 0:
+            if not cut:
+                uncut = current, batch
+            counts = current.plan(most=most)
+            record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
+            current, cut = Assessment(current.rules, record), cut or counts.sum() == most
+            confident, batch = batch > 0 and current.may_stop, batch + 1
+        yield Ending(current, confident)
+
+
+def _buys_gradients(problem: Problem, current: Assessment) -> bool:
+    """Refuted gradients are still taken when they are free, as a check on the refutation."""
+    if not (current.rules.policy.uses_gradients and problem.has_gradients):
+        return False
+    return not (np.any(problem.gradient_cost) and current.gradients_dropped)
+
+
+def _room(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
+    """How many more replications the record can take, those that wait in a log included."""
+    gradient_cost, (waiting, with_gradients) = (
+        float(np.asarray(problem.gradient_cost)),
+        source.waiting,
+    )
+    paid = current.record.spent(gradient_cost) + waiting + with_gradients * gradient_cost
+    cost = replication_cost(problem, _buys_gradients(problem, current))
+    return waiting + affordable(budget, cost, paid)

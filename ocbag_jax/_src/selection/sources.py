@@ -23,6 +23,8 @@ from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.status_errors import raise_for
 from ocbag_jax._src.selection.workers import run_jobs
 
+Advance = Callable[[int], None]  # told of each further replication made
+
 
 class Run(NamedTuple):
     """One finished replication."""
@@ -41,22 +43,30 @@ class Log(Protocol):
 
 
 class Source(Protocol):
-    def play(self, record: Record, batch: int, counts: np.ndarray) -> Record:
+    @property
+    def waiting(self) -> tuple[int, int]:
+        """The logged replications that no record has taken in, and how many have a gradient."""
+
+    def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
         """`record`, with `counts` more replications at each design."""
 
 
 class JaxSource:
     """Whole batches from a problem that JAX simulates."""
 
-    def __init__(self, problem: Problem, policy: Policy, seed: int) -> None:
+    waiting = 0, 0
+
+    def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
         self.offset, self.policy = float(np.asarray(problem.offset)), policy
         self.instance, self.stream = _instance(problem, seed_key(seed))
-        self.gradients = policy.uses_gradients and problem.has_gradients
+        self.gradients, self.advance = policy.uses_gradients and problem.has_gradients, advance
 
-    def play(self, record: Record, batch: int, counts: np.ndarray) -> Record:
+    def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
         drawn = self.draw(Plan(np.arange(len(counts), dtype=np.int32), counts), batch, True)  # type: ignore[arg-type]
+        drawn = drawn.keeping_gradients(gradients)
         for index in np.flatnonzero(~np.isfinite(drawn.checksum()))[:1]:
             raise_for(Status.NOT_FINITE, index, record.designs, self.policy)
+        self.advance(int(counts.sum()))
         return record.with_summary(drawn)
 
     def draw(self, plan: Plan, step: int, alone: bool) -> Summary:
@@ -107,24 +117,30 @@ class PythonSource:
         entropy: tuple[int, ...],
         executor: Executor | None,
         log: Log | None = None,
-        on_run: Callable[[], None] = lambda: None,
+        advance: Advance = lambda _: None,
     ) -> None:
         self.simulator = cast(PythonSimulator, problem.simulator)
         self.entropy, self.executor, self.log = entropy, executor, log
-        self.gradients, self.on_run = policy.uses_gradients and problem.has_gradients, on_run
+        self.reads_gradients = policy.uses_gradients and problem.has_gradients
+        self.advance = advance
         self.logged: dict[int, list[Run]] = collections.defaultdict(list)
         for run in log.runs if log else ():
-            self.logged[run.batch].append(run if self.gradients else run._replace(gradient=np.nan))
+            self.logged[run.batch].append(run)
         self.taken = {(run.design, run.replication) for run in (log.runs if log else ())}
 
     def replay(self, record: Record) -> tuple[Record, int]:
         """Take in every logged batch but the last, which may be unfinished, and give its number."""
         *finished, last = sorted(self.logged) or [0]
         for batch in finished:
-            record = _with(record, self.logged.pop(batch))
+            record = self._with(record, self.logged.pop(batch))
         return record, last
 
-    def play(self, record: Record, batch: int, counts: np.ndarray) -> Record:
+    @property
+    def waiting(self) -> tuple[int, int]:
+        runs = [run for batch in self.logged.values() for run in batch]
+        return len(runs), sum(not np.isnan(run.gradient) for run in runs)
+
+    def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
         runs, lock = self.logged.pop(batch, []), threading.Lock()
         done = np.bincount([run.design for run in runs], minlength=len(counts))
         # A log may come from another policy or budget, whose last batch was planned otherwise.
@@ -136,12 +152,14 @@ class PythonSource:
                 runs.append(Run(batch, *label, value, gradient))
                 if self.log:
                     self.log.append(runs[-1])
-                self.on_run()
+                self.advance(1)
 
-        run_jobs(self._jobs(record, missing), self.executor, finished)
-        return _with(record, runs)
+        run_jobs(self._jobs(record, missing, gradients), self.executor, finished)
+        return self._with(record, runs)
 
-    def _jobs(self, record: Record, designs: np.ndarray) -> Iterator[tuple[tuple[int, int], Job]]:
+    def _jobs(
+        self, record: Record, designs: np.ndarray, gradients: bool
+    ) -> Iterator[tuple[tuple[int, int], Job]]:
         numbers = np.array(record.table.count)
         for design in designs.tolist():
             while (design, int(numbers[design])) in self.taken:
@@ -150,10 +168,11 @@ class PythonSource:
             numbers[design] += 1
             if self.log:
                 self.taken.add(label)
-            yield label, self.simulator.job(design, (*self.entropy, *label), self.gradients)
+            yield label, self.simulator.job(design, (*self.entropy, *label), gradients)
 
-
-def _with(record: Record, runs: list[Run]) -> Record:
-    # Sorted, so that the sums do not depend on which worker finished first.
-    rows = np.array(sorted(runs), np.float64).reshape(-1, len(Run._fields))
-    return record.with_runs(rows[:, 1].astype(np.int64), rows[:, 3], rows[:, 4])
+    def _with(self, record: Record, runs: list[Run]) -> Record:
+        # Sorted, so that the sums do not depend on which worker finished first.
+        rows = np.array(sorted(runs), np.float64).reshape(-1, len(Run._fields))
+        record = record.with_runs(rows[:, 1].astype(np.int64), rows[:, 3], rows[:, 4])
+        # Logged gradients stay paid for, even when this policy ignores them.
+        return record if self.reads_gradients else record.values_only()

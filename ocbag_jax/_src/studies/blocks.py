@@ -18,6 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
@@ -37,6 +38,7 @@ class Settings:
     confidence: float | None
     tolerance: float
     reported: bool
+    confirm: int | None  # None leaves it to each problem
 
 
 class Outcomes(NamedTuple):
@@ -47,6 +49,9 @@ class Outcomes(NamedTuple):
     replications: Any
     status: Any
     failed_index: Any
+    # Only a Python simulator can stop paying for gradients, so only it needs these two.
+    paid_gradients: Any = None
+    stopped: Any = None
 
 
 class Inputs(NamedTuple):
@@ -58,14 +63,20 @@ class Inputs(NamedTuple):
     tolerance: Any
 
 
-def run_block(inputs: Inputs, first: Any, size: int, reported: bool) -> Outcomes:
+def runs_to_confirm(problem: Problem, policy: Policy, settings: Settings) -> int:
+    """`confirm` for one cell of a study: 0 where it would change nothing."""
+    confirm = checked_confirm(settings.confirm, problem.simulator.is_test_function)
+    return confirm if is_supervised(policy, settings.confidence) else 0
+
+
+def run_block(inputs: Inputs, first: Any, size: int, reported: bool, confirm: int) -> Outcomes:
     """Macro-replications `first` to `first + size`."""
     problem, policy, key_data, *stopping = inputs
     root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
     def run_one(number: jax.Array) -> Outcomes:
         key = jax.random.fold_in(root, number)
-        run = run_to_each(problem, policy, key, *stopping, keep_table=policy.reads_table)  # type: ignore[call-arg, misc]
+        run = run_to_each(problem, policy, key, *stopping, confirm, keep_table=policy.reads_table)  # type: ignore[call-arg, misc]
         chosen = run.recommendation
         pcs = chosen.pcs if reported else None
         return Outcomes(run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index)
@@ -74,9 +85,9 @@ def run_block(inputs: Inputs, first: Any, size: int, reported: bool) -> Outcomes
 
 
 @functools.cache
-def block_program(size: int, reported: bool, mesh: Mesh | None = None) -> Any:
+def block_program(size: int, reported: bool, confirm: int, mesh: Mesh | None = None) -> Any:
     """One block, or one on each device of the mesh with the outcomes gathered on all."""
-    block = functools.partial(run_block, size=size, reported=reported)
+    block = functools.partial(run_block, size=size, reported=reported, confirm=confirm)
     if mesh is None:
         return jax.jit(block)
 
@@ -130,10 +141,12 @@ class DeviceBlocks:
         key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))
         stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
         self.inputs = self._put(Inputs(problem, policy, key_data, *stopping))
-        self.size = block_size(devices, problem.grid.size * policy.reads_table, settings.macro_reps)
+        confirm = runs_to_confirm(problem, policy, settings)
+        table_size = problem.grid.size if policy.reads_table or confirm else 0
+        self.size = block_size(devices, table_size, settings.macro_reps)
         options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
         while True:
-            program = block_program(self.size, settings.reported, mesh)
+            program = block_program(self.size, settings.reported, confirm, mesh)
             self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
             excess = _memory_needed(self.compiled) / block_memory(devices[0])
             if excess <= 1 or self.size == 1:

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.identity import digest
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator
@@ -23,12 +25,13 @@ from ocbag_jax._src.samples.variates import seed_key
 from ocbag_jax._src.storage.atomic import replace_file
 from ocbag_jax._src.storage.differences import contrast
 from ocbag_jax._src.storage.versions import refuse_if_newer
-from ocbag_jax._src.studies.blocks import Settings
+from ocbag_jax._src.studies.blocks import Settings, runs_to_confirm
 from ocbag_jax._src.studies.study import Cell, Tally
 
-VERSION = 1
+VERSION = 2
 FORMAT = "ocbag study checkpoint"
 _SAVE_SECONDS = 2.0
+_RELEASE_1 = {"revision": 1, "confirm": 0, "heavy_tails": False}  # see `_behaviour`
 
 
 class Checkpoint:
@@ -44,6 +47,7 @@ class Checkpoint:
             "policies": [_describe_policy(cell.policy) for cell in cells],
         }
         self._settings = json.loads(json.dumps(described))
+        self._cells, self._behaviours = cells, [_behaviour(cell, settings) for cell in cells]
         self._probes = [_probe(cell.problem) for cell in cells]
 
     def load(self, empty: Tally) -> Tally:
@@ -61,6 +65,10 @@ class Checkpoint:
                 raise self._foreign("its simulator gave other values for the same key")
             if not probe and (changes := identity.changes_from(old["details"])):
                 raise self._foreign(f"the simulator has changed ({changes})")
+        if 0 < stored["done"] < self._settings["macro_reps"] and (
+            stored["behaviours"] != self._behaviours
+        ):
+            return self._start_again(empty, stored["done"])
         return Tally(stored["done"], **{name: np.array(v) for name, v in stored["totals"].items()})
 
     def save(self, tally: Tally, now: bool = False) -> None:
@@ -75,11 +83,35 @@ class Checkpoint:
                 {"details": dict(identity.details), "probe": probe}
                 for identity, probe in zip(self._identities, self._probes, strict=True)
             ],
+            "behaviours": self._behaviours,
             "done": tally.done,
             "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
         }
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
+
+    def _start_again(self, empty: Tally, done: int) -> Tally:
+        """Set aside the totals of a policy that has changed, so that old and new do not blend."""
+        content = self._path.read_bytes()
+        kept = self._path.with_name(f"{self._path.name}.{hashlib.sha256(content).hexdigest()[:8]}")
+        if not jax.process_index():
+            replace_file(kept, content)
+        warnings.warn(
+            f"The policy has changed since {self._path} was written, so the study starts again. "
+            f"The totals of its first {done:,} macro-replications are kept in {kept}.",
+            SelectionWarning,
+            stacklevel=4,
+        )
+        return empty
+
+    def _from_version_1(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Version 1 had no confirmation, and paid for a gradient with every replication or none."""
+        replications = stored["totals"]["replications"]
+        # A study with other cells is refused later, by its settings.
+        rows = zip(replications, self._cells, strict=False)
+        stored["totals"]["paid_gradients"] = [np.multiply(n, c.buys_gradients) for n, c in rows]
+        stored["settings"]["confirm"] = 0 if self._settings["confirm"] == 0 else None
+        return stored | {"behaviours": [_RELEASE_1] * len(replications)}
 
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(
@@ -97,9 +129,21 @@ class Checkpoint:
         if stored.get("format") != FORMAT:
             raise damaged
         refuse_if_newer(self._path, stored.get("version"), VERSION)
-        if stored.pop("sha256", None) != _checksum(stored) or stored.get("version") != VERSION:
+        if stored.pop("sha256", None) != _checksum(stored):
             raise damaged
-        return stored
+        if stored.get("version") not in (1, VERSION):
+            raise damaged
+        return stored if stored["version"] == VERSION else self._from_version_1(stored)
+
+
+def _behaviour(cell: Cell, settings: Settings) -> dict[str, int | bool]:
+    """What else, beyond the settings, decides a cell's totals and may change between releases."""
+    reads_pcs = settings.reported or settings.confidence is not None
+    return {
+        "revision": cell.policy.revision,
+        "confirm": runs_to_confirm(cell.problem, cell.policy, settings),
+        "heavy_tails": reads_pcs and not cell.problem.simulator.is_test_function,
+    }
 
 
 def _checksum(content: dict[str, Any]) -> str:

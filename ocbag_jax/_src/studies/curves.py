@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.problems.problem import replication_cost
 from ocbag_jax._src.studies.study import Cell, Tally
 
 
@@ -52,7 +51,7 @@ def curve_of(
         pcs=pcs,
         stderr=np.sqrt(pcs * (1 - pcs) / tally.done),
         opportunity_cost=mean(tally.regret),
-        spent=mean(tally.replications) * replication_cost(cell.problem, cell.policy.uses_gradients),
+        spent=mean(tally.replications) + mean(tally.paid_gradients) * cell.problem.gradient_cost,
         macro_reps=tally.done,
         reported_pcs=mean(tally.reported) if reported else None,
         stopped_early=stopped if stopping else None,

@@ -12,8 +12,10 @@ from ocbag_jax._src.loop.rollout import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
+from ocbag_jax._src.selection.confirmation import Assessment
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.rounds import play_to_each
+from ocbag_jax._src.selection.select import rules_for
 from ocbag_jax._src.selection.sources import PythonSource
 from ocbag_jax._src.selection.status_errors import raise_for, replications_within
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
@@ -25,6 +27,10 @@ class Cell(NamedTuple):
     problem: Problem
     policy: Policy
     baseline: int  # the cell that this one is compared with
+
+    @property
+    def buys_gradients(self) -> bool:
+        return self.policy.uses_gradients and self.problem.has_gradients
 
 
 @dataclasses.dataclass
@@ -39,10 +45,11 @@ class Tally:
     replications: np.ndarray
     stopped: np.ndarray
     stopped_correct: np.ndarray
+    paid_gradients: np.ndarray
 
     @staticmethod
     def empty(cells: int, budgets: int) -> "Tally":
-        kinds = np.int64, np.int64, np.float64, np.float64, np.int64, np.int64, np.int64
+        kinds = np.int64, np.int64, np.float64, np.float64, *[np.int64] * 4
         return Tally(0, *(np.zeros((cells, budgets), kind) for kind in kinds))
 
 
@@ -79,7 +86,7 @@ def run_study(
         streams, chunk = [], 1 if any(in_python) else _CHUNK
         for (problem, policy, _), counts in zip(cells, targets, strict=True):
             if isinstance(problem.simulator, PythonSimulator):
-                streams.append(_in_python(problem, policy, counts, settings, tally.done, executor))
+                streams.append(_in_python(problem, policy, settings, tally.done, executor))
             else:
                 blocks = DeviceBlocks(problem, policy, counts, settings, devices)
                 streams.append(blocks.outcomes(tally.done, threads))
@@ -115,7 +122,10 @@ def _add(
         for failure in np.flatnonzero(piece.status)[:1]:
             failed = piece.status.flat[failure], piece.failed_index.flat[failure]
             raise_for(*failed, cell.problem.designs, cell.policy)
-        stopped = piece.replications < targets[row]
+        stopped = piece.replications < targets[row] if piece.stopped is None else piece.stopped
+        paid = piece.replications * cell.buys_gradients
+        paid = paid if piece.paid_gradients is None else piece.paid_gradients
+        tally.paid_gradients[row] += paid.sum(0, np.int64)
         tally.correct[row] += correct[row].sum(0)
         tally.disagreed[row] += (correct[row] != correct[cell.baseline]).sum(0)
         tally.regret[row] += piece.regret.sum(0, np.float64)
@@ -129,20 +139,23 @@ def _add(
 def _in_python(
     problem: Problem,
     policy: Policy,
-    targets: list[int],
     settings: Settings,
     first: int,
     executor: Executor | None,
 ) -> Iterator[Outcomes]:
     """Blocks of one macro-replication, for a simulator that JAX cannot run."""
     empty = Record.empty(problem.designs, problem.maximize, settings.tolerance, settings.seed)
+    start = Assessment(rules_for(problem, policy, settings.confirm, settings.confidence), empty)
+    cost = replication_cost(problem, policy.uses_gradients)
     for number in range(first, settings.macro_reps):
         source = PythonSource(problem, policy, (settings.seed, number), executor)
-        rows = []
-        for record, _ in play_to_each(source, policy, empty, targets, settings.confidence):
-            chosen = record.recommend(policy)
-            regret = np.asarray(problem.regrets)[chosen.best_index]
+        endings, rows = play_to_each(problem, source, start, settings.budgets), []
+        for budget, (end, confident) in zip(settings.budgets, endings, strict=True):
+            found, record = end.estimate, end.record
+            regret = np.asarray(problem.regrets)[found.best]
+            left = affordable(budget, cost, record.spent(float(np.asarray(problem.gradient_cost))))
+            early = confident and left > 0
             rows.append(
-                (regret, chosen.pcs, record.replications, chosen.status, chosen.failed_index)
+                (regret, found.pcs, record.replications, 0, -1, record.paid_gradients, early)
             )
         yield Outcomes(*(np.array([column]) for column in zip(*rows, strict=True)))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
+from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.spline import SplineOCBAG
 from ocbag_jax._src.problems.problem import Problem, checked_problem
@@ -38,6 +39,7 @@ def estimate_pcs(
     devices: Sequence[Any] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    confirm: int | None = None,
 ) -> Curve:
     """How often a policy selects correctly, at each budget, from one pass.
 
@@ -49,13 +51,14 @@ def estimate_pcs(
         budgets: Any whole numbers that cover the policy's start.
         macro_reps: How many independent selections to make.
         seed: Fixes all the randomness, whatever the number of devices.
-        confidence: Let each selection stop early once its PCS reaches this.
+        confidence: Let each selection stop early once its PCS reaches this, and it is confirmed.
         tolerance: A design whose mean is this close to the best counts as correct.
         reported: Also average the PCS that the policy claims, to check its calibration.
         checkpoint: A file that keeps the progress. The same call resumes from it.
         devices: By default `jax.devices()`, which spans all hosts under `jax.distributed`.
         executor: Runs the replications of a Python simulator.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        confirm: The runs that a selected design needs to count as confirmed, as in `select`.
 
     >>> import ocbag_jax as ocbag
     >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
@@ -75,6 +78,7 @@ def estimate_pcs(
         devices=devices,
         executor=executor,
         progress=progress,
+        confirm=confirm,
     ).curve("policy")
 
 
@@ -93,6 +97,7 @@ def sweep(
     devices: Sequence[Any] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
+    confirm: int | None = None,
 ) -> Sweep:
     """`estimate_pcs` for every policy at every setting of a problem's parameters, as a tidy table.
 
@@ -120,6 +125,7 @@ def sweep(
         confidence=checks.confidence_level(confidence),
         tolerance=float(checks.tolerance_size(tolerance)),
         reported=bool(reported),
+        confirm=None if confirm is None else checked_confirm(confirm),
     )
     labels, cells, named = [], list[Cell](), _named(policies)
     for setting, instance in _problems(problem, parameters or {}):

@@ -7,10 +7,11 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Moments, Scalar, ValueMoments
-from ocbag_jax._src.samples.summary import Summary, ratio
+from ocbag_jax._src.samples.summary import Summary
 
 _TINY = 1e-30
 

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, ratio
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 Scalar = Float[Array, ""]
 

@@ -3,29 +3,29 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.fits.spline.model import SplineData, filter_all
 from ocbag_jax._src.fits.spline.noise import Noise
 from ocbag_jax._src.samples.summary import Summary
 
 FACTORS = (-1.0, 0.5, 2.0)
 _PRIOR_WIDTH = 3.0  # Bayes factors need a proper prior
-# A dip or a wave between the designs that have data can pass for a wrong gradient.
-ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
+_OFFSET = 3.0  # the offset that is tried, in standard errors of the values' overall slope
 
 
-def raises_alarm(grid: Grid, table: Summary) -> Bool[Array, ""]:
-    odds = jnp.where(jnp.all(table.count > 0), ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS)
-    return log_odds_against(grid, table) > jnp.log(odds)
+def check_gradients(grid: Grid, table: Summary) -> GradientCheck:
+    return GradientCheck.of(log_odds_against(grid, table), jnp.all(table.count > 0))
 
 
 def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
     """The log Bayes factor of "the gradients are wrong" over "they are the mean's derivative".
 
-    Wrong means off by one of `FACTORS`, or the derivative of some unrelated curve. Every
-    hypothesis chooses its own roughness, so a rough mean is not mistaken for a wrong gradient.
+    Wrong means off by one of `FACTORS`, off by a constant, or the derivative of an unrelated
+    curve. Each hypothesis has its own roughness, so a rough mean is not taken for a wrong gradient.
     """
     data = SplineData.of(grid, table)
     data = data._replace(noise=_cautious(data.noise))
@@ -33,11 +33,16 @@ def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
     alone = data._replace(table=data.table.values_only()).evidence()
     candidates = [
         joint._replace(
-            lean=joint.lean * factor,
+            coupling=joint.coupling * factor,
             gradient=joint.gradient / factor,
             gradient_weight=joint.gradient_weight * factor**2,
         )
         for factor in (1.0, *FACTORS)
+    ]
+    offset = _OFFSET * _slope_stderr(grid.positions, alone.value_weight, joint.gradient_weight)
+    candidates += [
+        joint._replace(gradient=joint.gradient - shift, value=joint.value + joint.coupling * shift)
+        for shift in (-offset, offset)
     ]
     candidates += [alone, joint._replace(value_weight=jnp.zeros_like(joint.value_weight))]
     stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *candidates)
@@ -50,9 +55,16 @@ def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
     readings = 0.5 * jnp.sum(jnp.log(jnp.where(seen, alone.value_weight / joint.value_weight, 1)))
     unrelated = evidence[-2] + evidence[-1] + readings - float(np.log(1000 * _PRIOR_WIDTH**3))
     wrong = jax.nn.logsumexp(jnp.append(evidence[1:-2], unrelated)) - float(
-        np.log(len(FACTORS) + 1)
+        np.log(len(candidates) - 2)
     )
     return jnp.where(data.has_gradients, wrong - evidence[0], 0)
+
+
+def _slope_stderr(x: Array, value_weight: Array, gradient_weight: Array) -> Float[Array, ""]:
+    """Of the difference between a line's slope through the values and the mean gradient."""
+    centred = x - ratio(jnp.sum(value_weight * x), jnp.sum(value_weight))
+    information = jnp.stack([jnp.sum(value_weight * centred**2), jnp.sum(gradient_weight)])
+    return jnp.sqrt(jnp.sum(1 / jnp.maximum(information, 1e-6)))
 
 
 def _cautious(noise: Noise) -> Noise:
@@ -62,4 +74,4 @@ def _cautious(noise: Noise) -> Noise:
         for var in (noise.value_var, noise.gradient_var)
     )
     kept = jnp.sqrt(noise.value_var / value_var) * jnp.sqrt(noise.gradient_var / gradient_var)
-    return Noise(value_var, gradient_var, noise.correlation * kept, noise.dof)
+    return Noise(value_var, gradient_var, noise.correlation * kept, noise.dof, noise.seen_var)

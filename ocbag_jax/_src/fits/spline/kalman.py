@@ -24,14 +24,18 @@ EVEN, UNEVEN, KINKED = range(3)
 
 
 class Evidence(NamedTuple):
-    """Each design's sample means as two independent readings: of y − lean·y', and of y'."""
+    """Each design's sample means as two independent readings: of y − coupling·y', and of y'.
+
+    `coupling` is the regression coefficient of a value's noise on its gradient's.
+    """
 
     spacing: Float[Array, " k"]  # from the design before; 0 for the first
     boost: Float[Array, " k"]  # of λ on the step into each design, for an UNEVEN curve
     kink: Float[Array, " k"]  # the variance of a jump in y' on that step, for a KINKED curve
+    jump: Float[Array, " k"]  # the variance of a jump in y on that step, into another regime
     value: Float[Array, " k"]
     value_weight: Float[Array, " k"]
-    lean: Float[Array, " k"]
+    coupling: Float[Array, " k"]
     gradient: Float[Array, " k"]
     gradient_weight: Float[Array, " k"]
 
@@ -83,13 +87,13 @@ def run_filter(evidence: Evidence, model: Model, prior_sd: Vector) -> Filtered:
         kink = jnp.where(model.shape == KINKED, row.kink, 0)
         bending = intensity * h * h / 12
         # A kink at either end of the step moves y by ±jump·h/2: one standard deviation.
-        variances = (bending / 60 + kink / 4) * h * h, bending + kink, intensity
+        variances = (bending / 60 + kink / 4) * h * h + row.jump, bending + kink, intensity
         jolts = []
         for direction, variance in zip(directions(h), variances, strict=True):
             knowledge, jolt, shrinkage = _loosen(knowledge, direction, variance)
             deviance -= jnp.log(shrinkage)
             jolts.append(jolt)
-        knowledge, first = _read(knowledge, row.value_weight, (1.0, -row.lean, 0.0, row.value))
+        knowledge, first = _read(knowledge, row.value_weight, (1.0, -row.coupling, 0.0, row.value))
         knowledge, second = _read(knowledge, row.gradient_weight, (1.0, 0.0, row.gradient))
         return (knowledge, deviance + first + second), jolts
 
@@ -101,11 +105,11 @@ def run_filter(evidence: Evidence, model: Model, prior_sd: Vector) -> Filtered:
 
 
 @jax.jit
-def smoothed_means(filtered: Filtered) -> Float[Array, " k"]:
-    """The posterior mean of y at each design."""
+def smoothed(filtered: Filtered) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """The posterior means of y and y' at each design."""
 
-    def step(state: Vector, row: Any) -> tuple[Vector, Array]:
-        return step_back((*state, -1.0), *row), state[0]
+    def step(state: Vector, row: Any) -> tuple[Vector, tuple[Array, Array]]:
+        return step_back((*state, -1.0), *row), (state[0], state[1])
 
     last = back_substitute(filtered.last, [row[-1] for row in filtered.last.rows])
     return jax.lax.scan(step, last, (filtered.spacing, filtered.jolts), reverse=True)[1]

@@ -8,14 +8,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.fits.odd_designs import Fitted
+from ocbag_jax._src.fits.penalties import capped, lowest_mean, penalty_ceiling
 from ocbag_jax._src.fits.spline import kalman
 from ocbag_jax._src.fits.spline.kalman import EVEN, KINKED, UNEVEN
 from ocbag_jax._src.fits.spline.noise import Noise, estimate_noise
 from ocbag_jax._src.fits.spline.shapes import local_roughness
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, ratio
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # Where each shape's λ lie on a log scale from 0 to 1. Rich data single out one λ, and a coarser
 # scale would then pick the shape that happens to have one nearby.
@@ -28,6 +31,7 @@ LEVELS = np.array([level for level, _ in _SCALE])
 # The models in order of λ: the quadratic without and with a kink, that scale, unrelated designs.
 SHAPES = np.array([EVEN, KINKED, *(shape for _, shape in _SCALE), EVEN], np.int32)
 PRIOR = np.append(0.5, (np.array([0.31, 0.18, 0.01]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
+SCEPTICAL_QUADRATIC, SCEPTICAL_KINK = 0.3, 10.0  # factors on the prior, for the decision to stop
 FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
 _UNRELATED = 1e22  # a λ at which every design stands alone
 _FLAT = 1e3  # the prior's standard deviation, over the size of the data
@@ -43,20 +47,37 @@ class SplineData(NamedTuple):
     noise: Noise
     boost: Float[Array, " k"]
     kink: Float[Array, " k"]
+    jump: Float[Array, " k"]
+    penalised: Bool[Array, " k"]  # `table` holds these designs' means capped
 
     @staticmethod
     def of(grid: Grid, table: Summary) -> "SplineData":
-        seen = table.count > 0
-        top = jnp.max(jnp.where(seen, table.value_mean, -jnp.inf))
-        origin = jnp.where(jnp.any(seen), jnp.min(jnp.where(seen, table.value_mean, top)), 0)
+        table, penalised = capped(table, penalty_ceiling(table))
+        origin = lowest_mean(table)
+        top = jnp.max(jnp.where(table.count > 0, table.value_mean - origin, 0))
         sd = jnp.sqrt(ratio(jnp.sum(table.value_scatter), jnp.sum(degrees_of_freedom(table.count))))
-        unit = jnp.maximum(top - origin, 0) + jnp.max(jnp.abs(table.gradient_mean)) / 4 + sd
+        unit = top + jnp.max(jnp.abs(table.gradient_mean)) / 4 + sd
         unit = jnp.where(unit > 0, unit, 1)
         table = table.rescaled(origin, 1 / unit, 1 / unit)
         spacing = jnp.pad(grid.spacing, (1, 0))
         noise = estimate_noise(spacing, table)
-        shapes = local_roughness(spacing, table, noise)
-        return SplineData(origin, unit, spacing, table, noise, *shapes)
+        shapes = local_roughness(spacing, table, noise, penalised)
+        return SplineData(origin, unit, spacing, table, noise, *shapes, penalised)
+
+    def fitted(self, curve: tuple[Array, Array], covariance: kalman.Matrix) -> Fitted:
+        """A model's posterior of (y, y'), set beside each design's own values."""
+        evidence = self.evidence()
+        coupling, precision = evidence.coupling, evidence.value_weight
+        (yy, yd, *_), (_, dd, *_) = covariance[:2]
+        return Fitted(
+            mean=curve[0],
+            variance=jnp.maximum(yy, 0),
+            residual=jnp.where(precision > 0, evidence.value - curve[0] + coupling * curve[1], 0),
+            precision=precision,
+            leverage=precision * (yy - coupling * (2 * yd - coupling * dd)),
+            noise_var=self.noise.value_var,
+            dof=jnp.maximum(self.noise.dof, 1),
+        )
 
     def evidence(self, planned: Array | int = 0) -> kalman.Evidence:
         """The readings, as precise as they would be after `planned` more replications."""
@@ -67,19 +88,20 @@ class SplineData(NamedTuple):
         def rounding(size: Array) -> Array:
             return (4 * jnp.finfo(dtype).eps * size) ** 2 + 1e-16
 
-        # Rounding counts as noise, or a gradient that is all but exact would get a huge lean.
+        # Rounding counts as noise, or a gradient that is all but exact would get a huge coupling.
         gradient_var = noise.gradient_var + paired * rounding(4 + jnp.abs(table.gradient_mean))
         cross = noise.correlation * jnp.sqrt(noise.value_var) * jnp.sqrt(noise.gradient_var)
-        lean = ratio(paired, count) * cross / gradient_var
-        value = table.value_mean - lean * table.gradient_mean
-        value_weight = count / (noise.value_var - lean * cross + count * rounding(value))
+        coupling = ratio(paired, count) * cross / gradient_var
+        value = table.value_mean - coupling * table.gradient_mean
+        value_weight = count / (noise.value_var - coupling * cross + count * rounding(value))
         return kalman.Evidence(
             self.spacing,
             self.boost,
             self.kink,
+            self.jump,
             value,
             value_weight,
-            lean,
+            coupling,
             table.gradient_mean,
             paired / gradient_var,
         )
@@ -114,3 +136,9 @@ def filter_all(
     """Every model's filter, and its log prior plus log evidence."""
     filtered = jax.vmap(lambda one: filter_with(evidence, one, width))(models)
     return filtered, filtered.log_evidence + np.log(PRIOR).astype(filtered.log_evidence.dtype)
+
+
+def sceptical_weights(scores: Float[Array, " models"]) -> Float[Array, " models"]:
+    """The posterior of the models for one who seldom expects a quadratic, and often a kink."""
+    odds = np.append(SCEPTICAL_QUADRATIC, np.where(SHAPES[1:] == KINKED, SCEPTICAL_KINK, 1))
+    return jax.nn.softmax(scores + np.log(odds).astype(scores.dtype))

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.fits.spline.noise import Noise
 from ocbag_jax._src.samples.summary import Summary
 
 WALL_POWER = 3.0
+REGIME_RATIO = 5.0  # of two neighbours' standard deviations, beyond which the mean may jump
 SIGNIFICANT = 2.5  # standard errors, for a gradient's sign to be believed
 
 
@@ -18,6 +20,10 @@ class _Side(NamedTuple):
     """What the nearest designs with data show, on one side of the step into each design."""
 
     value: Float[Array, " k"]
+    value_at: Float[Array, " k"]
+    penalised: Float[Array, " k"]  # 1 or 0
+    noise_sd: Float[Array, " k"]
+    may_be_lowest: Float[Array, " k"]  # 1 or 0
     slope: Float[Array, " k"]
     slope_is_clear: Float[Array, " k"]  # 1 or 0; NaN where no design on this side has a gradient
     slope_at: Float[Array, " k"]
@@ -25,17 +31,48 @@ class _Side(NamedTuple):
     clear_slope_at: Float[Array, " k"]
 
 
-def local_roughness(spacing: Array, table: Summary, noise: Noise) -> tuple[Array, Array]:
-    """The boost of λ, and the variance of a kink, on the step into each design."""
+def local_roughness(
+    spacing: Array, table: Summary, noise: Noise, penalised: Bool[Array, " k"]
+) -> tuple[Array, Array, Array]:
+    """The boost of λ, and the variances of a kink and of a jump, on the step into each design."""
     seen, sloped = table.count > 0, table.gradient_count > 0
     evidence = table.gradient_count.astype(spacing.dtype) * table.gradient_mean**2
     clear = evidence > SIGNIFICANT**2 * noise.gradient_var
     slope, at = table.gradient_mean, jnp.cumsum(spacing)
-    left, right = _nearest(
-        _Side(table.value_mean, slope, clear.astype(slope.dtype), at, slope, at),
-        [seen, sloped, sloped, sloped, clear, clear],
+    margin = SIGNIFICANT * jnp.sqrt(noise.value_var / jnp.maximum(table.count, 1).astype(at.dtype))
+    low = table.value_mean - margin <= jnp.min(jnp.where(seen, table.value_mean + margin, jnp.inf))
+    of_values = table.value_mean, at, penalised, jnp.sqrt(noise.seen_var), low
+    columns = (column.astype(at.dtype) for column in (*of_values, slope, clear, at, slope, at))
+    left, right = _nearest(_Side(*columns), [seen] * 5 + [sloped] * 3 + [clear] * 2)
+    kink = jnp.where(
+        jnp.any(sloped), _kink(spacing, left, right), _kink_from_values(spacing, left, right, table)
     )
-    return _boost(spacing, left, right, noise), _kink(spacing, left, right)
+    return _boost(spacing, left, right, noise), kink, _jump(spacing, left, right)
+
+
+def _kink_from_values(
+    spacing: Array, left: _Side, right: _Side, table: Summary
+) -> Float[Array, " k"]:
+    """Without gradients: the turn of a V as high as the data, anywhere that the minimum may be."""
+    length = jnp.where(left.may_be_lowest + right.may_be_lowest > 0, spacing, 0)
+    return (2 * jnp.max(table.value_mean)) ** 2 * ratio(length, jnp.sum(length))
+
+
+def _jump(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
+    """The variance of a jump in y, shared among the steps on which another regime may begin.
+
+    A penalty is another regime, and so is a sudden change in the noise. Between two penalties a
+    smaller jump is allowed, so that they do not flatten the curve.
+    """
+    penalties = left.penalised + right.penalised
+    to_penalty = jnp.fmax(left.value, right.value) * jnp.where(penalties == 2, 1 / 8, 1)
+    quiet, loud = (
+        jnp.minimum(left.noise_sd, right.noise_sd),
+        jnp.maximum(left.noise_sd, right.noise_sd),
+    )
+    size = jnp.where(penalties > 0, to_penalty, loud - REGIME_RATIO * quiet)
+    share = spacing / jnp.maximum(right.value_at - left.value_at, spacing + 1e-12)
+    return jnp.where(size > 0, size * size * share, 0)
 
 
 def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Array, " k"]:
