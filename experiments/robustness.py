@@ -8,10 +8,10 @@ import numpy as np
 import typer
 
 import ocbag_jax as ocbag
-from experiments import suite
 from experiments.output import print_table, write_csv
+from experiments.problems import suite
 from ocbag_jax._src.compiler.options import release_programs_if_crowded
-from ocbag_jax._src.fits.spline.gradient_check import raises_alarm
+from ocbag_jax._src.fits.spline.gradient_check import check_gradients
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
 PARTS = ("targets", "suite", "alarms")
@@ -100,8 +100,8 @@ def compare(problems: dict, size: int, seed: int, out: Path) -> None:
 @jax.jit
 def alarmed(problem: ocbag.Problem, keys: jax.Array, budgets: jax.Array) -> jax.Array:
     def one(key: jax.Array) -> jax.Array:
-        states = ocbag.rollout(problem, ocbag.SplineOCBAG(), key, budgets).state
-        return jax.lax.map(lambda state: raises_alarm(state.grid, state.table), states)
+        states = ocbag.rollout(problem, ocbag.SplineOCBAG(), key, budgets, confirm=0).state
+        return jax.lax.map(lambda state: check_gradients(state.grid, state.table).refuted, states)
 
     return jax.lax.map(one, keys, batch_size=50)
 

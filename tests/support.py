@@ -1,4 +1,4 @@
-"""Problems, policies and independent answers that several test files share."""
+"""Problems, policies and helpers that several test files share."""
 
 import os
 import subprocess
@@ -38,19 +38,6 @@ def noisy_bowl(x, rng):
     return bowl(x) + 0.1 * rng.normal(), 2 * (x - 0.23) + 0.1 * rng.normal()
 
 
-def dense_gls(x, counts, values, gradients, value_var, gradient_var):
-    """Equations (4) and (7) as they are written: β̂ and its covariance."""
-    rows = np.stack([np.ones_like(x), x, x**2], 1)
-    slopes = np.stack([0 * x, np.ones_like(x), 2 * x], 1)
-    information = (rows.T * counts) @ rows / value_var + (slopes.T * counts) @ slopes / gradient_var
-    total = (rows.T * counts) @ values / value_var + (slopes.T * counts) @ gradients / gradient_var
-    return np.linalg.solve(information, total), np.linalg.inv(information)
-
-
-def contrast(x, best):
-    return np.array([0, x - best, x**2 - best**2])
-
-
 def assert_same_rate(first, second, first_size, second_size=np.inf, slack=0.0):
     """Two proportions agree within four standard errors of their difference."""
     mean = (np.asarray(first) + second) / 2
@@ -59,7 +46,7 @@ def assert_same_rate(first, second, first_size, second_size=np.inf, slack=0.0):
 
 
 def start_python(*arguments, cwd=ROOT, **environment):
-    path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    path = str(ROOT)
     return subprocess.Popen(
         [sys.executable, "-W", "error::DeprecationWarning", *map(str, arguments)],
         cwd=cwd,

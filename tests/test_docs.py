@@ -9,12 +9,12 @@ import shlex
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from support import ROOT
 from typer.testing import CliRunner
 
 import ocbag_jax
 from experiments import exact_vs_closed
 from ocbag_jax._src.command.app import app
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The CI script runs the install lines. The others start a cluster or a long study.
@@ -24,7 +24,7 @@ RUN_ELSEWHERE = ("pip ", "python ", "srun ", "gcloud ", "#")
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,7 +3,7 @@
 import ast
 import graphlib
 
-from support import ROOT
+from tests.support import ROOT
 
 LAYERS = [
     {"base"},

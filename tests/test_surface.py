@@ -5,11 +5,11 @@ import inspect
 import re
 
 import typer.main
-from support import ROOT, output_of, start_python
 
 import ocbag_jax
 from ocbag_jax import plots
 from ocbag_jax._src.command.app import app
+from tests.support import ROOT, output_of, start_python
 
 MODULES = [ocbag_jax, ocbag_jax.allocation, ocbag_jax.policies, ocbag_jax.problems, plots]
 BUILT_BY_THE_LIBRARY = {

@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 import ocbag_jax as ocbag
-from experiments import exact_reference, spline_reference
 from experiments.benchmark.timing import (
     Row,
     c_timer,
@@ -25,6 +24,8 @@ from experiments.benchmark.timing import (
     timed,
 )
 from ocbag_jax import problems
+from tests.oracles import exact_shares as exact_reference
+from tests.oracles import spline as spline_reference
 
 
 def experiment_2(designs=101, budget=45_000, macro_reps=10_000, allocation="closed_form"):

@@ -20,7 +20,11 @@ FOR_STUDIES = {
 }
 
 # One decision among few designs runs in milliseconds, so compiling is all of the wait.
-_FOR_DECISIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+FOR_DECISIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
 _FEW_DESIGNS = 200
 _CROWDED = 0.7
 
@@ -66,7 +70,7 @@ def decision(function: Program, num_designs: int) -> Program:
 
 @functools.cache
 def _jitted(function: Program, few_designs: bool, on_cpu: bool) -> Program:
-    options = cpu_options(_FOR_DECISIONS if few_designs else FOR_STUDIES) if on_cpu else None
+    options = cpu_options(FOR_DECISIONS if few_designs else FOR_STUDIES) if on_cpu else None
     return jax.jit(_wrapper(function) if _wrapper else function, compiler_options=options)
 
 

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.test_util import check_grads
+
+import ocbag_jax as ocbag
+from experiments import train_policy
+from ocbag_jax import Batch
+from ocbag_jax.policies import LearnedPolicy
+from tests.support import DESIGNS, assert_same_rate
+
+KEY = jax.random.key(0)
+
+
+def relaxed_losses(policy, temperature=1.0, runs=16, ratio=1.0):
+    problem = ocbag.problems.random_quadratic(variance_ratio=ratio)
+    return jax.vmap(
+        lambda key: ocbag.relaxed_rollout(problem, policy, key, 144, temperature=temperature).loss
+    )(jax.random.split(KEY, runs))
+
+
+def test_the_relaxed_gradient_equals_finite_differences(float64):
+    policy = jax.tree.map(lambda leaf: leaf + 0.1, LearnedPolicy.untrained(KEY))
+    loss = jax.jit(lambda policy, ratio: relaxed_losses(policy, ratio=ratio).mean())
+    check_grads(loss, (policy, jnp.array(0.7)), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
+    assert optax.tree.norm(jax.grad(loss)(policy, jnp.array(0.7))) > 1e-4
+
+
+def test_the_relaxed_loss_tends_to_the_error_rate():
+    cold = jax.jit(lambda: relaxed_losses(ocbag.OCBAG(), 1e-3, 8000).mean())()
+    pcs = ocbag.estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [144], 8000).pcs
+    assert_same_rate(1 - float(cold), pcs, 8000, 8000)
+
+
+@pytest.mark.parametrize(
+    ("mean", "budget"),
+    [(lambda x: 0.03 * x - x * x, 100), (lambda x: (x - 0.1) ** 2, 10_000)],
+    ids=["the rival is the far end", "a tie"],
+)
+def test_the_cold_relaxed_loss_counts_the_wrong_selections(mean, budget):
+    problem, policy = ocbag.Problem.from_function(mean, DESIGNS), ocbag.OCBAG()
+
+    def one(problem, budget, key):
+        run = ocbag.relaxed_rollout(problem, policy, key, budget, temperature=1e-3)
+        return run.loss, problem.regrets[ocbag.recommend(policy, run.state).best_index] > 0
+
+    losses, wrong = jax.jit(jax.vmap(one, (None, None, 0)))(
+        problem, budget, jax.random.split(KEY, 200)
+    )
+    assert np.mean(np.abs(losses - wrong)) < 0.01
+    with pytest.raises(ValueError, match="replications must be at least 4"):
+        ocbag.relaxed_rollout(problem, policy, KEY, 3)
+
+
+def test_training_from_equal_shares_raises_the_true_pcs():
+    untrained = LearnedPolicy.untrained(KEY)
+    state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))
+    np.testing.assert_allclose(untrained.shares(state), 1 / 11, 1e-6)
+    policies = {
+        "OCBAG": ocbag.OCBAG(),
+        "before": untrained,
+        "after": train_policy.train(40, 128, 0),
+        "shipped": LearnedPolicy(),
+    }
+    paper, before, after, shipped = ocbag.sweep(
+        ocbag.problems.random_quadratic(), policies, [300], 20_000, seed=1
+    ).rows
+    assert after["pcs"] > before["pcs"] + 4 * after["stderr"]
+    assert shipped["pcs"] > paper["pcs"] - 0.01

@@ -1,0 +1,67 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ocbag_jax as ocbag
+from ocbag_jax import Problem, SplineOCBAG
+from ocbag_jax._src.fits.spline import kalman
+from ocbag_jax._src.fits.spline.model import SplineData, filter_all
+from ocbag_jax._src.samples.summary import Summary
+from tests.oracles import spline as reference
+from tests.support import DESIGNS, bowl
+
+WAVY = Problem.from_function(lambda x: jnp.sin(5 * x) + x * x, DESIGNS, 2.0, 6.0)
+
+
+def test_the_policy_makes_the_same_decisions_as_the_numpy_oracle():
+    table = reference.final_table(WAVY, budget=120, batch=30, macro_reps=64, seed=0)
+    columns = (jnp.array(table[name].T) for name in ("n", "f", "ff", "n", "g", "gg", "fg"))
+
+    def decide(summary):
+        state = dataclasses.replace(ocbag.init(DESIGNS), data=summary, spent=jnp.array(120))
+        data = SplineData.of(state.grid, summary)
+        filtered, scores = filter_all(data.evidence(), data.models())
+        curve = jax.nn.softmax(scores) @ jax.vmap(kalman.smoothed)(filtered)[0]
+        return ocbag.ask(SplineOCBAG(), state, 40).counts, data.origin + data.unit * curve
+
+    counts, means = jax.jit(jax.vmap(decide))(Summary(*columns))
+    np.testing.assert_allclose(means.T, reference.Data(DESIGNS, table).means(), atol=2e-3)
+    # Rounding can tip a near tie between two designs.
+    assert np.mean(np.all(reference.allocate(DESIGNS, table, 40) == counts.T, axis=0)) > 0.95
+
+
+HARD = {
+    "quadratic": Problem.from_function(bowl, DESIGNS),
+    "many minima": WAVY,
+    "kink": Problem.from_function(lambda x: jnp.abs(x - 0.26), DESIGNS),
+    "lopsided kink": Problem.from_function(
+        lambda x: jnp.maximum(0.37 - x, 9 * (x - 0.39)), DESIGNS
+    ),
+    "wall": Problem.from_function(lambda x: jnp.exp(-8 * x) + x, DESIGNS),
+    "edge": Problem.from_function(lambda x: jnp.sqrt(1.2 - x), DESIGNS),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_it_converges_and_its_claims_hold(name):
+    budgets = [30, 100, 300, 1000, 50_000]
+    curve = ocbag.estimate_pcs(HARD[name], None, budgets, 512, reported=True)
+    assert curve.pcs[-1] > 0.99
+    assert np.all(
+        (curve.reported_pcs - curve.pcs < 0.05 + 3 * curve.stderr)[curve.reported_pcs > 0.7]
+    )
+
+
+@pytest.mark.parametrize("name", ["quadratic", "kink", "lopsided kink"])
+def test_it_is_right_when_it_stops_with_confidence(name):
+    curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 1024, confidence=0.95)
+    assert curve.stopped_early[0] > 0.99
+    assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 1024)
+
+
+def test_on_a_quadratic_it_is_nearly_as_good_as_the_papers_rule():
+    curve = ocbag.estimate_pcs(ocbag.problems.random_quadratic(11, 0.5), None, [500], 512)
+    assert curve.pcs[0] > 0.89 - 3 * curve.stderr[0]

@@ -1,0 +1,38 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+
+import ocbag_jax as ocbag
+from ocbag_jax import Problem
+from tests.support import DESIGNS, noisy_bowl
+
+PROBLEM = Problem.from_callable(noisy_bowl, DESIGNS)
+
+
+def test_results_do_not_depend_on_the_workers():
+    alone = ocbag.select(PROBLEM, budget=120)
+    for pool in (
+        ThreadPoolExecutor(5),
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+    ):
+        with pool:
+            np.testing.assert_array_equal(
+                ocbag.select(PROBLEM, budget=120, executor=pool).means, alone.means
+            )
+
+
+def test_a_dask_cluster_gives_the_same_result():
+    from distributed import Client, LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        spread = ocbag.select(PROBLEM, budget=60, executor=client.get_executor())
+    np.testing.assert_array_equal(spread.means, ocbag.select(PROBLEM, budget=60).means)
