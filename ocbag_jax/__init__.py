@@ -2,10 +2,12 @@
 
 from ocbag_jax import allocation, policies, problems
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.designs.table import grid
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
 from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
 from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
+from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem
@@ -28,6 +30,7 @@ __all__ = [
     "Batch",
     "Curve",
     "Estimate",
+    "KrigingOCBAG",
     "Partitioned",
     "Plan",
     "Policy",
@@ -47,6 +50,7 @@ __all__ = [
     "budget_to_match",
     "estimate_pcs",
     "fit_quadratic",
+    "grid",
     "init",
     "policies",
     "problems",

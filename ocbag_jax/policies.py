@@ -6,6 +6,9 @@ from ocbag_jax._src.policies.baselines import (
     EqualRegression,
     GradientBaseline,
 )
+from ocbag_jax._src.policies.bayesian import KnowledgeGradient, TopTwo
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.learned import LearnedPolicy
 from ocbag_jax._src.policies.ocba import OCBA
 from ocbag_jax._src.policies.ocbag import OCBAG
@@ -15,6 +18,7 @@ from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.policies.spline import SplineOCBAG
 
 __all__ = [
+    "KN",
     "OCBA",
     "OCBAG",
     "OSD",
@@ -22,8 +26,11 @@ __all__ = [
     "EqualAllocation",
     "EqualRegression",
     "GradientBaseline",
+    "KnowledgeGradient",
+    "KrigingOCBAG",
     "LearnedPolicy",
     "Partitioned",
     "QuadraticPolicy",
     "SplineOCBAG",
+    "TopTwo",
 ]

@@ -19,11 +19,7 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    # Compiling is most of the tests' time, so studies too are compiled with little optimisation.
-    # The tests that start a process of their own, and the benchmark, use the real options.
-    from ocbag_jax._src.compiler import options
-
-    options.FOR_STUDIES.update(options.FOR_DECISIONS)
+    # Compiling is most of the tests' time. Studies set their own options, and keep them.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"

@@ -56,7 +56,10 @@ def test_a_users_models():
     found = answer(f"run model.py:plain {GRID} --finite-difference --confidence 0.99")
     assert (found["best_design"], found["stopped_by"]) == (0.2, "confidence")
     assert "Best design: 0.2" in ocbag(f"run model.py:plain {GRID} --policy osd:batch=20").stdout
-    assert "a bug in the model" in str(ocbag(f"run model.py:broken {GRID}").exception)
+    broken = ocbag(f"run model.py:broken {GRID}")
+    assert (broken.exit_code, "_src" in broken.stderr) == (1, False)
+    for part in ("model.py", "a bug in the model", "replication 0", "--on-failure skip"):
+        assert part in broken.stderr
 
 
 def test_workers_and_a_log_from_a_real_process(folder):
@@ -140,7 +143,7 @@ def test_next_leads_an_outside_simulator_to_the_best_design(folder):
         ("run model.py:plain --designs 1,1", "duplicate"),
         ("run mm1 --maximize", "--maximize does not apply"),
         ("run mm1 --budget 3", "at least 6"),
-        ("run mm1 --policy best", "--policy must be one of"),
+        ("run mm1 --policy best", "must be one of spline"),
         ("run mm1 --policy ocbag:size=3", "size"),
         ("run mm1 --workers 2", "for Python simulators"),
         ("run mm1 --plot absent/x.png", "no folder"),

@@ -1,5 +1,6 @@
 """The parts of a fit that guard against odd designs and heavy tails."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from hypothesis import given
@@ -28,7 +29,8 @@ def test_merged_tails_equal_scipys_skewness_and_kurtosis(seed, cut, scale):
 def test_gaussian_noise_seldom_shows_an_excess_and_a_rare_event_does():
     values, index = np.random.default_rng(0).normal(size=4000 * 50), np.repeat(np.arange(4000), 50)
     values[0] = 100
-    excess = excess_kurtosis(Summary.singles(values, values, False).grouped(index, 4000))
+    table = Summary.singles(values, values, False).grouped(index, 4000)
+    excess = excess_kurtosis(jax.tree.map(jnp.asarray, table))
     assert excess[0] > 35
     assert np.mean(excess[1:] > 0) < 0.01 + 3 * np.sqrt(0.01 / 4000)
 

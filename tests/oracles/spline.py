@@ -11,7 +11,8 @@ from scipy import stats
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit, ndtr, softmax, stdtr
 
-from ocbag_jax._src.allocation.greedy import FOCUS, RIVALS
+from ocbag_jax._src.allocation.greedy import RIVALS
+from ocbag_jax._src.allocation.rivals import FOCUS
 from ocbag_jax._src.fits.odd_designs import ODD_DESIGNS, OFFSET_SIZE
 from ocbag_jax._src.fits.spline import noise as noise_model
 from ocbag_jax._src.fits.spline.kalman import KINKED, MAX_INNOVATION, UNEVEN

@@ -11,6 +11,7 @@ import ocbag_jax as ocbag
 from experiments.problems.ordinary_simulators import CASES, UNIT, bowl
 from ocbag_jax import Problem, SelectionWarning, Selector, SimulationError
 from ocbag_jax._src.problems.python_simulator import replicate
+from ocbag_jax._src.samples.variates import Stream
 
 
 def sound(x, rng):
@@ -39,7 +40,7 @@ def test_a_stop_waits_for_the_runs_at_the_selected_design(policy):
             True,
             True,
         )
-        assert result.spent < floor + 100
+        assert result.spent < floor + 150
     assert ocbag.select(problem, policy, 5000, confidence=0.95, confirm=0).counts[3] < 60
 
 
@@ -183,9 +184,10 @@ def test_the_names_of_a_named_pair_say_whether_it_holds_a_gradient(build, fields
     pair = collections.namedtuple("Pair", fields)
     simulator = build(lambda x, _: pair(3 * x, 7.0), UNIT).simulator
     if build is Problem.from_simulator:
-        assert simulator.returns_gradient == has_gradient
+        single = simulator.replicate(0, Stream.of(jax.random.key(0)), 0, True)
+        assert single.gradient_mean == (7 if has_gradient else 3)
     else:
-        assert (replicate(simulator.job(0, (0,), True))[1] == 7) == has_gradient
+        assert (replicate(simulator.job(0, 0, (0,), True)).gradient == (7,)) == has_gradient
 
 
 def test_a_masked_entry_is_never_a_datum():

@@ -86,9 +86,11 @@ def test_logged_gradients_stay_paid_for_and_can_be_ignored(tmp_path):
         )
 
     with pytest.warns(SelectionWarning, match="gradients disagree"):
-        ocbag.select(flipped(), budget=300, log=tmp_path / "log")
+        first = ocbag.select(flipped(), budget=300, log=tmp_path / "log")
     result = ocbag.select(flipped(gradient=None), budget=1300, log=tmp_path / "log")
-    assert (result.counts.sum(), result.spent, result.best_index) == (1100, 1300, BEST)
+    assert first.counts.sum() < 300 == first.spent
+    assert (result.counts.sum(), result.spent) == (first.counts.sum() + 1000, 1300)
+    assert result.best_index == BEST
 
 
 def test_a_plain_policy_shows_its_settings_to_a_checkpoint():

@@ -11,7 +11,7 @@ import pytest
 import ocbag_jax as ocbag
 from ocbag_jax import OCBAG, Problem, SelectionWarning
 from ocbag_jax._src.selection.run_log import open_log
-from ocbag_jax._src.tables.runs_csv import read_runs
+from ocbag_jax._src.tables.runs import read_runs
 from tests.support import DESIGNS, ROOT, bowl, noisy_bowl, start_python, wait_until
 
 PROBLEM = Problem.from_callable(noisy_bowl, DESIGNS, name="bowl")
@@ -120,8 +120,8 @@ def test_a_jax_problem_can_be_logged(tmp_path):
             "has maximize",
         ),
         (lambda text: "x,value\n1,2", {}, "not an ocbag run log"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), {}, "upgrade"),
-        (lambda text: text.replace('"version": 1', '"version": "1"'), {}, "damaged"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), {}, "upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": "2"'), {}, "damaged"),
         (lambda text: text.replace("batch,design", "batch;design"), {}, "line 2.*another program"),
         (lambda text: text.replace("0,0,1,-1.0", "0,0,1,-0.8") + "torn", {}, "line 4 is damaged"),
         (lambda text: text + text.splitlines()[-1] + "\n", {}, "line 23 repeats"),
@@ -146,7 +146,7 @@ def test_version_1_opens_whole_and_its_streams_are_kept(tmp_path):
             rng = np.random.default_rng(
                 np.random.SeedSequence(5, spawn_key=(run.design, run.replication))
             )
-            assert (run.value, run.gradient) == pytest.approx(noisy_bowl(DESIGNS[run.design], rng))
+            assert (run.value, *run.gradient) == pytest.approx(noisy_bowl(DESIGNS[run.design], rng))
     calls = []
     assert (
         ocbag.select(counted(calls), OCBAG(), 30, seed=5, log=path).counts.sum()

@@ -69,7 +69,7 @@ def test_lack_of_fit_warns_and_names_the_default_policy(policy):
         (lambda: Problem.from_function(bowl, [1, 2, 1]), "duplicate 1"),
         (lambda: Problem.from_function(bowl, []), "designs is empty"),
         (lambda: Problem.from_function(bowl, [1, np.nan]), "designs must be finite"),
-        (lambda: Problem.from_function(bowl, [[1, 2]]), "flat list"),
+        (lambda: Problem.from_function(bowl, [[[1, 2]]]), "flat list"),
         (lambda: Problem.from_function(bowl, range(10**12)), "the limit is 100,000"),
         (lambda: Problem.from_function(bowl, [0, 1e-9, 1]), "too close"),
         (lambda: Problem.from_function(bowl, DESIGNS, -1), "value_sd must be zero or more"),

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.odd_designs import runs_for_odd_designs
+from ocbag_jax._src.allocation.rivals import spread_rivals
 from ocbag_jax._src.base.pytree import length, take
 from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.fits.spline import covariance, kalman
@@ -16,9 +16,6 @@ from ocbag_jax._src.fits.spline.model import SplineData, filter_with
 from ocbag_jax._src.samples.normal import tail
 
 RIVALS = 4
-# A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
-# remain can overturn only the closer calls.
-FOCUS = 0.75
 
 
 def place(
@@ -54,7 +51,7 @@ def place(
             contrast = (ranks == rival).astype(means.dtype) - (ranks == best).astype(means.dtype)
             return _variance_removed(data, spread, contrast, runs) / spread.gap[rival]
 
-        gains = jax.vmap(gain)(_rivals(squares))
+        gains = jax.vmap(gain)(spread_rivals(squares, RIVALS))
         chosen = jnp.argmax(functools.reduce(jnp.add, gains))  # a sum would transpose them first
         placed = counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0)
         state = [row[:2] for row in spread.state[:2]]
@@ -68,17 +65,6 @@ def place(
     checking = runs_for_odd_designs(fit, tail(jnp.sqrt(closest)), have, size, tolerance)
     rest = part_of(size - jnp.sum(checking, dtype=size.dtype), numbers)
     return (planned + checking).at[chosen].add(rest)
-
-
-def _rivals(squared_scores: Float[Array, " k"]) -> Int[Array, " rivals"]:
-    """Evenly spaced quantiles of the rivals' weights.
-
-    The few smallest scores would all be neighbours of the best, and miss a second valley.
-    """
-    weights = jnp.exp(FOCUS * (jnp.min(squared_scores) - squared_scores))
-    reached = jnp.cumsum(weights)
-    levels = reached[-1] * ((np.arange(RIVALS) + 0.5) / RIVALS).astype(weights.dtype)
-    return jnp.sum(reached[None, :] < levels[:, None], axis=1, dtype=jnp.int32)
 
 
 def _variance_removed(

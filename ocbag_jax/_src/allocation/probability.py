@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.samples.normal import tail
 
 NEAR_TIE = 0.1  # c
+REPEATED_LOOKS = 0.76
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
 
 
@@ -33,19 +34,41 @@ def probability_best(
     """
     ranks = jnp.arange(len(scores), dtype=jnp.int32)
     scores = jnp.clip(scores, -20, 20)
-    wins = tail(scores)
-    beside = 1 - jnp.sum(jnp.where(jnp.abs(ranks - best) == 1, wins, 0))
+    beside = 1 - jnp.sum(jnp.where(jnp.abs(ranks - best) == 1, tail(scores), 0))
 
     # Each pair of neighbours, as an outer design and an inner one.
     above = ranks[1:] > best
-    outer, inner = jnp.where(above, wins[1:], wins[:-1]), jnp.where(above, wins[:-1], wins[1:])
+    outer, inner = (
+        jnp.where(above, scores[1:], scores[:-1]),
+        jnp.where(above, scores[:-1], scores[1:]),
+    )
     sd = jnp.sqrt(gap_variance)
-    apart = jnp.maximum(step_variance[1:] - jnp.diff(sd) ** 2, 0) / (2 * sd[1:] * sd[:-1])  # 1 − ρ
-    fresh = jnp.maximum(outer - inner, 0) + _split(scores[1:], scores[:-1], jnp.minimum(apart, 1.5))
-    fresh = jnp.where(apart < 1.5, jnp.minimum(fresh, outer), outer)
-    risk = jnp.minimum(fresh / jnp.maximum(1 - inner, 1e-6), 1)
+    apart = jnp.maximum(step_variance[1:] - jnp.diff(sd) ** 2, 0) / (2 * sd[1:] * sd[:-1])
+    risk = _wins_alone(outer, inner, apart)
     clear = jnp.where((ranks[1:] == best) | (ranks[:-1] == best), 0, jnp.log1p(-risk))
     return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(clear))
+
+
+def probability_best_among(
+    scores: Float[Array, " n"], correlations: Float[Array, "n n"]
+) -> Float[Array, ""]:
+    """The chance that none of these rivals wins, for designs that lie on no line.
+
+    The rivals come closest first. Each counts only the chance that it wins when the one before it
+    that is most like it does not. It errs low.
+    """
+    scores, ranks = jnp.clip(scores, -20, 20), jnp.arange(len(scores))
+    earlier = jnp.where(ranks[None, :] < ranks[:, None], correlations, -1)
+    risk = _wins_alone(scores, scores[jnp.argmax(earlier, axis=1)], 1 - jnp.max(earlier, axis=1))
+    return jnp.prod(1 - jnp.where(ranks == 0, tail(scores), risk))
+
+
+def _wins_alone(outer: Array, inner: Array, apart: Array) -> Array:
+    """The chance that one rival wins given that another does not. `apart` is 1 − correlation."""
+    wins, other_wins = tail(outer), tail(inner)
+    fresh = jnp.maximum(wins - other_wins, 0) + _split(outer, inner, jnp.minimum(apart, 1.5))
+    fresh = jnp.where(apart < 1.5, jnp.minimum(fresh, wins), wins)
+    return jnp.minimum(fresh / jnp.maximum(1 - other_wins, 1e-6), 1)
 
 
 def allow_for_near_ties(probability: Float[Array, ""]) -> Float[Array, ""]:
@@ -56,6 +79,16 @@ def allow_for_near_ties(probability: Float[Array, ""]) -> Float[Array, ""]:
     """
     z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
     return jnp.minimum(probability, 1 - tail(z * z / jnp.sqrt(z * z + NEAR_TIE)))
+
+
+def allow_for_repeated_looks(probability: Float[Array, ""]) -> Float[Array, ""]:
+    """Lower a probability above one half, by multiplying its normal score by `REPEATED_LOOKS`.
+
+    A PCS that is read after every round reaches a level by chance far more often than one that is
+    read once. This is for the decision to stop, and not for the PCS that is reported.
+    """
+    z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
+    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * z))
 
 
 def _split(first: Array, second: Array, apart: Array) -> Array:

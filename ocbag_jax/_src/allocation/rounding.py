@@ -13,6 +13,12 @@ from ocbag_jax._src.compiler.fusion import SHORT_AXIS, once
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
 
 
+def evenly_varying(spent: ArrayLike) -> Float[Array, "*n"]:
+    """A number in [0, 1) that stands in for a random one: a low-discrepancy sequence in `spent`."""
+    turn = jnp.asarray(spent).astype(jnp.uint32) * _GOLDEN + np.uint32(2**31)
+    return (turn >> 16).astype(jnp.int32).astype(float) * 2.0**-16
+
+
 def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[Array, " n"]:
     """Whole numbers that sum to `size`, each within 1 of its proportion of the `weights`.
 
@@ -24,8 +30,7 @@ def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[
     """
     shares = jnp.asarray(checks.non_negative("weights", weights), float)
     whole = jnp.asarray(size, jnp.int32)
-    turn = jnp.asarray(spent).astype(jnp.uint32) * _GOLDEN + np.uint32(2**31)
-    offset = (turn >> 16).astype(jnp.int32).astype(shares.dtype) * 2.0**-16
+    offset = evenly_varying(spent)
 
     def edge(below: Float[Array, "*n"], everything: Float[Array, ""]) -> Int[Array, "*n"]:
         reach = below / jnp.maximum(everything, 1e-37) * whole.astype(shares.dtype) + offset

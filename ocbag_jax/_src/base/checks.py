@@ -1,17 +1,19 @@
 """Argument checks for the host boundary. Traced values pass, since they cannot be read."""
 
 import numbers
+import secrets
 from typing import Any
 
 import jax
 import numpy as np
 
 MAX_DESIGNS = 100_000
+MAX_VARIABLES = 32
 MAX_BUDGET = 1_000_000_000  # counts are int32
 MAX_BUDGETS = 10_000
 MAX_MACRO_REPS = 1_000_000_000
 
-X64_MEND = 'turn on float64 with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1'
+X64_ADVICE = 'turn on float64 with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1'
 
 
 def float_dtype() -> np.dtype:
@@ -46,12 +48,16 @@ def has_masked(value: object) -> bool:
     return any(isinstance(item, np.ma.MaskedArray) and np.ma.is_masked(item) for item in items)
 
 
+def refuse_masked(name: str, value: object) -> None:
+    if has_masked(value):
+        raise ValueError(f"{name} has masked entries, which are not data: leave them out")
+
+
 def finite(name: str, value: Any) -> Any:
     """`value` as a float64 array with no NaN or infinity."""
     if is_traced(value):
         return jax.numpy.asarray(value, float)
-    if has_masked(value):
-        raise ValueError(f"{name} has masked entries, which are not numbers: leave them out")
+    refuse_masked(name, value)
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError
@@ -105,6 +111,9 @@ def tolerance_size(tolerance: Any) -> Any:
 
 
 def seed_number(seed: Any) -> int:
+    """None draws a fresh seed from the operating system."""
+    if seed is None:
+        return secrets.randbits(63)
     return whole_number("seed", seed, 0, 2**63 - 1)
 
 
@@ -138,5 +147,5 @@ def resolvable(designs: Any) -> None:
     for rank in np.flatnonzero(error[1:] + error[:-1] > 0.02 * np.diff(ordered))[:1]:
         raise ValueError(
             f"{dtype} cannot resolve designs {ordered[rank]:.12g} and {ordered[rank + 1]:.12g}: "
-            f"shift the designs toward 0, or {X64_MEND}"
+            f"shift the designs toward 0, or {X64_ADVICE}"
         )

@@ -1,5 +1,6 @@
 """The commands `run`, `compare` and `next`."""
 
+import contextlib
 import gc
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,13 +11,16 @@ from typer import Argument, Option
 
 import ocbag_jax as ocbag
 from ocbag_jax._src.command import options as flags
+from ocbag_jax._src.command.advice import advise
 from ocbag_jax._src.command.caching import use_cache
+from ocbag_jax._src.command.history import read_file
 from ocbag_jax._src.command.models import gives_gradients, load_problem
 from ocbag_jax._src.command.output import reporting, show
-from ocbag_jax._src.command.parsing import parse_numbers, parse_policy
-from ocbag_jax._src.command.process import worker_pool
-from ocbag_jax._src.display.text_tables import aligned
-from ocbag_jax._src.tables.runs_csv import read_runs
+from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
+from ocbag_jax._src.command.process import print_any_character
+from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.selection.pool import executor_for
+from ocbag_jax._src.tables.layouts import Columns
 
 app = typer.Typer(
     help="Pick the best of k simulated designs on a fixed budget.",
@@ -44,7 +48,7 @@ def _common(
 @app.command()
 def run(
     problem: flags.Target,
-    policy: flags.PolicyText = "spline",
+    policy: flags.PolicyText = "default",
     budget: Annotated[int, Option(help="The most to spend. A value costs 1.")] = 1000,
     seed: flags.Seed = 0,
     confidence: flags.Confidence = None,
@@ -62,25 +66,33 @@ def run(
     finite_difference: flags.Differences = False,
     kind: flags.KindOption = None,
     name: flags.Name = None,
+    objective: flags.Objective = None,
+    constraint: flags.Constraint = None,
+    common_random_numbers: flags.Common = False,
     workers: flags.Workers = 1,
     variance_ratio: flags.VarianceRatio = None,
     num_designs: flags.NumDesigns = None,
     customers: flags.Customers = None,
+    timeout: flags.Timeout = None,
+    on_failure: flags.OnFailure = "raise",
 ) -> None:
     """Spend a budget on a problem, and select its best design."""
     settings = _problem_flags(locals())
-    with reporting(plot), worker_pool(workers) as executor:
-        chosen = parse_policy(policy, values_only)
+    with reporting(plot):
+        loaded = load_problem(problem, **settings)
         result = ocbag.select(
-            load_problem(problem, **settings),
-            chosen,
+            loaded,
+            resolved(policy, loaded.grid, values_only),
             budget,
             seed,
             confidence,
             tolerance=tolerance,
             confirm=confirm,
-            executor=executor,
+            common_random_numbers=common_random_numbers,
             log=log,
+            workers=workers,
+            timeout=timeout,
+            on_failure=on_failure,
         )
     show(result.to_dict() if as_json else result, result, plot)
 
@@ -91,7 +103,7 @@ def compare(
     policy: Annotated[
         list[str] | None,
         Option(
-            help=f"{flags.POLICY_HELP} Repeat it for each. Default: spline, ocbag, osd and ocba."
+            help=f"{flags.POLICY_HELP} Repeat it for each. By default a few that suit the designs."
         ),
     ] = None,
     budgets: Annotated[str, Option(help="From:to:count, or a list.")] = "600,1000",
@@ -112,6 +124,9 @@ def compare(
     finite_difference: flags.Differences = False,
     kind: flags.KindOption = None,
     name: flags.Name = None,
+    objective: flags.Objective = None,
+    constraint: flags.Constraint = None,
+    common_random_numbers: flags.Common = False,
     workers: flags.Workers = 1,
     variance_ratio: flags.VarianceRatio = None,
     num_designs: flags.NumDesigns = None,
@@ -119,10 +134,10 @@ def compare(
 ) -> None:
     """Measure how often each policy selects correctly."""
     settings = _problem_flags(locals())
-    with reporting(plot), worker_pool(workers) as executor:
+    with reporting(plot), contextlib.ExitStack() as stack:
         loaded = load_problem(problem, **settings)
-        usual = ["spline", *["ocbag"] * (not policy and gives_gradients(loaded)), "osd", "ocba"]
-        policies = {text: parse_policy(text) for text in policy or usual}
+        executor = stack.enter_context(executor_for(loaded, None, workers))
+        policies = {text: resolved(text, loaded.grid) for text in policy or _usual_policies(loaded)}
         sizes = parse_numbers("--budgets", budgets)
         table = ocbag.sweep(
             loaded,
@@ -133,6 +148,7 @@ def compare(
             confidence=confidence,
             tolerance=tolerance,
             confirm=confirm,
+            common_random_numbers=common_random_numbers,
             checkpoint=checkpoint,
             executor=executor,
         )
@@ -141,12 +157,14 @@ def compare(
 
 @app.command("next")
 def next_batch(
-    runs: Annotated[Path, Argument(help="A CSV file with a row for each replication so far.")],
-    designs: Annotated[str, Option(help=flags.DESIGNS_HELP)],
+    runs: Annotated[Path, Argument(help="A table of the replications so far, or a run log.")],
+    designs: Annotated[
+        list[str] | None, Option(help=f"{flags.DESIGNS_HELP} By default those in the file.")
+    ] = None,
     batch: Annotated[
         int | None, Option(help="Runs to plan. By default the policy decides.")
     ] = None,
-    policy: flags.PolicyText = "spline",
+    policy: flags.PolicyText = "default",
     maximize: Annotated[bool, Option("--maximize", help="Higher is better.")] = False,
     tolerance: flags.Tolerance = 0.0,
     confirm: flags.Confirm = None,
@@ -154,6 +172,14 @@ def next_batch(
     x_column: Annotated[str, Option(help="The column of designs.")] = "x",
     value_column: Annotated[str, Option(help="The column of values.")] = "value",
     gradient_column: Annotated[str | None, Option(help="Default: gradient, if present.")] = None,
+    objective: Annotated[str | None, Option(help="Another name for --value-column.")] = None,
+    constraint: Annotated[
+        list[str] | None, Option(help="A bound on a column's mean: 'wait<=5'.")
+    ] = None,
+    replication_column: Annotated[
+        str | None, Option(help="Labels common random numbers. Default: seed or replication.")
+    ] = None,
+    common_random_numbers: flags.Common = False,
     encoding: Annotated[str | None, Option(help="Of the file, where it does not say.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is unclear.")] = None,
     as_json: flags.Json = False,
@@ -161,39 +187,33 @@ def next_batch(
 ) -> None:
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
     with reporting(plot):
-        candidates, chosen = parse_numbers("--designs", designs), parse_policy(policy, values_only)
-        made = None
-        if runs.exists():
-            columns: Any = {"x": x_column, "value": value_column, "gradient": gradient_column}
-            made = read_runs(runs, candidates, **columns, encoding=encoding, decimal=decimal)
-            maximize = maximize or made.maximized
-        selector = ocbag.Selector(
-            candidates, chosen, maximize=maximize, tolerance=tolerance, confirm=confirm
+        bounds = parse_constraints(constraint)
+        names = Columns(
+            x_column, objective or value_column, gradient_column, tuple(bounds), replication_column
         )
-        result = None
-        if made is not None and len(made.value):
-            selector.tell(candidates[made.index], made.value, made.gradient)
-            result = selector.result()
-        points, counts = np.unique(selector.ask(batch), return_counts=True)
-    absent = f"There is no file {runs} yet. Give it the columns {x_column} and {value_column}."
-    text = repr(result) if result else absent if made is None else f"{runs} holds no runs yet."
-    plan = [{"design": x, "runs": n} for x, n in zip(points.tolist(), counts.tolist(), strict=True)]
-    found = (
-        result.to_dict()
-        if result
-        else {"best_index": None, "best_design": None, "pcs": None, "confirmed": False}
-    )
-    table = aligned([["design", "runs"], *([f"{p['design']:.15g}", f"{p['runs']}"] for p in plan)])
-    show(found | {"next": plan} if as_json else f"{text}\n\nRun next:\n{table}", result, plot)
+        asked = parse_designs(designs) if designs else None
+        told = read_file(runs, asked, names, bounds, encoding, decimal, common_random_numbers)
+        advice = advise(told, asked, policy, values_only, maximize, tolerance, confirm, batch)
+    show(advice.to_dict() if as_json else advice.text(), advice.result, plot)
+
+
+def _usual_policies(problem: ocbag.Problem) -> list[str]:
+    if not problem.grid.ordered:
+        return ["top-two", "kg", "ocba"]
+    paper = ["ocbag"] * gives_gradients(problem)
+    return ["kriging", *paper] if problem.grid.gradient_shape else ["spline", *paper, "osd", "ocba"]
 
 
 def _problem_flags(arguments: dict[str, Any]) -> dict[str, Any]:
-    names = "designs true_means maximize finite_difference kind name gradient_cost"
+    names = (
+        "designs true_means maximize finite_difference kind name gradient_cost objective constraint"
+    )
     names += " variance_ratio num_designs customers"
     return {name: arguments.get(name) for name in names.split()}
 
 
 def main() -> None:
     gc.freeze()  # or the exit spends a third of a second searching JAX's modules for garbage
+    print_any_character()
     use_cache()
     app(prog_name="ocbag")

@@ -4,22 +4,25 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
-import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from ocbag_jax import problems
-from ocbag_jax._src.command.parsing import parse_numbers
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
+from ocbag_jax._src.problems.problem import Problem, TrueMeans
 from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
+from ocbag_jax._src.selection.runs import has_gradient
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     "mm1": problems.mm1_queue,
     "quadratic": problems.random_quadratic,
     "three-minima": problems.three_minima,
     "asymmetric": problems.asymmetric,
+    "bowl": problems.random_bowl,
+    "camel": problems.camel,
+    "hartmann3": problems.hartmann3,
 }
 _ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
 
@@ -27,7 +30,9 @@ _ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
 def load_problem(name: str, /, **options: Any) -> Problem:
     """`options` are the command's flags. Those left out are None or False."""
     given = {
-        key: value for key, value in options.items() if value is not None and value is not False
+        key: value
+        for key, value in options.items()
+        if value not in (None, []) and value is not False
     }
     plain = name.lower().replace("_", "-")
     build = BUILT_IN.get(_ALIASES.get(plain, plain)) or _builder(name)
@@ -39,7 +44,7 @@ def load_problem(name: str, /, **options: Any) -> Problem:
 def gives_gradients(problem: Problem) -> bool:
     """A Python simulator shows that only by a run."""
     if isinstance(problem.simulator, PythonSimulator) and problem.has_gradients:
-        return not math.isnan(replicate(problem.simulator.job(0, (0,), gradients=True))[1])
+        return has_gradient(replicate(problem.simulator.job(0, 0, (0,), gradients=True)).gradient)
     return problem.has_gradients
 
 
@@ -73,27 +78,46 @@ def _builder(target: str) -> Callable[..., Problem]:
     simulate = _FileFunction(str(Path(path).resolve()), function)
 
     def build(
-        designs: str | None = None,
+        designs: list[str] | None = None,
         maximize: bool = False,
         gradient_cost: float = 0.0,
-        true_means: str | None = None,
+        true_means: list[str] | None = None,
         finite_difference: bool = False,
         kind: str | None = None,
         name: str | None = None,
+        objective: str | None = None,
+        constraint: list[str] | None = None,
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
-        means = None if true_means is None else parse_numbers("--true-means", true_means)
-        arguments = simulate, parse_numbers("--designs", designs), maximize, gradient_cost, means
+        arguments = (
+            simulate,
+            parse_designs(designs),
+            maximize,
+            gradient_cost,
+            _true_means(true_means),
+        )
+        outputs: dict[str, Any] = {
+            "objective": objective,
+            "constraints": parse_constraints(constraint),
+        }
         if (kind or _kind_of(simulate.__wrapped__)) == "python":
             gradient = "finite_difference" if finite_difference else "auto"
-            return Problem.from_callable(*arguments, gradient=gradient, name=name)
+            return Problem.from_callable(*arguments, gradient=gradient, name=name, **outputs)
         if finite_difference or name:
             flag = "--name" if name else "--finite-difference"
             raise ValueError(f"{flag} is for Python simulators, and {target} is written in JAX")
-        return Problem.from_simulator(*arguments)
+        return Problem.from_simulator(*arguments, **outputs)
 
     return build
+
+
+def _true_means(texts: list[str] | None) -> TrueMeans:
+    """One list, or `name=list` for each output."""
+    if not texts or "=" not in texts[0]:
+        return parse_numbers("--true-means", texts[-1]) if texts else None
+    pairs = (text.partition("=") for text in texts)
+    return {name.strip(): parse_numbers("--true-means", listed) for name, _, listed in pairs}
 
 
 def _kind_of(function: Callable[..., Any]) -> str:
@@ -121,6 +145,10 @@ def _load_module(path: str) -> Any:
     sys.modules.setdefault(name, module)
     try:
         spec.loader.exec_module(module)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"{Path(path).name} needs the package {error.name}, which is not installed here"
+        ) from None
     except Exception as error:
         error.add_note(f"The simulator raised this while {Path(path).name} was loaded.")
         raise

@@ -3,7 +3,9 @@
 import contextlib
 import json
 import logging
+import re
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +15,7 @@ import typer
 
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.command.process import printing_to_stderr
+from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR
 
 
 @contextlib.contextmanager
@@ -32,11 +35,34 @@ def reporting(plot: Path | None) -> Iterator[None]:
             if plot is not None:
                 _check_plot(plot)
             yield
-    except (ArithmeticError, OSError, TypeError, ValueError) as error:
-        if any("simulator raised" in note for note in getattr(error, "__notes__", ())):
+    except KeyboardInterrupt as error:
+        print("Interrupted.", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        raise typer.Exit(130) from None
+    except Exception as error:
+        notes = getattr(error, "__notes__", ())
+        if any(note.startswith(RAISED_BY_SIMULATOR) for note in notes):
+            print(_users_traceback(error), end="", file=sys.stderr)
+            raise typer.Exit(1) from error
+        if not isinstance(error, ArithmeticError | OSError | TypeError | ValueError):
             raise
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {error}", *notes, sep="\n", file=sys.stderr)
         raise typer.Exit(2) from None
+
+
+def _users_traceback(error: Exception) -> str:
+    """From the first frame of the user's own code, in this process or in a worker."""
+    remote = error.__cause__ if "RemoteTraceback" in type(error.__cause__).__name__ else None
+    whole = (
+        str(remote).strip('"\n') + "\n" if remote else "".join(traceback.format_exception(error))
+    )
+    frames = re.split(r'(?m)^(?=  File ")', whole)
+    ours = re.compile(r'  File "(<frozen|.*(ocbag_jax[/\\]_src|loky|contextlib|concurrent))')
+    own = [frame for frame in frames[1:] if not ours.match(frame)]
+    ending = (
+        "" if own and own[-1] is frames[-1] else "".join(traceback.format_exception_only(error))
+    )
+    text = "".join(["Traceback (most recent call last):\n", *own, ending])
+    return text + "".join(f"{note}\n" for note in error.__notes__ if note not in text)
 
 
 @contextlib.contextmanager

@@ -1,30 +1,17 @@
-"""Lists of numbers and policies, as they are typed on a command line."""
+"""Numbers, designs and constraints, as they are typed on a command line."""
 
-import ast
-import functools
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from ocbag_jax import policies
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.designs.listing import Designs, checked_designs
+from ocbag_jax._src.designs.table import grid
+from ocbag_jax._src.tables.designs import read_designs
 
-POLICIES: dict[str, Callable[..., Policy]] = {
-    "spline": policies.SplineOCBAG,
-    "ocbag": policies.OCBAG,
-    "osd": policies.OSD,
-    "ocba": policies.OCBA,
-    "ea": policies.EqualAllocation,
-    "ea-rs": policies.EqualRegression,
-    "d-optimal": policies.DOptimal,
-    "learned": policies.LearnedPolicy,
-    **{
-        v.lower(): functools.partial(policies.GradientBaseline, v) for v in ("Ba", "Bb", "Bc", "Bd")
-    },
-}
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
 def parse_numbers(flag: str, text: str) -> np.ndarray:
@@ -44,29 +31,66 @@ def parse_numbers(flag: str, text: str) -> np.ndarray:
     return np.array([float(f"{x:.15g}") for x in points])
 
 
-def parse_policy(text: str, values_only: bool = False) -> Policy:
-    """`name`, or `name:argument=value,...`, where `groups=6` partitions the policy."""
-    name, _, listed = text.partition(":")
-    name = name.strip().lower().replace("splineocbag", "spline")
-    if name not in POLICIES:
-        raise ValueError(f"--policy must be one of {', '.join(POLICIES)}; got {name!r}")
-    arguments: dict[str, Any] = {}
-    for item in filter(None, listed.split(",")):
-        key, equals, value = map(str.strip, item.partition("="))
-        if not equals:
+def parse_designs(texts: Sequence[str]) -> Designs:
+    """Numbers, names, a table's path, or one `name=values` for each variable."""
+    if len(texts) == 1 and texts[0].lower().endswith(_TABLES):
+        if not Path(texts[0]).exists():
+            raise ValueError(f"--designs: there is no file {texts[0]}")
+        return read_designs(texts[0])
+    variables = [re.fullmatch(r"\s*([^\W\d][\w .-]*?)\s*=([^=]*)", text) for text in texts]
+    if not all(variables):
+        if len(texts) > 1:
             raise ValueError(
-                f"--policy takes arguments as in ocbag:batch=20,initial=5; got {item!r}"
+                "with several --designs, each names a variable, as in reorder=10:55:10"
             )
-        try:
-            arguments[key] = ast.literal_eval(
-                value.title() if value in ("true", "false") else value
+        return checked_designs(_values("--designs", texts[0]))
+    named = {found[1]: _values(f"--designs {found[1]}", found[2]) for found in variables if found}
+    if len(named) < len(texts) or "where" in named:
+        raise ValueError("each --designs must name another variable, and none may be called where")
+    return checked_designs(grid(**named))  # type: ignore[arg-type]
+
+
+def _values(flag: str, text: str) -> list[float] | list[int] | list[str]:
+    """Labels, or numbers. Those are integers if all are whole and none is typed with a point."""
+    items = [item.strip() for item in text.split(",")]
+    is_numeric = re.fullmatch(r"(?i)([-+\d.:\s,\[\]]|(?<=[\d.])e|nan|inf)*", text)
+    if not is_numeric and any(re.match(r"[^\d\s.+-]|.*[^\W\de]", item) for item in items):
+        if not all(items):
+            raise ValueError(f"{flag} has an empty name in {text!r}")
+        return items
+    numbers = parse_numbers(flag, text)
+    whole = not re.search(r"[.eE]", text) and np.isfinite(numbers).all() and not np.any(numbers % 1)
+    return numbers.astype(int).tolist() if whole else numbers.tolist()
+
+
+def parse_constraints(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    """Each is `wait<=5`, `served>=0.9` or `0.2<=load<=0.8`."""
+    constraints: dict[str, tuple[float | None, float | None]] = {}
+    for text in texts or ():
+        parts = [part.strip() for part in re.split("<=?|>=?", text)]
+        parts = parts[::-1] if ">" in text else parts
+        names = [n for n, part in enumerate(parts) if not _is_float(part)]
+        if (
+            len(names) != 1
+            or not 0 < max(names[0], len(parts) - 1 - names[0]) < 2
+            or ("<" in text and ">" in text)
+            or not all(parts)
+        ):
+            raise ValueError(
+                f"--constraint must be like 'wait<=5' or '0.2<=load<=0.8', in quotes; got {text!r}"
             )
-        except (SyntaxError, ValueError):
-            arguments[key] = value
-    groups = arguments.pop("groups", None)
-    if values_only and name == "spline":
-        arguments["use_gradients"] = False
-    policy = POLICIES[name](**arguments)
-    if values_only and policy.uses_gradients:
-        raise ValueError(f"{name} needs gradients: with --values-only use spline, osd or ocba")
-    return policy if groups is None else policies.Partitioned(policy, groups)
+        at = names[0]
+        lower, upper = constraints.get(parts[at], (None, None))
+        constraints[parts[at]] = (
+            float(parts[0]) if at else lower,
+            float(parts[-1]) if at < len(parts) - 1 else upper,
+        )
+    return constraints
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

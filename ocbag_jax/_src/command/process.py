@@ -1,15 +1,10 @@
 """What the command does to its own process, and the library never does to yours."""
 
 import contextlib
-import multiprocessing
+import io
 import os
-import signal
 import sys
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-
-from ocbag_jax._src.base import checks
 
 
 @contextlib.contextmanager
@@ -26,23 +21,8 @@ def printing_to_stderr() -> Iterator[None]:
         os.close(kept)
 
 
-@contextlib.contextmanager
-def worker_pool(workers: int) -> Iterator[Executor | None]:
-    if checks.whole_number("--workers", workers, 1, 4096) == 1:
-        yield None
-        return
-    # Spawned, since JAX's threads make forking unsafe.
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
-        yield pool
-
-
-def _start_worker() -> None:
-    """Finish the replication at hand on Ctrl-C, and end when the command does."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
+def print_any_character() -> None:
+    """Escape what the console's code page lacks, such as a letter in a file's name."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")

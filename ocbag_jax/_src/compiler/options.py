@@ -1,10 +1,11 @@
 """How programs are compiled. Each option goes with one program, and no JAX setting changes."""
 
+import contextlib
 import functools
 import gc
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -27,6 +28,12 @@ FOR_DECISIONS = {
 }
 _FEW_DESIGNS = 200
 _CROWDED = 0.7
+
+
+class Sized(Protocol):
+    @property
+    def size(self) -> int: ...
+
 
 Program = Callable[..., Any]
 _wrapper: Callable[[Program], Program] | None = None
@@ -60,12 +67,12 @@ def wrap_decisions(wrapper: Callable[[Program], Program]) -> None:
     _jitted.cache_clear()
 
 
-def decision(function: Program, num_designs: int) -> Program:
+def decision(function: Program, grid: Sized) -> Program:
     """`jax.jit(function)`, for a program that runs once a round of a single selection.
 
     It must return arrays in plain tuples or dictionaries, which the command can store.
     """
-    return _jitted(function, num_designs <= _FEW_DESIGNS, jax.default_backend() == "cpu")
+    return _jitted(function, grid.size <= _FEW_DESIGNS, jax.default_backend() == "cpu")
 
 
 @functools.cache
@@ -82,3 +89,10 @@ def _is_known(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def outside_any_mesh() -> contextlib.AbstractContextManager:
+    """Set aside a mesh from the user's `jax.set_mesh`, since we place our own programs."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )

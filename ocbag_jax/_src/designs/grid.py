@@ -1,5 +1,6 @@
 """The designs as fits and policies see them: sorted, and scaled to [-1, 1]."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -22,6 +23,11 @@ class Grid:
     order: Int[Array, " k"] | None  # the index of each rank; None when the designs came sorted
     ranks: Int[Array, " k"] | None
     evenly_spaced: bool = static()
+    ordered: bool = static(default=True)  # False for names, whose positions mean nothing
+
+    @staticmethod
+    def unordered(size: int) -> "Grid":
+        return dataclasses.replace(Grid.of(np.arange(size)), ordered=False)
 
     @staticmethod
     def of(designs: Any) -> "Grid":
@@ -45,7 +51,7 @@ class Grid:
             left, right = ordered[crowded[0] : crowded[0] + 2]
             raise ValueError(
                 f"designs {left:.12g} and {right:.12g} are too close for {dtype} to tell apart "
-                f"over this range; rescale the designs (by a logarithm, say) or {checks.X64_MEND}"
+                f"over this range; rescale the designs (by a logarithm, say) or {checks.X64_ADVICE}"
             )
         even = np.linspace(-1, 1, len(designs))
         evenly_spaced = len(designs) > 1 and bool(np.abs(positions - even).max() < 1e-12)
@@ -62,6 +68,14 @@ class Grid:
     @property
     def size(self) -> int:
         return self.positions.shape[-1]
+
+    @property
+    def gradient_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def spread_order(self) -> Int[np.ndarray, " k"]:
+        return spreading_order(self.size)
 
     def position(self, rank: Int[Array, "*n"]) -> Float[Array, "*n"]:
         if self.evenly_spaced:
@@ -101,7 +115,7 @@ class Grid:
         half_width = distance[-1] / 2 if several else jnp.ones((), spacing.dtype)
         positions = distance / half_width - 1
         even = self.evenly_spaced and several
-        return Grid(positions, spacing / half_width, half_width, None, None, even)
+        return Grid(positions, spacing / half_width, half_width, None, None, even, self.ordered)
 
 
 @functools.cache

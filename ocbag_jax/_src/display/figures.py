@@ -25,3 +25,8 @@ def saved(figure: "Figure", path: OptionalPath) -> "Figure":
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, and does not read as mathematics."""
+    return str(text).replace("$", r"\$")

@@ -15,3 +15,8 @@ def html_table(rows: list[list[str]]) -> str:
     return (
         "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
     )
+
+
+def spreadsheet_safe(text: str) -> str:
+    """With an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

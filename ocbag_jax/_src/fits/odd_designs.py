@@ -58,10 +58,10 @@ def weigh_odd_designs(fit: Fitted) -> Odd:
 
 
 def mixed(fit: Fitted, odd: Odd) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """Each design's mean and variance, whether it is odd or not."""
-    shift = odd.mean - fit.mean
-    variance = fit.variance + odd.chance * (odd.variance - fit.variance)
-    return fit.mean + odd.chance * shift, variance + odd.chance * (1 - odd.chance) * shift**2
+    """Each design's mean under the likelier account, and its squared error under both."""
+    mean = jnp.where(odd.chance > 0.5, odd.mean, fit.mean)
+    as_fitted, as_odd = fit.variance + (fit.mean - mean) ** 2, odd.variance + (odd.mean - mean) ** 2
+    return mean, as_fitted + odd.chance * (as_odd - as_fitted)
 
 
 def upset_risks(
@@ -73,12 +73,6 @@ def upset_risks(
     lead = jnp.where(is_best, runner_up - odd.mean, odd.mean - fit.mean[best]) + tolerance
     sd = jnp.sqrt(odd.variance + fit.variance[best] + 1e-30)
     return odd.chance * normal.tail(normal.from_student(lead / sd, fit.dof))
-
-
-def lowest_design(fit: Fitted, odd: Odd) -> Int[Array, ""]:
-    """The fit's own best, unless a design that is probably odd changes that."""
-    fit_best, best = (jnp.argmin(m).astype(jnp.int32) for m in (fit.mean, mixed(fit, odd)[0]))
-    return jnp.where(jnp.maximum(odd.chance[best], odd.chance[fit_best]) > 0.5, best, fit_best)
 
 
 def pcs_with_odd_designs(
@@ -98,6 +92,7 @@ def pcs_with_odd_designs(
     apart = jnp.where(best == fit_best, odd.chance[best], 1)
     scores = (mean - odd.mean[best] + tolerance) / jnp.sqrt(variance + odd.variance[best] + 1e-30)
     rivals = normal.tail(normal.from_student(scores, fit.dof[best]))
-    upsets = upset_risks(fit, odd, fit_best, tolerance)
+    # No budget could rule out an odd design among very many, so those without a run do not count.
+    upsets = jnp.where(fit.precision > 0, upset_risks(fit, odd, fit_best, tolerance), 0)
     as_odd, as_fitted = (jnp.prod(jnp.where(is_best, 1, 1 - risks)) for risks in (rivals, upsets))
     return apart * as_odd + (1 - apart) * fit_pcs * as_fitted

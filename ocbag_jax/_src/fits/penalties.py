@@ -9,6 +9,7 @@ from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # A mean is a penalty when it is this many times further from the best than all below it.
 PENALTY_RATIO = 30.0
+REGIME_RATIO = 5.0  # of two neighbours' standard deviations, beyond which the mean may jump
 # float32 resolves the gap between the best two designs beside a mean this many times further off.
 _RESOLVED_RATIO = 1e6
 _STEADY = 10.0  # standard deviations from the best, beyond which a penalty is no rare event
@@ -53,7 +54,7 @@ def capped(table: Summary, ceiling: Float[Array, ""]) -> tuple[Summary, Bool[Arr
         ratio(table.gradient_scatter, table.gradient_count)
     )
     lowered = dataclasses.replace(
-        table.keeping_gradients(~penalised & (steepness / _STEEPEST <= ceiling)),
+        table.keeping_gradients(table.per_partial(~penalised) & (steepness / _STEEPEST <= ceiling)),
         value_mean=xp.where(penalised, lowest + ceiling, table.value_mean),
         value_scatter=xp.where(steady, 0, table.value_scatter * shrink * shrink),
     )

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import namespace
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
+from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 
 DEFAULT_RUNS = 60
@@ -54,16 +55,17 @@ def checked_confirm(confirm: object, is_test_function: bool = False) -> int:
 def is_supervised(policy: Policy, confidence: object) -> bool:
     """Whether confirming and dropping gradients may overrule the policy's allocation.
 
-    At a fixed budget the published policies are left as they were published.
+    At a fixed budget the published policies are left as they were published. KN always is,
+    since its guarantee rests on its own order of runs.
     """
-    return policy.confirms_unasked or confidence is not None
+    return (policy.confirms_unasked or confidence is not None) and not isinstance(policy, KN)
 
 
 def values_agree(
     found: Estimate, alone: Estimate, check: GradientCheck, tolerance: Float[Array, ""]
 ) -> Bool[Array, ""]:
     """Whether the values support `found`. `alone` is their estimate at half the tolerance."""
-    near = alone.means[found.best] - alone.means[alone.best] < tolerance / 2
+    near = abs(alone.means[found.best] - alone.means[alone.best]) < tolerance / 2
     return ((alone.best == found.best) | near) & (alone.pcs >= VALUES_PCS) & ~check.doubted
 
 

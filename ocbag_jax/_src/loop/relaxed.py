@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
-from ocbag_jax._src.loop.rollout import begin, check_pair
+from ocbag_jax._src.loop.start import begin, check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.problems.gaussian import GaussianSimulator

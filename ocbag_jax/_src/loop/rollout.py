@@ -5,35 +5,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import choose, pytree, take
+from ocbag_jax._src.base.pytree import choose, take
 from ocbag_jax._src.compiler.fusion import batched_like, each, largest
+from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.loop.confirmation import Review, checked_confirm, is_supervised
+from ocbag_jax._src.loop.sequential import run_kn
+from ocbag_jax._src.loop.start import Rollout, begin, check_pair
 from ocbag_jax._src.loop.steps import (
-    Recommendation,
     absorb,
-    empty_state,
     flag,
     recommend,
     recommendation_of,
 )
 from ocbag_jax._src.loop.supervisor import Supervisor
-from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
+from ocbag_jax._src.policies.defaults import prepared
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.problems.problem import Problem, checked_problem
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.plan import Plan, PlanOverAll
-from ocbag_jax._src.samples.variates import Stream
-
-
-@pytree
-class Rollout:
-    state: State
-    recommendation: Recommendation
-    regret: Float[Array, ""] | None  # the selection's true mean less the best; None if unknown
-    confirmed: Bool[Array, ""]  # see `confirm`; False where nothing was checked
-    gradients_disagree: Bool[Array, ""]  # whether the values refuted them, where that was checked
 
 
 class _Run(NamedTuple):
@@ -53,6 +47,7 @@ def rollout(
     confidence: ArrayLike | None = None,
     tolerance: ArrayLike = 0.0,
     confirm: int | None = None,
+    common_random_numbers: bool = False,
 ) -> Rollout:
     """Ask, simulate and tell until `replications` are made, then recommend.
 
@@ -67,6 +62,7 @@ def rollout(
         tolerance: A design this close to the best counts as correct.
         confirm: The runs that the selected design needs, as in `select`. With 0, the default for
             a test function, the gradients are not checked either.
+        common_random_numbers: Give replication j of every design the same noise.
 
     >>> import ocbag_jax as ocbag
     >>> problem, keys = ocbag.problems.random_quadratic(), jax.random.split(jax.random.key(0), 100)
@@ -84,30 +80,12 @@ def rollout(
             f"replications must be a number or a flat array, not shape {targets.shape}"
         )
     stopping = checks.confidence_level(confidence), checks.tolerance_size(tolerance)
+    prepared(policy, problem.grid, bool(problem.constrained), common_random_numbers, *stopping)
     floor = checked_confirm(confirm, problem.simulator.is_test_function)
-    runs = _rollout(problem, policy, key, jnp.atleast_1d(targets), *stopping, floor)
-    return runs if targets.ndim else take(runs, 0)
-
-
-def check_pair(problem: Any, policy: Any) -> None:
-    if checked_policy(policy).needs_gradients and not checked_problem(problem).has_gradients:
-        raise ValueError(needs_gradients(policy))
-    checked_problem(problem)
-
-
-def needs_gradients(policy: Policy) -> str:
-    return (
-        f"{policy!r} needs gradients, and this problem gives none: use SplineOCBAG, OSD or OCBA, "
-        'or add them with gradient="finite_difference" (or --finite-difference)'
+    runs = _rollout(
+        problem, policy, key, jnp.atleast_1d(targets), *stopping, floor, bool(common_random_numbers)
     )
-
-
-def begin(problem: Problem, key: PRNGKeyArray, tolerance: Any) -> tuple[Problem, State, Stream]:
-    """The instance, the empty state and the noise that a key stands for."""
-    stream = Stream.of(key)
-    aside = stream.at(-1)
-    state = empty_state(problem.grid, problem.maximize, tolerance, aside.bits(1)[0])
-    return problem.instance(aside.key(0)), state, stream
+    return runs if targets.ndim else take(runs, 0)
 
 
 def run_to_each(
@@ -118,18 +96,29 @@ def run_to_each(
     confidence: Any,
     tolerance: Any,
     confirm: int,
+    common: bool,
     keep_table: bool = True,
 ) -> Rollout:
+    """`rollout`, unchecked. Without `keep_table`, a policy that can do so keeps only moments."""
+    policy = prepared(
+        policy, problem.grid, bool(problem.constrained), common, confidence, tolerance
+    )
+    if isinstance(policy, KN):
+        return run_kn(problem, policy, key, targets, tolerance, common)
     problem, empty, stream = begin(problem, key, tolerance)
     grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
     start = policy.start(grid)
     supervisor = None
     if confirm and is_supervised(policy, confidence):
-        supervisor, keep_table = Supervisor(policy, gradients, confirm, confidence), True
-    if not keep_table:
-        empty = dataclasses.replace(empty, data=empty.moments)
-    elif problem.simulator.is_test_function:
-        empty = dataclasses.replace(empty, data=empty.table.without_tails())
+        supervisor = Supervisor(policy, gradients, confirm, confidence)
+    keep_table = (
+        keep_table or bool(supervisor) or common or policy.reads_table or isinstance(grid, Space)
+    )
+    table = empty.table if gradients else empty.table.values_only()
+    table = table.without_tails() if problem.simulator.is_test_function else table
+    if common:
+        table = dataclasses.replace(table, numbered=Numbered.empty(grid.size, table.value_mean))
+    empty = dataclasses.replace(empty, data=table if keep_table else empty.moments)
 
     changing = "data", "spent", "origin", "status", "failed_index"
     empty = dataclasses.replace(
@@ -137,6 +126,10 @@ def run_to_each(
     )
 
     def play(run: _Run, plan: Plan, size: Array) -> _Run:
+        if common:
+            plan = Plan.over_all(
+                jnp.where(jnp.all(plan.counts >= 0), plan.by_design(grid.size), -1)
+            )
         astray = each(
             lambda rank, n: (rank < 0) | (rank >= grid.size) | (n < 0), plan.index, plan.counts
         )
@@ -146,11 +139,12 @@ def run_to_each(
         )
         located = Plan(grid.index_of(plan.index), counts)
         simulator, noise = problem.simulator, stream.at(run.round)
-        drawn = (
-            simulator.draw(located, noise, gradients, vectorise=False)
-            if keep_table
-            else simulator.draw_pooled(located, noise, gradients)
-        )
+        if common:
+            drawn = simulator.draw_numbered(located, run.state.table.count, stream, gradients, True)
+        elif keep_table:
+            drawn = simulator.draw(located, noise, gradients, vectorise=False)
+        else:
+            drawn = simulator.draw_pooled(located, noise, gradients)
         state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
         assessed = supervisor.assess(state) if supervisor else None
         return _Run(state, run.scheduled + size, run.round + 1, assessed)
@@ -185,21 +179,11 @@ def run_to_each(
             (before, before, jnp.asarray(False)),
         )
         state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
-        if after.assessed:
-            chosen, reviewed = recommendation_of(after.assessed[0], state), after.assessed[1]
-            checked = reviewed.confirmed, reviewed.gradients_refuted
-        else:
-            chosen, checked = (
-                recommend(policy, state),
-                (jnp.asarray(not confirm), jnp.asarray(False)),
-            )
-        regret = None
-        if problem.regrets is not None:
-            regrets = jnp.asarray(problem.regrets, float)
-            regret = jnp.where(chosen.best_index >= 0, regrets[chosen.best_index], jnp.inf)
-        return before, Rollout(
-            state, chosen, regret, checked[0] & (chosen.best_index >= 0), checked[1]
-        )
+        if not after.assessed:
+            return before, Rollout.of(problem, state, recommend(policy, state), not confirm, False)
+        found, reviewed = after.assessed
+        checked = reviewed.confirmed, reviewed.gradients_refuted
+        return before, Rollout.of(problem, state, recommendation_of(found, state), *checked)
 
     zero = jnp.zeros((), jnp.int32)
     unassessed = None
@@ -223,4 +207,4 @@ def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -
     return each(lambda *plans: choose(condition, *plans), padded(if_true), padded(if_false))
 
 
-_rollout = jax.jit(run_to_each, static_argnames="confirm")
+_rollout = jax.jit(run_to_each, static_argnames=("confirm", "common"))

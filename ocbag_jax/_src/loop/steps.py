@@ -14,7 +14,7 @@ from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import length, pytree, take
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of
 from ocbag_jax._src.fits.quadratic.moments import Moments
 from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
 from ocbag_jax._src.policies.state import State, Status
@@ -36,7 +36,7 @@ class Recommendation:
 
 
 def init(
-    designs: ArrayLike, *, maximize: bool = False, tolerance: ArrayLike = 0.0, seed: ArrayLike = 0
+    designs: object, *, maximize: bool = False, tolerance: ArrayLike = 0.0, seed: ArrayLike = 0
 ) -> State:
     """The state before any replication. It serves every policy.
 
@@ -44,13 +44,14 @@ def init(
     Concrete `designs` are scaled in float64; traced ones work too, in JAX's precision.
     `seed` is for policies that draw random numbers; ours do not.
     """
-    return empty_state(Grid.of(designs), maximize, checks.tolerance_size(tolerance), seed)
+    grid = geometry_of(checked_designs(designs))
+    return empty_state(grid, maximize, checks.tolerance_size(tolerance), seed)
 
 
-def empty_state(grid: Grid, maximize: bool, tolerance: Any, seed: Any) -> State:
+def empty_state(grid: Geometry, maximize: bool, tolerance: Any, seed: Any) -> State:
     return State(
         grid=jax.tree.map(jnp.asarray, grid),
-        data=Summary.empty(grid.size),
+        data=Summary.empty(grid.size, jnp, grid.gradient_shape),
         spent=jnp.zeros((), jnp.int32),
         origin=jnp.zeros(()),
         sign=jnp.where(maximize, -jnp.ones(()), 1),
@@ -66,7 +67,7 @@ def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
 
     With `size`, the plan has exactly that many replications. Its shape never changes.
     """
-    checked_policy(policy)
+    checked_policy(policy).check_designs(state.grid)
     if size is None:
         size = next_size(policy, state)
     elif not checks.is_traced(size):
@@ -89,7 +90,7 @@ def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
 
 def next_size(policy: Policy, state: State) -> Int[Array, ""]:
     needed = total(_lacking(policy.start(state.grid), state))
-    return jnp.where(needed > 0, needed, policy.batch_size(state.spent, state.grid.size))
+    return jnp.where(needed > 0, needed, policy.round_size(state))
 
 
 def _lacking(start: Plan, state: State) -> Int[Array, " slots"]:
@@ -123,6 +124,8 @@ def absorb(
         cleaned = jax.tree.map(lambda field: jnp.where((slot.count > 0) & finite, field, 0), slot)
         return cleaned, jnp.where((slot.count > 0) & ~finite, rank, -1)
 
+    if isinstance(state.data, Summary):
+        slots = slots.shaped_like(state.data)
     slots, failures = each(screen, ranks, each(once, slots))
     failed = largest(failures)
     state = flag(state, failed >= 0, Status.NOT_FINITE, state.grid.index_of(failed))
@@ -154,7 +157,8 @@ def absorb(
 
 def recommend(policy: Policy, state: State) -> Recommendation:
     """The policy's selection, with its PCS and each design's estimated mean."""
-    return recommendation_of(checked_policy(policy).estimate(state), state)
+    checked_policy(policy).check_designs(state.grid)
+    return recommendation_of(policy.estimate(state), state)
 
 
 def recommendation_of(found: Estimate, state: State) -> Recommendation:

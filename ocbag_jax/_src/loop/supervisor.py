@@ -32,7 +32,7 @@ class Supervisor(NamedTuple):
             found, refuted = choose(check.refuted, alone, joint), check.refuted
             agreed = refuted | values_agree(joint, alone, check, state.tolerance)
         else:
-            found = _as_arrays(self.policy.estimate(state))
+            found = self.policy.estimate(state).completed()
             agreed, refuted = jnp.asarray(True), jnp.asarray(False)
         counts, spread_rank = state.table.count, jnp.asarray(state.grid.spread_rank)
         return found, review(
@@ -55,24 +55,16 @@ class Supervisor(NamedTuple):
     def _estimates(self, state: State, stripped: State) -> tuple[Estimate, Estimate]:
         other = values_policy(self.policy, state.grid)
         if other is not self.policy:
-            return _as_arrays(self.policy.estimate(state)), _as_arrays(other.estimate(stripped))
+            return self.policy.estimate(state).completed(), other.estimate(stripped).completed()
 
         # One loop over the two states compiles the estimate once.
         def estimate(with_gradients: Array) -> Estimate:
             tolerance = jnp.where(with_gradients, state.tolerance, stripped.tolerance)
             kept = dataclasses.replace(state.keeping_gradients(with_gradients), tolerance=tolerance)
-            return _as_arrays(other.estimate(kept))
+            return other.estimate(kept).completed()
 
         both = jax.lax.map(estimate, jnp.array([True, False]))
         return take(both, 0), take(both, 1)
-
-
-def _as_arrays(found: Estimate) -> Estimate:
-    """With the same types whichever policy made it, so that two can be chosen between."""
-    stopping = found.pcs if found.stopping_pcs is None else found.stopping_pcs
-    numbers = (found.pcs, found.means, found.stderr, found.fit_p_value, stopping)
-    dtype = jnp.result_type(float)
-    return Estimate(jnp.asarray(found.best, jnp.int32), *(jnp.asarray(n, dtype) for n in numbers))
 
 
 def _by_design(policy: Policy, state: State, size: Int[Array, ""]) -> Int[Array, " k"]:

@@ -26,6 +26,7 @@ from ocbag_jax._src.samples.plan import Plan
 class EqualAllocation(Policy):
     """EA: the same number of replications at every design; select the lowest sample mean."""
 
+    steers_by_doubt = False
     initial: int = 2
     batch: int = 14
 

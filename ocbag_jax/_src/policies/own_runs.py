@@ -3,32 +3,28 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
+from ocbag_jax._src.allocation.probability import allow_for_repeated_looks
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.fits.odd_designs import (
     Fitted,
-    lowest_design,
     mixed,
     pcs_with_odd_designs,
     weigh_odd_designs,
 )
-from ocbag_jax._src.policies.protocol import Z_95, Estimate
+from ocbag_jax._src.policies.protocol import Estimate
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import degrees_of_freedom
-
-# A PCS that is read after every round reaches a level by chance more often than one that is read
-# once. For the decision to stop, its normal score is multiplied by this.
-REPEATED_LOOKS = 0.76
 
 
 class ModelEstimate(NamedTuple):
     """What a model of the mean says, before any design is allowed to stand apart from it."""
 
     fit: Fitted  # of `(value - origin) / unit`
-    pcs: Float[Array, ""]  # of the design with the lowest fitted mean
+    gap_variance: Float[Array, " k"]  # to the design with the lowest fitted mean
+    pcs: Float[Array, ""]  # of that design
     sceptical_pcs: Float[Array, ""]  # the same, under a prior that expects a less regular mean
     coverage: Float[Array, ""]  # the part of the designs' range that has been looked at
     origin: Float[Array, ""]
@@ -39,23 +35,29 @@ class ModelEstimate(NamedTuple):
         """Allow for odd designs, and give penalties their own sample means back."""
         fit, tolerance, table = self.fit, state.tolerance / self.unit, state.table
         odd = weigh_odd_designs(fit)
-        best = lowest_design(fit, odd)
+        mean, variance = mixed(fit, odd)
+        best = jnp.argmin(mean).astype(jnp.int32)
         pcs = pcs_with_odd_designs(fit, odd, best, self.pcs, tolerance)
         sceptical = pcs_with_odd_designs(fit, odd, best, self.sceptical_pcs, tolerance)
-        score = -ndtri(jnp.clip(1 - sceptical, 1e-12, 1 - 1e-6))
-        stopping = jnp.minimum(1 - normal.tail(REPEATED_LOOKS * score), pcs)
+        stopping = jnp.minimum(allow_for_repeated_looks(sceptical), pcs)
 
-        mean, variance = mixed(fit, odd)
-        # No design may show a lower mean than the selected one, as a near tie otherwise could.
-        mean = self.origin + self.unit * jnp.maximum(mean, mean[best])
+        # The fit's correlations do not hold for a design that is odd or penalised.
+        apart = (odd.chance > 0.5) | self.penalised
+        apart |= apart[best] | (best != jnp.argmin(fit.mean))
+        mean = self.origin + self.unit * mean
         own_dof = degrees_of_freedom(table.count).astype(mean.dtype)
         own_stderr = jnp.sqrt(ratio(table.value_scatter, own_dof * (own_dof + 1)))
         stderr = jnp.where(self.penalised, own_stderr, self.unit * jnp.sqrt(variance))
         dof = jnp.where(self.penalised, own_dof, fit.dof)
+        widening = normal.student_widening(dof)
+        gap_stderr = jnp.where(
+            apart, jnp.hypot(stderr, stderr[best]), self.unit * jnp.sqrt(self.gap_variance)
+        )
         return Estimate(
             best,
             self.coverage * pcs,
             jnp.where(self.penalised, table.value_mean, mean),
-            stderr * normal.student_quantile(Z_95, dof) / Z_95,
+            stderr * widening,
             stopping_pcs=self.coverage * stopping,
+            gap_stderr=gap_stderr * widening,
         )

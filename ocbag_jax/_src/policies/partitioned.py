@@ -12,7 +12,8 @@ from jaxtyping import Array, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
+from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -49,6 +50,9 @@ class Partitioned(Policy):
     @property
     def revision(self) -> int:  # type: ignore[override]
         return self.policy.revision
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_one_variable(self, grid)
 
     def start(self, grid: Grid) -> Plan:
         def start_group(ranks: Array, _: Array) -> Plan:

@@ -7,17 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.rounding import apportion
+from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
-from ocbag_jax._src.fits.sample_means import sample_variances
+from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import degrees_of_freedom
-
-Z_95 = 1.959964
 
 
 @pytree
@@ -31,6 +28,23 @@ class Estimate:
     fit_p_value: Float[Array, ""] | float = 1.0  # near 0 when the data reject the policy's model
     # What `confidence` is compared with, if stopping calls for more caution than `pcs` has.
     stopping_pcs: Float[Array, ""] | None = None
+    gap_stderr: Float[Array, " k"] | None = None  # of each mean less the best's, if they correlate
+    feasible: Float[Array, " k"] | None = None  # with constraints, the chance that each design is
+
+    def completed(self) -> "Estimate":
+        """With every field an array of a set type, so that estimates can be chosen between."""
+        stopping = self.pcs if self.stopping_pcs is None else self.stopping_pcs
+        gap = (
+            jnp.hypot(self.stderr, self.stderr[self.best])
+            if self.gap_stderr is None
+            else self.gap_stderr
+        )
+        feasible = jnp.ones_like(self.means) if self.feasible is None else self.feasible
+        numbers = self.pcs, self.means, self.stderr, self.fit_p_value, stopping, gap, feasible
+        dtype = jnp.result_type(float)
+        return Estimate(
+            jnp.asarray(self.best, jnp.int32), *(jnp.asarray(n, dtype) for n in numbers)
+        )
 
     def reaches(self, confidence: Float[Array, ""] | float) -> Bool[Array, ""]:
         return (self.pcs if self.stopping_pcs is None else self.stopping_pcs) >= confidence
@@ -50,6 +64,10 @@ class Policy:
     starts_itself: ClassVar[bool] = False
     # Whether runs are spent on confirming the selection even when no `confidence` is given.
     confirms_unasked: ClassVar[bool] = False
+    # Whether, on common random numbers, it gives way to a paired race among its contenders.
+    races_in_pairs: ClassVar[bool] = False
+    # Whether, under constraints, its runs may be sent to wherever the doubt is largest.
+    steers_by_doubt: ClassVar[bool] = True
     # Raise it when the policy's decisions change, so that no checkpoint blends old and new.
     revision: ClassVar[int] = 1
 
@@ -82,6 +100,9 @@ class Policy:
         """If False, a study keeps `state.moments` alone, and a round's work is constant."""
         return True
 
+    def check_designs(self, grid: Geometry) -> None:
+        """Raise if the policy cannot serve designs of this kind. By default it serves all."""
+
     def start(self, grid: Grid) -> Plan:
         """The first batch. By default, `initial` replications at every design."""
         return Plan.over_all(jnp.full(grid.size, self.initial, jnp.int32))
@@ -91,6 +112,10 @@ class Policy:
         if self.batch is None:
             raise ValueError(f"batch must be a whole number for {type(self).__name__}, not None")
         return jnp.full_like(spent, self.batch)
+
+    def round_size(self, state: State) -> Int[Array, ""]:
+        """`batch_size`, for a single selection, in which it may also depend on the data."""
+        return self.batch_size(state.spent, state.grid.size)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         """Each design's share of the next batch. A relaxed rollout needs this form."""
@@ -110,19 +135,27 @@ class Policy:
 
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
-        table = state.table
-        dtype, seen = table.value_mean.dtype, table.count > 0
-        noise_var = sample_variances(table) + missed_event_variance(table)
-        variance = noise_var / jnp.maximum(table.count, 1).astype(dtype)
-        dof = degrees_of_freedom(table.count).astype(dtype) * variance_worth(table)
-        best = jnp.argmin(jnp.where(seen, table.value_mean, jnp.inf)).astype(jnp.int32)
-        gaps, gap_variance = table.value_mean - table.value_mean[best], variance + variance[best]
-        own = variance / gap_variance
-        welch = 1 / (own**2 / jnp.maximum(dof, 0.5) + (1 - own) ** 2 / jnp.maximum(dof[best], 0.5))
-        scores = normal.from_student((gaps + state.tolerance) / jnp.sqrt(gap_variance), welch)
-        beaten = jnp.where(seen, 1 - normal.tail(scores), 0.5).at[best].set(1)
-        stderr = jnp.sqrt(variance) * normal.student_quantile(Z_95, dof) / Z_95
-        return Estimate(best, jnp.prod(beaten), table.value_mean, jnp.where(seen, stderr, jnp.inf))
+        found = compare_sample_means(state.table, state.tolerance)
+        return Estimate(
+            found.best, found.pcs, found.means, found.stderr, gap_stderr=found.gap_stderr
+        )
+
+
+def require_variables(policy: Policy, grid: Geometry) -> None:
+    if not grid.ordered:
+        raise ValueError(
+            f"{type(policy).__name__} fits a model over the designs' variables, and names have "
+            "none: use the default policy, or OCBA"
+        )
+
+
+def require_one_variable(policy: Policy, grid: Geometry) -> None:
+    require_variables(policy, grid)
+    if isinstance(grid, Space):
+        raise ValueError(
+            f"{type(policy).__name__} needs designs with one numeric variable, and these have "
+            f"{grid.dimension} variables: use KrigingOCBAG, OCBAG or OCBA"
+        )
 
 
 def checked_policy(policy: Any) -> Policy:

@@ -7,8 +7,9 @@ from ocbag_jax._src.allocation.comparison import rival_ranks
 from ocbag_jax._src.allocation.probability import probability_best
 from ocbag_jax._src.allocation.supports import centre_rank
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_moments, lack_of_fit, lowest_rank
-from ocbag_jax._src.policies.protocol import Z_95, Estimate, Policy
+from ocbag_jax._src.policies.protocol import Estimate, Policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -19,6 +20,9 @@ _SMALLEST_BATCH_WITHOUT_TABLE = 8
 
 class QuadraticPolicy(Policy):
     """A policy that selects the lowest mean of the GLS quadratic, and reports its APCS."""
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_one_variable(self, grid)
 
     def fit(self, state: State) -> QuadraticFit:
         """The fit to all replications so far, as a function of the grid's positions."""
@@ -42,7 +46,7 @@ class QuadraticPolicy(Policy):
             *score(x, state.tolerance), fit.gap_variance(x, jnp.roll(x, 1)), best
         )
         pcs = jnp.where(state.tolerance > 0, jnp.maximum(tolerant, apcs), apcs)
-        stderr = jnp.sqrt(fit.variance(x)) * normal.student_quantile(Z_95, dof) / Z_95
+        stderr = jnp.sqrt(fit.variance(x)) * normal.student_widening(dof)
         # Replications that all agree, or too few to differ, do not prove that there is no noise.
         moments = state.moments
         channels = [moments.value_noise, moments.gradient_noise][: 1 + self.uses_gradients]
@@ -50,12 +54,18 @@ class QuadraticPolicy(Policy):
             luck = jnp.exp2(-noise.dof.astype(x.dtype))
             pcs = jnp.where(noise.scatter > 0, pcs, jnp.minimum(pcs, 1 - luck))
         known = jnp.all(jnp.stack([noise.dof > 0 for noise in channels]))
-        stderr = jnp.where(known, stderr, jnp.inf)
+        gap_stderr = jnp.sqrt(score(x)[1]) * normal.student_widening(dof)
+        stderr, gap_stderr = (jnp.where(known, error, jnp.inf) for error in (stderr, gap_stderr))
         if state.data is moments:
-            return Estimate(best, pcs, fit.mean(x), stderr)
+            return Estimate(best, pcs, fit.mean(x), stderr, gap_stderr=gap_stderr)
         table = state.table if self.uses_gradients else state.table.values_only()
         return Estimate(
-            best, pcs, fit.mean(x), stderr, jnp.where(known, lack_of_fit(fit, x, table, dof), 1)
+            best,
+            pcs,
+            fit.mean(x),
+            stderr,
+            jnp.where(known, lack_of_fit(fit, x, table, dof), 1),
+            gap_stderr=gap_stderr,
         )
 
 

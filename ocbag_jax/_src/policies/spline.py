@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._src.allocation.exploring import exploring_runs
 from ocbag_jax._src.allocation.greedy import place
 from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best
-from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.designs.grid import Grid, spreading_order
+from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.odd_designs import Fitted
 from ocbag_jax._src.fits.spline import covariance, kalman
 from ocbag_jax._src.fits.spline.model import SplineData, filter_all, sceptical_weights
 from ocbag_jax._src.policies.own_runs import ModelEstimate
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.protocol import Estimate, Policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -46,6 +47,7 @@ class SplineOCBAG(Policy):
 
     starts_itself = True
     confirms_unasked = True
+    races_in_pairs = True
     revision = 2
     initial: int = 2
     batch: int | None = None
@@ -58,6 +60,9 @@ class SplineOCBAG(Policy):
     @property
     def needs_gradients(self) -> bool:
         return False
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_one_variable(self, grid)
 
     def start(self, grid: Grid) -> Plan:
         ranks = jnp.asarray(spreading_order(grid.size)[:3])
@@ -73,7 +78,10 @@ class SplineOCBAG(Policy):
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         if state.grid.size == 1:
             return Plan.over_all(size[None])
-        exploring = self._explore(state, size)
+        order, survey = spreading_order(state.grid.size), min(SURVEY, state.grid.size)
+        counts = state.table.count[order]
+        exploring = exploring_runs(counts, state.spent, size, survey, self.initial, EXPLORING)
+        exploring = exploring[np.argsort(order)]
         data = self._data(state)
         models = data.models()
         reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
@@ -96,19 +104,26 @@ class SplineOCBAG(Policy):
         best = jnp.argmin(means).astype(jnp.int32)
         dof, tolerance = data.noise.dof[best], state.tolerance / data.unit
 
-        def assess(filtered: kalman.Filtered, curve: tuple[Array, Array]) -> tuple[Array, Fitted]:
+        def assess(
+            filtered: kalman.Filtered, curve: tuple[Array, Array]
+        ) -> tuple[Array, Fitted, Array]:
             spread = covariance.spread(filtered, best)
             gaps = curve[0] - curve[0][best] + tolerance
             scores = normal.from_student(gaps / jnp.sqrt(spread.gap), dof)
             fit = data.fitted(curve, spread.state)
             fit = fit._replace(variance=fit.variance + (fit.mean - means) ** 2)
-            return probability_best(scores, spread.gap, spread.step, best), fit
+            return (
+                probability_best(scores, spread.gap, spread.step, best),
+                fit,
+                spread.gap + (gaps - tolerance - means + means[best]) ** 2,
+            )
 
-        pcs, fits = jax.vmap(assess)(filtered, curves)
+        pcs, fits, gap_variances = jax.vmap(assess)(filtered, curves)
         fit = jax.tree.map(average, fits)._replace(mean=means)
         sceptical = sceptical_weights(scores)
         found = ModelEstimate(
             fit,
+            average(gap_variances),
             allow_for_near_ties(average(pcs)),
             jnp.sum(jnp.where(sceptical > 0, sceptical * pcs, 0)),
             _coverage(state),
@@ -121,25 +136,6 @@ class SplineOCBAG(Policy):
     def _data(self, state: State) -> SplineData:
         table = state.table if self.use_gradients else state.table.values_only()
         return SplineData.of(state.grid, table)
-
-    def _explore(self, state: State, size: Int[Array, ""]) -> Int[Array, " k"]:
-        """What the designs lack of an even spread of the exploring part of the budget."""
-        num_designs, order = state.grid.size, spreading_order(state.grid.size)
-        survey = min(SURVEY, num_designs)
-        beyond = jnp.maximum(state.spent + size - survey * self.initial, 0)
-        # Until the survey is made there is no fit to go by, so the whole batch explores.
-        surveying = state.spent < survey * self.initial
-        later = (EXPLORING * jnp.sqrt(beyond.astype(float))).astype(jnp.int32)
-        visits = survey + jnp.where(surveying, beyond + self.initial - 1, later) // self.initial
-        turn = jnp.arange(num_designs, dtype=jnp.int32)
-        wanted = self.initial * ((visits - turn + (num_designs - 1)) // num_designs)
-        lacking = jnp.maximum(wanted - state.table.count[order], 0)
-        # With data from elsewhere much may be lacking; past the survey, catch up by halves.
-        unsurveyed = jnp.maximum(self.initial - state.table.count[order[:survey]], 0)
-        allowed = jnp.maximum(jnp.sum(unsurveyed, dtype=size.dtype), (size + 1) // 2)
-        return fill_in_order(lacking, jnp.where(surveying, size, jnp.minimum(allowed, size)))[
-            np.argsort(order)
-        ]
 
 
 def _coverage(state: State) -> Float[Array, ""]:

@@ -6,7 +6,7 @@ import enum
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.quadratic.moments import Moments
 from ocbag_jax._src.samples.summary import Summary
 
@@ -30,7 +30,7 @@ class State:
     values are centred and turned so that lower is better.
     """
 
-    grid: Grid
+    grid: Geometry
     data: Summary | Moments  # Moments only in the study of a policy that never reads the table
     spent: Int[Array, ""]  # replications
     origin: Float[Array, ""]  # the caller's value is `origin + sign * value`
@@ -39,6 +39,9 @@ class State:
     seed: UInt32[Array, ""]  # for a policy that draws random numbers
     status: Int[Array, ""]
     failed_index: Int[Array, ""]  # -1 when there is none
+    # Lower and upper bounds on the means of the first of `table.outputs`.
+    bounds: Float[Array, "constraints 2"] | None = None
+    allowed: Bool[Array, " k"] | None = None  # the designs that may be selected, if not all may
 
     @property
     def table(self) -> Summary:

@@ -14,43 +14,74 @@ import numpy as np
 from jaxtyping import Array
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.designs.listing import Designs, coordinates_of
+from ocbag_jax._src.problems.jax_inputs import as_argument, category_groups, real_variables
+from ocbag_jax._src.problems.outputs import Reader
 
 
 def means_and_slopes(
-    mean: Callable[[Array], Array], designs: Any, with_slopes: bool
-) -> tuple[Any, Any]:
-    """NumPy arrays, unless they depend on values that an enclosing transformation is tracing."""
+    mean: Callable[..., object], designs: Designs, reader: Reader, with_slopes: bool
+) -> tuple[AnyArray, AnyArray, dict[str, AnyArray]]:
+    """The means, their partial derivatives, and the means of any other outputs.
 
-    def value(x: Array) -> Array:
-        result = jnp.asarray(mean(x))
-        if result.shape:
-            raise SimulationError(f"mean must return one number, not shape {result.shape}")
-        return result if jnp.issubdtype(result.dtype, jnp.floating) else result.astype(x.dtype)
+    They are NumPy arrays, unless they depend on values that an enclosing transformation traces.
+    """
+    members, groups = category_groups(designs)
+    order, names = np.argsort(np.argsort(groups, kind="stable")), list[str]()
+    with_slopes = with_slopes and bool(real_variables(designs, reader.sloped).any())
 
-    at_each = jax.vmap(jax.value_and_grad(value) if with_slopes else lambda x: (value(x), 0 * x))
+    def outputs(like: int, point: Array) -> tuple[Array, list[Array]]:
+        parts = reader.split(mean(as_argument(designs, point, like)))
+        names[:] = parts.outputs
+        results = [jnp.asarray(result) for result in (parts.value, *parts.outputs.values())]
+        if parts.gradient is not None or any(result.shape for result in results):
+            shape = max((result.shape for result in results), key=len) or (2,)
+            raise SimulationError(f"mean must return one number, not shape {shape}")
+        real = [
+            r if jnp.issubdtype(r.dtype, jnp.floating) else r.astype(point.dtype) for r in results
+        ]
+        return real[0], real[1:]
+
+    def at_point(like: int, point: Array) -> list[Array]:
+        if not with_slopes:
+            (value, others), gradient = outputs(like, point), 0 * point
+        else:
+            (value, others), gradient = jax.value_and_grad(outputs, 1, has_aux=True)(like, point)
+        return [value, gradient[np.array(reader.sloped, int)], *others]
+
+    def at_each(points: Array) -> list[Array]:
+        parts = [
+            jax.vmap(functools.partial(at_point, like))(points[np.flatnonzero(groups == group)])
+            for group, like in enumerate(members)
+        ]
+        return [jnp.concatenate(columns)[order] for columns in zip(*parts, strict=True)]
+
+    points = coordinates_of(designs)
     try:
-        found = None if checks.is_traced(designs) else _on_host(at_each, designs)
+        found = None if checks.is_traced(points) else _on_host(at_each, points)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "JAX cannot trace mean: write it with jax.numpy (jnp.where for a branch), or use "
             "Problem.from_callable"
         ) from error
+    means, slopes, *others = found or at_each(jnp.asarray(points, float))
     if found is None:
-        return at_each(jnp.asarray(designs, float))
+        return means, slopes, dict(zip(names, others, strict=True))
 
-    means, slopes = found
-    varies = np.ptp(means) > 0 or np.any(slopes * np.ptp(designs))
+    varies = np.ptp(means) > 0 or (np.any(slopes) and len(means) > 1)
     if varies and np.ptp(means) < 100 * np.spacing(np.abs(means).max()):
         warnings.warn(
             f"mean computes in {means.dtype}, which cannot resolve the differences in it: "
             "subtract a constant inside it"
-            + f", or {checks.X64_MEND}"
+            + f", or {checks.X64_ADVICE}"
             * (means.dtype != np.float64),
             SelectionWarning,
             stacklevel=4,
         )
-    return means.astype(np.float64), slopes.astype(np.float64)
+    wide = {name: other.astype(np.float64) for name, other in zip(names, others, strict=True)}
+    return means.astype(np.float64), slopes.astype(np.float64), wide
 
 
 def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarray] | None:

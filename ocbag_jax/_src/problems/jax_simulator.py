@@ -1,142 +1,229 @@
 """A simulator written in JAX, with its pathwise gradient by autodiff."""
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
-from ocbag_jax._src.problems.identity import Identity, digest, identify
-from ocbag_jax._src.problems.outputs import split_output
+from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
+from ocbag_jax._src.problems.identity import Identity, identify
+from ocbag_jax._src.problems.jax_inputs import (
+    as_argument,
+    category_groups,
+    check_resolvable,
+    real_variables,
+)
+from ocbag_jax._src.problems.outputs import Parts, Reader
+from ocbag_jax._src.problems.programs import Program, same_numbers, trace
 from ocbag_jax._src.problems.regrets import smallest_gap
-from ocbag_jax._src.problems.simulator import Simulator, check_function
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.problems.simulator import Index, Simulator, check_function
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 
-_VECTOR_WIDTH = 32  # replications simulated side by side in a single selection
+MAX_COMBINATIONS = 256  # of categories, each of which is traced and compiled
+_FORWARD_MODE_UP_TO = 3  # variables; it stores no path, but takes a pass for each
+# From a function and a point to its value, its other outputs and its gradient.
+Mode = Callable[[Callable, Array], tuple[Array, list[Array], Array]]
 
 
-class _Pinned:
-    """A simulator as a static field: equal to another only if it also traced alike.
+class _Unkeyed:
+    """Carries the simulator's name in a static field, without making it part of a program's key."""
 
-    JAX would otherwise reuse the program of a model whose attributes or globals have changed.
-    """
-
-    def __init__(self, function: Callable[..., Any], fingerprint: str) -> None:
-        self.__wrapped__, self.fingerprint = function, fingerprint
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.__wrapped__(*arguments)
+    def __init__(self, identity: Identity) -> None:
+        self.identity = identity
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Pinned) or self.fingerprint != other.fingerprint:
-            return False
-        ours, theirs = self.__wrapped__, other.__wrapped__
-        return ours is theirs or (type(ours).__hash__ is not None and (ours == theirs) is True)
+        return isinstance(other, _Unkeyed)
 
 
 @pytree
 class JaxSimulator(Simulator):
-    designs: Float[ArrayLike, " k"]
-    simulate: Callable[[Array, PRNGKeyArray], Any] = static()
-    returns_gradient: bool = static()
+    points: Float[ArrayLike, "k variables"]
+    groups: Int[ArrayLike, " k"]  # each design's combination of categories
+    numbers: dict[bool, tuple[Array, ...]]  # that the programs take, without gradients and with
+    programs: tuple[Program, Program | str] = static()  # a string says why there is no gradient
+    names: tuple[str, ...] = static()
+    known_as: _Unkeyed = static()
+    sloped: bool = static()  # False when it gives no gradient and has no real variable to follow
 
     @staticmethod
-    def of(simulate: Callable[..., Any], designs: Any) -> "JaxSimulator":
+    def of(
+        simulate: Callable[..., object],
+        designs: Designs,
+        reader: Reader,
+        gradient_shape: tuple[int, ...],
+        gradients: bool,
+    ) -> "JaxSimulator":
         check_function("simulate", simulate)
-        checks.resolvable(designs)
-        where = "" if checks.is_traced(designs) else f" at design {designs[0]:g} (index 0)"
-        program, returns_gradient = _trace(simulate, where)
-        pinned = _Pinned(simulate, f"{_constants(program)} {program}")
-        return JaxSimulator(designs, pinned, returns_gradient)
-
-    def draw(self, plan: Plan, stream: Stream, gradients: bool, vectorise: bool) -> Summary:
-        width, slots = _VECTOR_WIDTH if vectorise else 1, len(plan.index)
-        x, ends = jnp.asarray(self.designs, float)[plan.index], jnp.cumsum(plan.counts)
-
-        def add_chunk(carry: tuple[Array, Summary]) -> tuple[Array, Summary]:
-            done, summary = carry
-            numbers = done + jnp.arange(width, dtype=done.dtype)
-            # Replications past the end get the slot past the end, and are dropped.
-            slot = jnp.sum(numbers[:, None] >= ends[None, :], axis=1, dtype=jnp.int32)
-            values, slopes = jax.vmap(lambda x, n: self._replicate(x, stream.key(n), gradients))(
-                x[jnp.minimum(slot, slots - 1)], numbers
+        check_resolvable(designs)
+        model = _Model(simulate, designs, reader, gradient_shape)
+        (plain, numbers), (again, numbers_again) = model.trace(None), model.trace(None)
+        if plain.fingerprint != again.fingerprint or not same_numbers(numbers, numbers_again):
+            raise TypeError(
+                "simulate draws random numbers outside JAX, which compiling would freeze: draw "
+                "them from its key, or use Problem.from_callable"
             )
-            chunk = Summary.singles(values, slopes, gradients)
-            chunk = chunk.grouped(slot, slots) if vectorise else _in_slot(chunk, slot, slots)
-            return done + width, summary.merge(chunk)
+        sloped, sloped_numbers = model.trace_with_gradient() if gradients else (plain, numbers)
+        return JaxSimulator(
+            coordinates_of(designs) * 1.0,
+            model.groups,
+            {False: numbers, True: sloped_numbers},
+            (plain, sloped),
+            model.output_names,
+            _Unkeyed(identify(simulate)),
+            model.returns_gradient or bool(real_variables(designs, reader.sloped).any()),
+        )
 
-        start = jnp.zeros((), jnp.int32), Summary.empty(slots)
-        _, summary = jax.lax.while_loop(lambda carry: carry[0] < ends[-1], add_chunk, start)
-        return summary
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.names
 
-    def _replicate(self, x: Array, key: PRNGKeyArray, gradients: bool) -> tuple[Array, Array]:
-        def run(x: Array) -> Any:
-            parts = split_output(self.simulate(x, key))[: 1 + self.returns_gradient]
-            return tuple(jnp.asarray(part).astype(x.dtype) for part in parts)
-
-        if not gradients:
-            return run(x)[0], jnp.zeros_like(x)
-        if self.returns_gradient:
-            return run(x)
-        try:
-            # Forward mode stores no path, and passes through while loops.
-            return jax.jvp(lambda x: run(x)[0], (x,), (jnp.ones_like(x),))
-        except TypeError:  # a custom_vjp has reverse mode only
-            return jax.value_and_grad(lambda x: run(x)[0])(x)
+    def replicate(self, index: Index, stream: Stream, draw: Index, gradients: bool) -> Summary:
+        program = self.programs[gradients]
+        if isinstance(program, str):
+            raise TypeError(f"JAX cannot differentiate simulate, so give gradient=None: {program}")
+        point, group = jnp.asarray(self.points, float)[index], jnp.asarray(self.groups)[index]
+        return program(self.numbers[gradients], point, group.astype(jnp.int32), stream.key(draw))
 
     def identity(self) -> Identity:
-        return identify(self.simulate)
+        return self.known_as.identity
 
 
-def _in_slot(single: Summary, slot: Array, slots: int) -> Summary:
-    """`single.grouped(slot, slots)` for one replication, without the cost of scattering."""
-    here = jnp.arange(slots, dtype=slot.dtype) == slot
-    return jax.tree.map(lambda x: jnp.where(here.reshape(-1, *[1] * (x.ndim - 1)), x, 0), single)
+class _Model:
+    """The user's function, as one from a point and a key to the summary of a replication."""
 
-
-def _trace(simulate: Callable[..., Any], where: str) -> tuple[Any, bool]:
-    """The simulator's program, and whether it returns its own gradient."""
-    dtype = checks.float_dtype()
-    try:
-        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-        (program, output), (again, _) = (
-            jax.make_jaxpr(lambda *inputs: simulate(*inputs), return_shape=True)(
-                jax.ShapeDtypeStruct((), dtype), key
+    def __init__(
+        self,
+        simulate: Callable[..., object],
+        designs: Designs,
+        reader: Reader,
+        gradient_shape: tuple[int, ...],
+    ) -> None:
+        self.simulate, self.designs, self.reader = simulate, designs, reader
+        self.gradient_shape, self.output_names = gradient_shape, reader.constrained
+        self.returns_gradient = False
+        self.members, self.groups = category_groups(designs)
+        if len(self.members) > MAX_COMBINATIONS:
+            raise ValueError(
+                f"a JAX simulator is compiled for each combination of categories, and these designs "
+                f"have {len(self.members):,}; the limit is {MAX_COMBINATIONS}. Use from_callable"
             )
-            for _ in range(2)
+
+    def trace_with_gradient(self) -> tuple[Program | str, tuple[Array, ...]]:
+        """In place of the program, the reason why there is none: other policies can still run."""
+        # A custom_vjp has no forward mode, and a while loop has no reverse mode.
+        few = len(self.reader.variables) <= _FORWARD_MODE_UP_TO
+        for mode in (_forward, _reverse) if few else (_reverse, _forward):
+            try:
+                return self.trace(mode)
+            except SimulationError:
+                raise
+            except (NotImplementedError, TypeError, ValueError) as error:
+                reason = str(error).splitlines()[0]
+        return reason, ()
+
+    def trace(self, mode: Mode | None) -> tuple[Program, tuple[Array, ...]]:
+        """With no `mode` of differentiation, the program gives no gradient."""
+
+        def replicate(point: Array, group: Index, key: PRNGKeyArray) -> Summary:
+            branches = [functools.partial(self._replicate, m, mode) for m in self.members]
+            if len(branches) == 1:
+                return branches[0](point, key)
+            return jax.lax.switch(group, branches, point, key)
+
+        inputs = (
+            jax.ShapeDtypeStruct((len(self.reader.variables),), checks.float_dtype()),
+            jax.ShapeDtypeStruct((), np.int32),
+            jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),
         )
-    except (jax.errors.JAXTypeError, AttributeError) as error:
-        raise TypeError(
-            f"JAX cannot trace simulate(x, key): {str(error).splitlines()[0]} For a simulator "
-            "in plain Python, simulate(x, rng), use Problem.from_callable"
-        ) from error
-    if _constants(program) != _constants(again):
-        raise TypeError(
-            "simulate draws random numbers outside JAX, which compiling would freeze: draw them "
-            "from its key, or use Problem.from_callable"
-        )
-    value, gradient = split_output(output)
-    is_pair = gradient is not None
-    if any(getattr(part, "shape", None) != () for part in (value, gradient)[: 1 + is_pair]):
-        shapes = jax.tree.map(lambda part: f"shape {part.shape}", output)
-        raise SimulationError(
-            f"simulate must return a number or a pair (value, gradient), not {shapes}{where}"
-        )
-    return program, is_pair
+        try:
+            return trace(replicate, *inputs)
+        except (jax.errors.JAXTypeError, AttributeError) as error:
+            raise TypeError(
+                f"JAX cannot trace simulate(x, key): {str(error).splitlines()[0]} For a simulator "
+                "in plain Python, simulate(x, rng), use Problem.from_callable"
+            ) from error
+
+    def _replicate(self, like: int, mode: Mode | None, point: Array, key: PRNGKeyArray) -> Summary:
+        traced = checks.is_traced(self.designs)
+        where = "" if traced else f" at design {label(self.designs, like)} (index {like})"
+
+        def run(point: Array) -> Parts:
+            output = self.simulate(as_argument(self.designs, point, like), key)
+            return self.reader.split(output, where)
+
+        def number(part: object) -> Array:
+            if isinstance(part, tuple | list | str | None) or np.size(part) != 1:
+                shapes = jax.tree.map(lambda leaf: f"shape {np.shape(leaf)}", part)
+                raise SimulationError(
+                    f"simulate must return a number or a pair (value, gradient), not {shapes}{where}"
+                )
+            return jnp.asarray(part).astype(point.dtype).reshape(())
+
+        def measured(point: Array) -> tuple[Array, tuple[list[Array], list[Array | None]]]:
+            parts = run(point)
+            kept = {
+                n: o
+                for n, o in parts.outputs.items()
+                if n in self.reader.constrained or _is_number(o)
+            }
+            self.output_names, self.returns_gradient = tuple(kept), parts.gradient is not None
+            partials = self.reader.partials(parts.gradient if mode else None, where)
+            given = [None if partial is None else number(partial) for partial in partials]
+            return number(parts.value), (list(map(number, kept.values())), given)
+
+        # Unless the simulator gives its own gradient, the compiler drops this first pass.
+        value, (outputs, given) = measured(point)
+        known = np.array([partial is not None for partial in given], bool)
+        slopes = jnp.array([0 * value if p is None else p for p in given], point.dtype)
+        if mode and not self.returns_gradient:
+            known = real_variables(self.designs, self.reader.sloped)
+            if known.any():
+                value, outputs, gradient = mode(measured, point)
+                slopes = gradient[np.array(self.reader.sloped)]
+        if not len(known):
+            return Summary.singles(
+                value, jnp.zeros(self.gradient_shape, value.dtype), False, outputs
+            )
+        shape = self.gradient_shape
+        return Summary.singles(value, slopes.reshape(shape), known.reshape(shape), outputs)
 
 
-def warn_if_unresolved(true_means: Any, regrets: Any) -> None:
+def _forward(function: Callable, point: Array) -> tuple[Array, list[Array], Array]:
+    def along(direction: Array) -> tuple[Array, Array, tuple]:
+        return jax.jvp(function, (point,), (direction,), has_aux=True)
+
+    if len(point) == 1:
+        value, slope, (outputs, _) = along(jnp.ones_like(point))
+        return value, outputs, slope[None]
+    axes = jnp.eye(len(point), dtype=point.dtype)
+    value, gradient, (outputs, _) = jax.vmap(along, out_axes=(None, 0, None))(axes)
+    return value, outputs, gradient
+
+
+def _reverse(function: Callable, point: Array) -> tuple[Array, list[Array], Array]:
+    (value, (outputs, _)), gradient = jax.value_and_grad(function, has_aux=True)(point)
+    return value, outputs, gradient
+
+
+def _is_number(output: object) -> bool:
+    return (
+        isinstance(output, int | float | np.number | np.ndarray | jax.Array)
+        and np.size(output) == 1
+    )
+
+
+def warn_if_unresolved(true_means: np.ndarray | None, regrets: np.ndarray) -> None:
     """Warn when JAX's precision cannot tell the best true mean from the next."""
     if true_means is None or checks.is_traced(true_means):
         return
@@ -148,14 +235,5 @@ def warn_if_unresolved(true_means: Any, regrets: Any) -> None:
 def unresolved_values(dtype: np.dtype, level: float) -> str:
     return (
         f"{dtype} cannot resolve the differences between the best designs at values near "
-        f"{level:.3g}. Subtract a constant inside the simulator, or {checks.X64_MEND}."
+        f"{level:.3g}. Subtract a constant inside the simulator, or {checks.X64_ADVICE}."
     )
-
-
-def _constants(program: Any) -> str:
-    """A digest of the numbers that a trace holds."""
-    inputs = (variable for equation in program.eqns for variable in equation.invars)
-    literals = [variable.val for variable in inputs if hasattr(variable, "val")]
-    known = (value for value in literals + list(program.consts) if not checks.is_traced(value))
-    numbers = (value for value in known if jnp.issubdtype(jnp.result_type(value), jnp.number))
-    return digest(*map(np.real, numbers), dtype="<f8")

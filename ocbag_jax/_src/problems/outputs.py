@@ -1,6 +1,15 @@
-"""Which part of a simulator's output is the value, and which the gradient."""
+"""Which parts of a simulator's output are the value, the gradient and the other outputs."""
 
 import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.errors import SimulationError
+from ocbag_jax._src.designs.listing import Designs, are_numbers, variables_of, varying_columns
+from ocbag_jax._src.designs.table import Variable
 
 _GRADIENT = re.compile(
     r"gradient|derivative|jacobian|(^|_)(g|grads?|deriv|slope|jac|sensitivity|ipa|d_?x)($|_)"
@@ -8,22 +17,127 @@ _GRADIENT = re.compile(
 )
 
 
-def split_output(output: object) -> tuple[object, object | None]:
-    """The value, and the gradient or None.
+class Parts(NamedTuple):
+    value: object
+    gradient: object | None
+    outputs: dict[str, object]  # the others, constrained ones first
 
-    A plain pair is (value, gradient). In a named pair the names decide, since its second field is
-    as often another measure of performance.
-    """
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        return output, None
-    first, second = getattr(output, "_fields", ("value", "gradient"))
-    if _names_gradient(second, of=first):
-        return output[0], output[1]
-    if _names_gradient(first, of=second):
-        return output[1], output[0]
-    return output[0], None
+
+class Reader(NamedTuple):
+    """Takes a simulator's output apart. It serves Python's numbers and JAX's tracers alike."""
+
+    objective: str | None
+    constrained: tuple[str, ...]
+    variables: tuple[Variable, ...]
+    sloped: tuple[int, ...]  # the variables whose partial derivatives are kept
+    one_number: bool  # whether a design, and so a gradient, is a plain number
+
+    @staticmethod
+    def of(designs: Designs, objective: str | None, constrained: tuple[str, ...]) -> "Reader":
+        if not isinstance(objective, str | None):
+            raise TypeError(f"objective must be the name of an output, not {objective!r:.80}")
+        sloped = tuple(varying_columns(designs)[0])
+        return Reader(objective, constrained, variables_of(designs), sloped, are_numbers(designs))
+
+    def split(self, output: object, where: str = "") -> Parts:
+        """A plain pair is (value, gradient). In a named tuple or a dictionary the names decide."""
+        gradient = None
+        if isinstance(output, tuple | list) and len(output) == 2 and not hasattr(output, "_fields"):
+            output, gradient = output
+        is_tuple = isinstance(output, tuple) and hasattr(output, "_asdict")
+        if not is_tuple and not isinstance(output, Mapping):
+            if self.objective or self.constrained:
+                raise SimulationError(
+                    "objective and constraints name outputs, so simulate must return a dictionary "
+                    f"or a named tuple, but it returned {output!r:.80}{where}"
+                )
+            return Parts(output, gradient, {})
+
+        named = {str(k): v for k, v in (output._asdict() if is_tuple else output).items()}  # type: ignore[attr-defined]
+        objective = self.objective
+        if objective is None and is_tuple and len(named) == 2:
+            first, second = named
+            objective = second if _names_gradient(first, second) else first
+            objective = first if _names_gradient(second, first) else objective
+        if objective is None:
+            raise SimulationError(
+                f"simulate returned the outputs {', '.join(named)}{where}: say which to optimise, "
+                "with objective= (or --objective)"
+            )
+        for name in (objective, *self.constrained):
+            if name not in named:
+                role = "the objective" if name == objective else "the constraint on"
+                raise SimulationError(
+                    f"{role} {name!r} names no output: simulate returned "
+                    f"{', '.join(named) or 'none'}{where}"
+                )
+        others = [name for name in named if name not in (objective, *self.constrained)]
+        if self.objective is None:
+            found = [name for name in others if _names_gradient(name, objective)]
+        else:  # among several outputs, only a name that leaves no doubt
+            found = [name for name in others if name.lower() in ("gradient", "grad")]
+        if found and gradient is None:
+            gradient = named[found[0]]
+        kept = (*self.constrained, *(name for name in others if name not in found))
+        return Parts(named[objective], gradient, {name: named[name] for name in kept})
+
+    def partials(self, gradient: object, where: str = "") -> list[object | None]:
+        """The derivative for each of the `sloped` variables, or None where there is none."""
+        names = [variable.name for variable in self.variables]
+        if gradient is None or not self.sloped:
+            return [None] * len(self.sloped)
+        if hasattr(gradient, "_asdict"):
+            gradient = gradient._asdict()
+        if isinstance(gradient, Mapping) and not self.one_number:
+            numeric = [variable.name for variable in self.variables if variable.kind != "category"]
+            for name in gradient.keys() - set(numeric):
+                raise SimulationError(
+                    f"the gradient has the name {name!r}{where}, but the numeric variables are "
+                    f"{', '.join(numeric)}"
+                )
+            listed = [gradient.get(name) for name in names]
+        else:
+            sequence = isinstance(gradient, list | tuple)
+            shape = (len(gradient),) if sequence else np.shape(gradient)  # type: ignore[arg-type]
+            if shape != (len(names),) and (shape or len(names) > 1):
+                wanted = f"{len(names)} numbers, for {', '.join(names)}, or a dictionary of some"
+                raise SimulationError(
+                    f"the gradient must be {'one number' if self.one_number else wanted}, but has "
+                    f"shape {shape}{where}"
+                )
+            listed = [gradient[n] for n in range(len(names))] if shape else [gradient]  # type: ignore[index]
+        return [None if checks.has_masked(listed[n]) else listed[n] for n in self.sloped]
 
 
 def _names_gradient(name: str, of: str) -> bool:
     name, of = name.lower(), of.lower()
     return bool(_GRADIENT.search(name)) or name.startswith((f"d{of}", f"d_{of}"))
+
+
+def checked_constraints(constraints: object) -> tuple[tuple[str, ...], np.ndarray | None]:
+    """The constrained outputs' names, and their bounds as rows (lower, upper)."""
+    if constraints is None or constraints == {}:
+        return (), None
+    example = 'such as {"wait": (None, 5.0)}'
+    if not isinstance(constraints, Mapping):
+        raise TypeError(f"constraints must be a dictionary, {example}, not {constraints!r:.80}")
+    rows = []
+    for name, pair in constraints.items():
+        if not isinstance(name, str) or not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                f"constraints must give (lower, upper) for each name, {example}, but gives "
+                f"{pair!r:.60} for {name!r}"
+            )
+        lower, upper = (
+            free
+            if bound is None or bound == free
+            else float(checks.scalar("a bound", checks.finite(f"the bound on {name}", bound)))
+            for bound, free in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+        if not lower < upper or (np.isinf(lower) and np.isinf(upper)):
+            raise ValueError(
+                f"the constraint on {name} needs a bound, and its lower one must be below its "
+                f"upper one; got {pair!r}"
+            )
+        rows.append((lower, upper))
+    return tuple(constraints), np.array(rows)

@@ -13,7 +13,8 @@ from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.identity import Identity
-from ocbag_jax._src.problems.problem import Problem, common_fields
+from ocbag_jax._src.problems.problem import Problem, described
+from ocbag_jax._src.problems.regrets import regrets_of
 
 
 @pytree
@@ -47,15 +48,17 @@ def random_quadratic(
     designs = np.linspace(
         -1, 1, checks.whole_number("num_designs", num_designs, 1, checks.MAX_DESIGNS)
     )
-    shared = common_fields(designs, False, gradient_cost, designs**2)
+    problem, _ = described(designs, False, gradient_cost)
     simulator = RandomQuadratic(
-        grid=shared["grid"],
+        grid=problem.grid,
+        partials=None,
         value_sd=np.ones(()),
         gradient_sd=_gradient_sd(1.0, variance_ratio),
         correlation=None,
         optimum=np.zeros(()),
     )
-    return Problem(**shared, simulator=simulator, has_gradients=True)
+    regrets = regrets_of(designs**2, maximize=False)
+    return dataclasses.replace(problem, simulator=simulator, regrets=regrets, has_gradients=True)
 
 
 def three_minima(variance_ratio: ArrayLike = 1.0, gradient_cost: ArrayLike = 0.0) -> Problem:

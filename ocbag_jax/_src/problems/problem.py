@@ -2,23 +2,30 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.pytree import pytree, static
-from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.problems.gaussian import tabulate
+from ocbag_jax._src.designs.listing import Designs, Geometry, checked_designs, geometry_of
+from ocbag_jax._src.problems.differences import Differences, Step
+from ocbag_jax._src.problems.evaluation import means_and_slopes
+from ocbag_jax._src.problems.jax_inputs import real_variables
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
-from ocbag_jax._src.problems.python_simulator import DIFFERENCE_COST, PythonSimulator
+from ocbag_jax._src.problems.outputs import Reader, checked_constraints
+from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.regrets import regrets_of
-from ocbag_jax._src.problems.simulator import Simulator
+from ocbag_jax._src.problems.simulator import Simulator, check_function
+from ocbag_jax._src.problems.tabulated import tabulate
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch
 from ocbag_jax._src.samples.variates import Stream
+
+Constraints = Mapping[str, tuple[float | None, float | None]] | None
+TrueMeans = ArrayLike | Mapping[str, ArrayLike] | None
 
 
 @pytree
@@ -27,109 +34,165 @@ class Problem:
 
     A problem is a pytree whose designs, noise levels and costs are leaves, so a sweep over them
     compiles once. On the host they are float64.
+
+    | `designs`                            | the simulator's `x`, and a gradient |
+    |--------------------------------------|-------------------------------------|
+    | numbers                              | a float                             |
+    | an array of shape (k, d)             | an array of d                       |
+    | `grid(...)`, dictionaries, a frame   | a dictionary                        |
+    | strings                              | the string; there is no gradient    |
     """
 
-    designs: Float[ArrayLike, " k"]
-    grid: Grid
+    designs: Designs
+    grid: Geometry
     gradient_cost: Float[ArrayLike, ""]  # κ
     offset: Float[ArrayLike, ""]  # taken from every value in float64, to spare float32's digits
     regrets: Float[ArrayLike, " k"] | None  # how much worse than the best; only for scoring
     simulator: Simulator
     maximize: bool = static()
     has_gradients: bool = static()
+    bounds: Float[ArrayLike, "constraints 2"] | None = None  # lower and upper, perhaps infinite
+    objective: str | None = static(default=None)
+    constrained: tuple[str, ...] = static(default=())  # the outputs that `bounds` apply to
 
     @staticmethod
     def from_function(
-        mean: Callable[[Array], Array],
-        designs: ArrayLike,
-        value_sd: ArrayLike = 1.0,
-        gradient_sd: ArrayLike | None = 1.0,
+        mean: Callable[..., object],
+        designs: object,
+        value_sd: ArrayLike | Mapping[str, ArrayLike] = 1.0,
+        gradient_sd: ArrayLike | Mapping[str, float] | None = 1.0,
         maximize: bool = False,
         gradient_cost: ArrayLike = 0.0,
         *,
         correlation: ArrayLike | None = None,
+        objective: str | None = None,
+        constraints: Constraints = None,
     ) -> "Problem":
         """A test function: `mean(x)` and its autodiff gradient, plus Gaussian noise.
 
         Args:
-            mean: A JAX function of one number. It is evaluated once a design, in float64.
-            designs: Distinct numbers, in any order.
-            value_sd: σ: one number, or one for each design.
-            gradient_sd: σg, likewise. None gives a problem without gradients.
+            mean: A JAX function of a design. It is evaluated once a design, in float64.
+            designs: Distinct designs of any kind, in any order.
+            value_sd: σ: one number, or one for each design. With several outputs it may be a
+                dictionary of those.
+            gradient_sd: σg: one number, one for each variable, or one for each design. None gives
+                a problem without gradients.
             maximize: Whether higher is better.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            correlation: Between the noise of a value and that of its gradient.
+            correlation: Between the noise of a value and that of each partial derivative.
+            objective: When `mean` returns a dictionary or a named tuple, the output to optimise.
+            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
-        shared = common_fields(designs, maximize, gradient_cost)
-        simulator, shared["offset"], shared["regrets"] = tabulate(
-            mean, shared["designs"], maximize, value_sd, gradient_sd, correlation
+        problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
+        check_function("mean", mean)
+        listed = problem.designs
+        gradients = gradient_sd is not None and bool(real_variables(listed, reader.sloped).any())
+        evaluated = means, _, others = means_and_slopes(mean, listed, reader, gradients)
+        regrets = regrets_of(
+            means, maximize, [others[n] for n in problem.constrained], problem.bounds
         )
-        return Problem(**shared, simulator=simulator, has_gradients=gradient_sd is not None)
+        noise, shape = (value_sd, gradient_sd, correlation), problem.grid.gradient_shape
+        simulator = tabulate(evaluated, regrets, listed, reader, shape, noise)
+        return dataclasses.replace(
+            problem,
+            simulator=simulator,
+            offset=simulator.offset,
+            regrets=regrets,
+            has_gradients=gradients,
+        )
 
     @staticmethod
     def from_simulator(
-        simulate: Callable[[Array, PRNGKeyArray], Any],
-        designs: ArrayLike,
+        simulate: Callable[..., object],
+        designs: object,
         maximize: bool = False,
         gradient_cost: ArrayLike = 0.0,
-        true_means: ArrayLike | None = None,
+        true_means: TrueMeans = None,
         *,
         gradient: str | None = "auto",
+        objective: str | None = None,
+        constraints: Constraints = None,
     ) -> "Problem":
-        """A simulator written in JAX.
+        """A simulator written in JAX. It is traced now, so a later edit needs a new problem.
 
         Args:
             simulate: `simulate(x, key)` gives a value, which JAX differentiates along the path,
-                or a pair (value, gradient).
-            designs: Distinct numbers, in any order.
+                or a pair (value, gradient). In place of the value it may give named outputs.
+            designs: Distinct designs of any kind, in any order.
             maximize: Whether higher is better.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known. Only `estimate_pcs` reads them, to score.
+            true_means: One for each design, if known; with constraints, a dictionary of those for
+                each output. Only studies read them, to score.
             gradient: None gives a problem without gradients.
+            objective: When `simulate` returns a dictionary or a named tuple, the output to optimise.
+            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", None)
-        shared = common_fields(designs, maximize, gradient_cost, true_means)
-        simulator = JaxSimulator.of(simulate, shared["designs"])
-        warn_if_unresolved(true_means, shared["regrets"])
-        return Problem(**shared, simulator=simulator, has_gradients=gradient is not None)
+        problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
+        means, regrets = _scored(problem, true_means)
+        gradients, shape = gradient is not None and bool(reader.sloped), problem.grid.gradient_shape
+        simulator = JaxSimulator.of(simulate, problem.designs, reader, shape, gradients)
+        warn_if_unresolved(means, regrets)
+        return dataclasses.replace(
+            problem,
+            simulator=simulator,
+            regrets=regrets,
+            has_gradients=gradients and simulator.sloped,
+        )
 
     @staticmethod
     def from_callable(
-        simulate: Callable[[float, np.random.Generator], Any],
-        designs: ArrayLike,
+        simulate: Callable[..., object],
+        designs: object,
         maximize: bool = False,
         gradient_cost: ArrayLike = 0.0,
-        true_means: ArrayLike | None = None,
+        true_means: TrueMeans = None,
         *,
         gradient: str | None = "auto",
-        step: float | None = None,
+        step: Step = None,
         name: str | None = None,
+        objective: str | None = None,
+        constraints: Constraints = None,
     ) -> "Problem":
         """Any Python function.
 
         Args:
-            simulate: `simulate(x, rng)` gives a value or a pair (value, gradient). `x` is always
-                a float. It should draw all its random numbers from `rng`, a NumPy generator.
-            designs: Distinct numbers, in any order.
+            simulate: `simulate(x, rng)` gives a value or a pair (value, gradient). In place of the
+                value it may give named outputs. It should draw all its random numbers from `rng`,
+                a NumPy generator. A gradient that is a dictionary may leave out variables.
+            designs: Distinct designs of any kind, in any order.
             maximize: Whether higher is better.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known. Only `estimate_pcs` reads them, to score.
+            true_means: One for each design, if known; with constraints, a dictionary of those for
+                each output. Only studies read them, to score.
             gradient: "auto" takes a gradient when `simulate` gives one, and None never does.
-                "finite_difference" makes two more runs with the same random numbers, inside the
-                range of the designs, and raises κ to at least 2.
-            step: The step of the differences. By default a tenth of the way to the nearest design.
+                "finite_difference" makes two more runs for each real variable, with the same
+                random numbers and inside the range of the designs, and raises κ to pay for them.
+            step: The step of the differences: one number, or one for each variable. By default a
+                tenth of the way to the variable's nearest other value.
             name: Identifies the simulator in a run log or a checkpoint. By default that is its
                 module, its name and its parameters.
+            objective: When `simulate` returns a dictionary or a named tuple, the output to optimise.
+            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
-        shared = common_fields(designs, maximize, gradient_cost, true_means)
-        differences = gradient == "finite_difference"
-        simulator = PythonSimulator.of(simulate, shared["designs"], differences, step, name)
-        if differences:
-            shared["gradient_cost"] = np.maximum(shared["gradient_cost"], DIFFERENCE_COST)
-        # One design has no range to take differences in, and needs none.
-        has_gradients = gradient == "auto" or (differences and len(shared["designs"]) > 1)
-        return Problem(**shared, simulator=simulator, has_gradients=has_gradients)
+        problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
+        differences, cost = None, problem.gradient_cost
+        gradients = gradient is not None and bool(reader.sloped)
+        if gradient == "finite_difference":
+            differences = Differences.of(problem.designs, reader.sloped, step)
+            # One design has no range to take differences in, and needs none.
+            gradients = differences.runs > 0 and len(problem.designs) > 1
+            cost = np.maximum(cost, differences.runs)
+        elif step is not None:
+            raise ValueError('step is for finite differences: add gradient="finite_difference"')
+        return dataclasses.replace(
+            problem,
+            simulator=PythonSimulator.of(simulate, problem.designs, reader, differences, name),
+            regrets=_scored(problem, true_means)[1],
+            gradient_cost=cost,
+            has_gradients=gradients,
+        )
 
     def instance(self, key: PRNGKeyArray) -> "Problem":
         """The problem that one selection faces. Only a random problem differs from itself."""
@@ -145,36 +208,68 @@ class Problem:
         return Batch(plan.index, summary)
 
 
-def checked_problem(problem: Any) -> Problem:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            "problem must be a Problem, from Problem.from_callable, from_simulator or "
-            f"from_function, or from a call such as problems.mm1_queue(); got {problem!r:.80}"
-        )
-    return problem
-
-
-def common_fields(
-    designs: Any, maximize: bool, gradient_cost: Any, true_means: Any = None
-) -> dict[str, Any]:
+def described(
+    designs: object,
+    maximize: bool,
+    gradient_cost: ArrayLike,
+    objective: str | None = None,
+    constraints: Constraints = None,
+) -> tuple[Problem, Reader]:
+    """The checked problem, as yet with no simulator, and the reader of its outputs."""
     checks.one_of("maximize", maximize, False, True)
-    designs = checks.design_array(designs)
-    regrets = None
-    if true_means is not None:
-        means = checks.finite("true_means", true_means)
-        if means.shape != designs.shape:
-            raise ValueError(f"true_means has shape {means.shape}, but designs has {designs.shape}")
-        regrets = regrets_of(means, maximize)
-    return {
-        "designs": designs,
-        "grid": Grid.of(designs),
-        "gradient_cost": checks.scalar(
+    listed, (constrained, bounds) = checked_designs(designs), checked_constraints(constraints)
+    if constrained and objective is None:
+        raise ValueError("with constraints, say which output to optimise: give objective=")
+    problem = Problem(
+        designs=listed,
+        grid=geometry_of(listed),
+        gradient_cost=checks.scalar(
             "gradient_cost", checks.non_negative("gradient_cost", gradient_cost)
         ),
-        "offset": np.zeros(()),
-        "regrets": regrets,
-        "maximize": bool(maximize),
-    }
+        offset=np.zeros(()),
+        regrets=None,
+        simulator=Simulator(),
+        maximize=bool(maximize),
+        has_gradients=False,
+        bounds=bounds,
+        objective=objective,
+        constrained=constrained,
+    )
+    return problem, Reader.of(listed, objective, constrained)
+
+
+def _scored(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None, AnyArray | None]:
+    """The objective's true means and the regrets, or None twice."""
+    if true_means is None:
+        return None, None
+    names = problem.objective, *problem.constrained
+    by_name = true_means if isinstance(true_means, Mapping) else {problem.objective: true_means}
+    if not by_name.keys() >= set(names):
+        needed = (
+            f"a dictionary with an entry for each of {names}" if problem.objective else "a list"
+        )
+        raise ValueError(f"true_means must be {needed}, with a mean for each design")
+    means, *others = columns = [checks.finite("true_means", by_name[name]) for name in names]
+    for column in columns:
+        if column.shape != (len(problem.designs),):
+            raise ValueError(
+                f"true_means has shape {column.shape}, but there are {len(problem.designs)} designs"
+            )
+    return means, regrets_of(means, problem.maximize, others, problem.bounds)
+
+
+def checked_problem(problem: object) -> Problem:
+    if isinstance(problem, Problem):
+        return problem
+    if callable(problem):
+        raise TypeError(
+            "problem must be a Problem, not a function. For a simulator, write "
+            "Problem.from_callable(simulate, designs); for a built-in problem, call it"
+        )
+    raise TypeError(
+        "problem must be a Problem, from Problem.from_callable, from_simulator or "
+        f"from_function, or from a call such as problems.mm1_queue(); got {problem!r:.80}"
+    )
 
 
 def replication_cost(problem: Problem, with_gradient: bool) -> float:

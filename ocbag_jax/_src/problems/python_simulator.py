@@ -2,129 +2,148 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.designs.listing import Designs, describe, design_at
+from ocbag_jax._src.designs.table import Design
+from ocbag_jax._src.problems.differences import Differences, Stencil, moved
 from ocbag_jax._src.problems.identity import Identity, identify
-from ocbag_jax._src.problems.outputs import split_output
+from ocbag_jax._src.problems.outputs import Parts, Reader
 from ocbag_jax._src.problems.simulator import Simulator, check_function
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Summary
-from ocbag_jax._src.samples.variates import Stream
 
-DIFFERENCE_COST = 2.0  # a finite difference takes two more runs
+Simulate = Callable[..., object]  # (x, rng)
+RAISED_BY_SIMULATOR = "The simulator raised this"
+
+
+class FailedRun(SimulationError):
+    """A replication gave no number, which `on_failure="skip"` may pass over.
+
+    An output of the wrong form is a plain `SimulationError`, since no other run would mend it.
+    """
 
 
 class Job(NamedTuple):
     """One replication, complete in itself, so that any worker gives the same outcome."""
 
-    simulate: Callable[[float, np.random.Generator], Any]
-    x: float
+    simulate: Simulate
+    reader: Reader
+    x: Design
     design: int
-    entropy: tuple[int, ...]
+    replication: int
+    entropy: tuple[int, ...]  # the seed, and the path to this replication's stream
     gradients: bool
-    offsets: tuple[float, float] | None  # of the two further runs of a finite difference
+    stencils: tuple[Stencil, ...] | None  # for finite differences
+
+    @property
+    def where(self) -> str:
+        return f" at design {describe(self.x, 6)} (index {self.design}), replication {self.replication}"
+
+
+class Outcome(NamedTuple):
+    value: float
+    gradient: tuple[float, ...]  # NaN for each partial derivative that is missing
+    outputs: dict[str, float]
 
 
 @pytree
 class PythonSimulator(Simulator):
-    designs: np.ndarray
-    simulate: Callable[[float, np.random.Generator], Any] = static()
+    designs: Designs
+    differences: Differences | None
+    simulate: Simulate = static()
+    reader: Reader = static()
     known_as: Identity = static()
-    steps: np.ndarray | None  # of the finite differences, at each design
 
     @staticmethod
     def of(
-        simulate: Callable[..., Any],
-        designs: np.ndarray,
-        differences: bool,
-        step: float | None,
+        simulate: Simulate,
+        designs: Designs,
+        reader: Reader,
+        differences: Differences | None,
         name: str | None,
     ) -> "PythonSimulator":
         check_function("simulate", simulate)
-        if step is not None and not differences:
-            raise ValueError('step is for finite differences: add gradient="finite_difference"')
         identity = identify(simulate) if name is None else Identity(str(name))
-        steps = _steps(designs, step) if differences else None
-        return PythonSimulator(designs, simulate, identity, steps)
+        return PythonSimulator(designs, differences, simulate, reader, identity)
 
-    def job(self, index: int, entropy: tuple[int, ...], gradients: bool) -> Job:
-        designs = self.designs
-        x, offsets = float(designs[index]), None
-        if gradients and self.steps is not None:
-            step = float(self.steps[index])
-            offsets = (-step, step)
-            if x - step < designs.min():
-                offsets = (step, 2 * step)
-            elif x + step > designs.max():
-                offsets = (-step, -2 * step)
-        return Job(self.simulate, x, index, entropy, gradients, offsets)
-
-    def draw(self, plan: Plan, stream: Stream, gradients: bool, vectorise: bool) -> Summary:
-        raise TypeError("a Python simulator cannot run inside JAX: use select, or Selector")
+    def job(self, index: int, replication: int, entropy: tuple[int, ...], gradients: bool) -> Job:
+        stencils = None
+        if gradients and self.differences is not None:
+            stencils = self.differences.stencils(self.designs, self.reader.sloped, index)
+        x = design_at(self.designs, index)
+        return Job(self.simulate, self.reader, x, index, replication, entropy, gradients, stencils)
 
     def identity(self) -> Identity:
         return self.known_as
 
 
-def replicate(job: Job) -> tuple[float, float]:
-    """The value, and the gradient or NaN when there is none."""
-    value, gradient = _run(job, job.x)
-    if job.offsets is not None:
-        # The slope at x of the parabola through the three runs.
-        near, far = job.offsets
-        rises = [(_run(job, job.x + offset)[0] - value) / offset for offset in job.offsets]
-        gradient = (far * rises[0] - near * rises[1]) / (far - near)
-        gradient = float(np.nan_to_num(gradient))  # a step into a huge penalty can overflow
-    return value, gradient if job.gradients else math.nan
+def replicate(job: Job) -> Outcome:
+    parts = _run(job, moved(job.x))
+    value, gradient = _number(job, "value", parts.value), [math.nan] * len(job.reader.sloped)
+    if job.stencils is not None:
+        for place, column, near, far in job.stencils:
+            # The slope at x of the parabola through the three runs.
+            runs = (_run(job, moved(job.x, column, offset)).value for offset in (near, far))
+            to_near, to_far = (_number(job, "value", run) - value for run in runs)
+            slope = (far * to_near / near - near * to_far / far) / (far - near)
+            gradient[place] = float(np.nan_to_num(slope))  # a step into a penalty can overflow
+    elif job.gradients:
+        for place, partial in enumerate(job.reader.partials(parts.gradient, job.where)):
+            # Among several partial derivatives, NaN marks one that is left out.
+            absent = len(job.reader.variables) > 1 and partial != partial
+            if partial is not None and not absent:
+                gradient[place] = _number(job, "gradient", partial)
+    outputs = {}
+    for name, output in parts.outputs.items():
+        try:
+            outputs[name] = _number(job, f"output {name} as", output)
+        except SimulationError:  # an output that nothing depends on may be anything
+            if name in job.reader.constrained:
+                raise
+    return Outcome(value, tuple(gradient), outputs)
 
 
-def _run(job: Job, x: float) -> tuple[float, float]:
-    where = f"at design {job.x:g} (index {job.design})"
+def _run(job: Job, x: Design) -> Parts:
     seed, *path = job.entropy
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
     try:
-        output = job.simulate(
-            x, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
-        )
+        output = job.simulate(x, rng)
     except Exception as error:
-        error.add_note(f"The simulator raised this {where}.")
+        error.add_note(f"{RAISED_BY_SIMULATOR}{job.where}.")
+        if isinstance(error, TypeError | ValueError) and _wants_a_seed(error):
+            error.add_note(
+                "The second argument is a NumPy Generator. For an integer seed, draw one from it: "
+                "int(rng.integers(2**32))."
+            )
         raise
     except SystemExit as error:
-        raise SimulationError(f"simulate called sys.exit({error.code!r}) {where}") from error
-    value, gradient = split_output(output)
-    if checks.has_masked(value):
-        raise SimulationError(f"simulate returned a masked value {where}")
-    gradient = None if checks.has_masked(gradient) else gradient
-    wanted = [value] if gradient is None or not job.gradients or job.offsets else [value, gradient]
-    numbers = [math.nan, math.nan]
-    for position, (what, part) in enumerate(zip(("value", "gradient"), wanted, strict=False)):
-        try:
-            if np.ndim(part) or np.iscomplexobj(part) or isinstance(part, str | bytes):
-                raise TypeError
-            numbers[position] = float(part)
-        except (TypeError, ValueError):
-            raise SimulationError(
-                "simulate must return a number or a tuple (value, gradient), but returned "
-                f"{output!r:.80} {where}"
-            ) from None
-        if not math.isfinite(numbers[position]):
-            raise SimulationError(f"simulate returned the {what} {part} {where}")
-    return numbers[0], numbers[1]
+        raise FailedRun(f"simulate called sys.exit({error.code!r}){job.where}") from error
+    if output is None or (isinstance(output, float) and not math.isfinite(output)):
+        raise FailedRun(f"simulate returned the value {output}{job.where}")
+    return job.reader.split(output, job.where)
 
 
-def _steps(designs: np.ndarray, step: float | None) -> np.ndarray:
-    if step is None:
-        order = np.argsort(designs)
-        gaps = np.pad(np.diff(designs[order]), 1, constant_values=np.ptp(designs))
-        return np.minimum(gaps[1:], gaps[:-1])[np.argsort(order)] / 10
-    size = float(checks.scalar("step", checks.positive("step", step)))
-    if len(designs) > 1 and size > np.ptp(designs) / 3:
-        raise ValueError(
-            f"step must be at most {np.ptp(designs) / 3:g}, a third of the designs' range, "
-            f"to stay inside it; got {size:g}"
-        )
-    return np.full(len(designs), size)
+def _wants_a_seed(error: Exception) -> bool:
+    return "Generator" in str(error) or "seed" in str(error).lower() or "Cannot cast" in str(error)
+
+
+def _number(job: Job, what: str, part: object) -> float:
+    if part is None or checks.has_masked(part):
+        shown = "None" if part is None else "masked"
+        raise FailedRun(f"simulate returned the {what} {shown}{job.where}")
+    try:
+        if np.iscomplexobj(part) or isinstance(part, str | bytes):
+            raise TypeError
+        number = float(part if isinstance(part, float) else np.asarray(part).item())
+    except (OverflowError, TypeError, ValueError):
+        raise SimulationError(
+            "simulate must return a number, a tuple (value, gradient) or named outputs, but "
+            f"returned the {what} {part!r:.80}{job.where}"
+        ) from None
+    if not math.isfinite(number):
+        raise FailedRun(f"simulate returned the {what} {number}{job.where}")
+    return number

@@ -1,13 +1,22 @@
 """What the drivers need from the thing that makes replications."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, Self
 
-from jaxtyping import Array, Float, PRNGKeyArray
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.problems.identity import Identity
+from ocbag_jax._src.samples.numbered import Numbered, block_of
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
+
+_VECTOR_WIDTH = 32  # replications simulated side by side in a single selection
+Index = Int[Array, ""]
 
 
 class Simulator:
@@ -16,24 +25,109 @@ class Simulator:
     # True when the noise is Gaussian and the gradients are right by construction.
     is_test_function: ClassVar[bool] = False
 
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """Of the other outputs in its summaries."""
+        return ()
+
     def identity(self) -> Identity:
         """What a run log or a checkpoint knows this simulator by."""
         raise NotImplementedError
+
+    def replicate(self, index: Index, stream: Stream, draw: Index, gradients: bool) -> Summary:
+        """One replication at a design, whose noise depends on `stream` and `draw` alone."""
+        raise TypeError("a Python simulator cannot run inside JAX: use select, or Selector")
 
     def draw(self, plan: Plan, stream: Stream, gradients: bool, vectorise: bool) -> Summary:
         """Summarise the replications of each slot of `plan`.
 
         With `vectorise`, several run side by side. That pays unless a `vmap` surrounds the call.
         """
-        raise NotImplementedError
+        width, slots, ends = (
+            _VECTOR_WIDTH if vectorise else 1,
+            len(plan.index),
+            jnp.cumsum(plan.counts),
+        )
+
+        def add_chunk(done: Index, summary: Summary | None) -> Summary:
+            numbers = done + jnp.arange(width, dtype=done.dtype)
+            # Replications past the end get the slot past the end, and are dropped.
+            slot = jnp.sum(numbers[:, None] >= ends[None, :], axis=1, dtype=jnp.int32)
+            index = jnp.asarray(plan.index)[jnp.minimum(slot, slots - 1)]
+            chunk = jax.vmap(lambda i, n: self.replicate(i, stream, n, gradients))(index, numbers)
+            if summary is None:
+                return chunk.grouped(slot, slots)
+            return (
+                summary.merge(chunk.grouped(slot, slots))
+                if vectorise
+                else _added(summary, slot[0], chunk)
+            )
+
+        return _repeat(add_chunk, ends[-1], width)
 
     def draw_pooled(self, plan: Plan, stream: Stream, gradients: bool) -> Summary:
         """`draw` under `vmap`, for a caller that reads only the sum of the slots' scatters."""
         return self.draw(plan, stream, gradients, vectorise=False)
 
+    def draw_numbered(
+        self, plan: Plan, first: Int[Array, " slots"], stream: Stream, gradients: bool, common: bool
+    ) -> Summary:
+        """`draw`, numbering each slot's replications from `first`, and keeping them by number.
+
+        With `common`, replications of the same number have the same noise at every design.
+        """
+        slots, ends = len(plan.index), jnp.cumsum(plan.counts)
+
+        def add_one(done: Index, summary: Summary | None) -> Summary:
+            slot = jnp.minimum(jnp.sum(done >= ends, dtype=jnp.int32), slots - 1)
+            number, index = (first + plan.counts - ends)[slot] + done, plan.index[slot]
+            single = self.replicate(index, stream.at(number), noise_draw(index, common), gradients)
+            chunk = take(single, None)
+            if summary is None or summary.numbered is None:
+                numbered = Numbered.empty(slots, single.value_mean)
+                return dataclasses.replace(chunk.grouped(slot[None], slots), numbered=numbered)
+            kept, place = summary.numbered, (slot, block_of(number))
+            numbered = Numbered(
+                kept.sums.at[place].add(single.value_mean),
+                kept.counts.at[place].add(1),
+                kept.latest.at[slot].set(single.value_mean),
+            )
+            summary = _added(dataclasses.replace(summary, numbered=None), slot, chunk)
+            return dataclasses.replace(summary, numbered=numbered)
+
+        return _repeat(add_one, ends[-1], 1)
+
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]] | None:
         """For a random problem, the simulator that one selection faces and its regrets."""
         return None
+
+
+def noise_draw(index: Index, common: bool) -> Index:
+    """The `draw` of a numbered replication: its design's own, or one that all designs share."""
+    return jnp.zeros_like(index) if common else index + 1
+
+
+def _added(summary: Summary, slot: Index, single: Summary) -> Summary:
+    """With one more replication in a slot. Among few slots, masking is cheaper than indexing."""
+    slots = len(summary.count)
+    if slots > 64:
+        merged = take(summary, slot[None]).merge(single)
+        return jax.tree.map(lambda whole, new: whole.at[slot].set(new[0]), summary, merged)
+    here = jnp.arange(slots, dtype=slot.dtype) == slot
+    return summary.merge(
+        jax.tree.map(lambda x: jnp.where(here.reshape(-1, *[1] * (x.ndim - 1)), x, 0), single)
+    )
+
+
+def _repeat(add: Callable[[Index, Summary | None], Summary], total: Index, stride: int) -> Summary:
+    """Call `add(done, summary)` until `total` are done. `add(0, None)` shows the summary's form."""
+    zero = jnp.zeros((), jnp.int32)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: add(zero, None)))
+    return jax.lax.while_loop(
+        lambda carry: carry[0] < total,
+        lambda carry: (carry[0] + stride, add(*carry)),
+        (zero, empty),
+    )[1]
 
 
 def check_function(name: str, function: object) -> None:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+Z_95 = 1.959964
 _FAR = 4.0  # beyond this the continued fraction has converged
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -52,3 +53,8 @@ def student_quantile(z: float, dof: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The inverse of `from_student`."""
     dof = jnp.maximum(dof, 0.5)
     return jnp.sqrt(dof * jnp.expm1((z * (8 * dof + 3) / (8 * dof + 1)) ** 2 / dof))
+
+
+def student_widening(dof: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The factor on a standard error that makes ± 1.96 of it a 95% interval."""
+    return student_quantile(Z_95, dof) / Z_95

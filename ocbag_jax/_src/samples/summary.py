@@ -4,52 +4,71 @@ The same code serves JAX arrays on a device and float64 NumPy arrays on the host
 """
 
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import namespace, ratio
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.tails import Tails
+
+_GRADIENT_FIELDS = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
 
 
 @pytree
 class Summary:
     """What a set of replications showed. Scatter is the sum of squares about the mean.
 
-    Each field has one entry for each design, or for each slot of a batch. Means are 0 where the
-    count is 0. Counts are integers, except in a relaxed rollout.
+    Each field has one entry for each design, or for each slot of a batch. With several variables
+    the four fields of the gradient have a further axis, for the partial derivatives. Means are 0
+    where the count is 0. Counts are integers, except in a relaxed rollout.
     """
 
     count: Int[Array, "*n"]
     value_mean: Float[Array, "*n"]
     value_scatter: Float[Array, "*n"]
-    gradient_count: Int[Array, "*n"]  # at most `count`: a replication may lack its gradient
-    gradient_mean: Float[Array, "*n"]
-    gradient_scatter: Float[Array, "*n"]
-    cross_scatter: Float[Array, "*n"]
+    gradient_count: Int[Array, "..."]  # at most `count`: a replication may lack its gradient
+    gradient_mean: Float[Array, "..."]
+    gradient_scatter: Float[Array, "..."]
+    cross_scatter: Float[Array, "..."]
     tails: Tails | None = None  # None where the noise is Gaussian by construction
+    outputs: tuple["Summary", ...] = ()  # of the simulator's other outputs, constrained ones first
+    numbered: Numbered | None = None  # kept for common random numbers, and for KN
 
     @staticmethod
-    def empty(size: int, xp: Any = jnp) -> "Summary":
+    def empty(
+        size: int, xp: ModuleType = jnp, gradient_shape: tuple[int, ...] = (), outputs: int = 0
+    ) -> "Summary":
         none, zero = xp.zeros(size, np.int32), xp.zeros(size, float)
-        return Summary(none, zero, zero, none, zero, zero, zero, Tails(zero, zero))
+        shape = size, *gradient_shape
+        gradients = xp.zeros(shape, np.int32), *[xp.zeros(shape, float)] * 3
+        others = tuple(Summary.empty(size, xp) for _ in range(outputs))
+        return Summary(none, zero, zero, *gradients, Tails(zero, zero), others)
 
     @staticmethod
-    def singles(values: Any, gradients: Any, has_gradient: Any) -> "Summary":
+    def singles(
+        values: Array,
+        gradients: Array,
+        has_gradient: Bool[ArrayLike, "..."],
+        outputs: Sequence[Array] = (),
+    ) -> "Summary":
         """One entry for each replication."""
-        xp = values.__array_namespace__()
+        xp = namespace(values)
         zero, one = xp.zeros_like(values), xp.ones(values.shape, np.int32)
-        paired = xp.where(has_gradient, one, 0)
-        slopes = xp.where(has_gradient, gradients, 0)
-        return Summary(one, values, zero, paired, slopes, zero, zero, Tails(zero, zero))
+        paired = xp.where(has_gradient, xp.ones(gradients.shape, np.int32), 0)
+        slopes, still = xp.where(has_gradient, gradients, 0), xp.zeros_like(gradients)
+        others = tuple(Summary.singles(output, output, False) for output in outputs)
+        return Summary(one, values, zero, paired, slopes, still, still, Tails(zero, zero), others)
 
     def merge(self, other: "Summary") -> "Summary":
-        """Both sets of replications together, entry by entry."""
+        """Both sets of replications together, entry by entry. It keeps what `self` keeps."""
         value_step = other.value_mean - self.value_mean
         gradient_step = other.gradient_mean - self.gradient_mean
         share, weight = _merge_weights(self.count, other.count, value_step)
@@ -72,11 +91,17 @@ class Summary:
             + other.gradient_scatter
             + paired_weight * gradient_step * gradient_step,
             # Where some gradients are missing this leans toward no correlation, the safe side.
-            self.cross_scatter + other.cross_scatter + paired_weight * value_step * gradient_step,
+            self.cross_scatter
+            + other.cross_scatter
+            + paired_weight * self.per_partial(value_step) * gradient_step,
             tails,
+            tuple(kept.merge(other.outputs[n]) for n, kept in enumerate(self.outputs)),
+            self.numbered.merge(other.numbered)
+            if self.numbered and other.numbered
+            else self.numbered,
         )
 
-    def grouped(self, group: Any, size: int) -> "Summary":
+    def grouped(self, group: Int[Array, " n"], size: int) -> "Summary":
         """Merge the entries that share a `group`, into `size` entries."""
         add = _GroupedOps(group, size, on_host=isinstance(self.value_mean, np.ndarray))
         count, mean, step, weight = add.centre(self.count, self.value_mean)
@@ -92,42 +117,86 @@ class Summary:
             paired,
             slope,
             add(self.gradient_scatter + paired_weight * slope_step * slope_step),
-            add(self.cross_scatter + paired_weight * step * slope_step),
+            add(self.cross_scatter + paired_weight * self.per_partial(step) * slope_step),
             Tails(add(terms.skew), add(terms.peak)),
+            tuple(output.grouped(group, size) for output in self.outputs),
         )
 
-    def rescaled(self, origin: Any, value_scale: Any, gradient_scale: Any) -> "Summary":
+    def rescaled(
+        self, origin: ArrayLike, value_scale: ArrayLike, gradient_scale: ArrayLike
+    ) -> "Summary":
         """The summary of `(value - origin) * value_scale` and `gradient * gradient_scale`."""
-        xp = self.value_mean.__array_namespace__()
-        return Summary(
-            self.count,
-            xp.where(self.count > 0, (self.value_mean - origin) * value_scale, 0),
-            self.value_scatter * value_scale * value_scale,
-            self.gradient_count,
-            self.gradient_mean * gradient_scale,
-            self.gradient_scatter * gradient_scale * gradient_scale,
-            self.cross_scatter * value_scale * gradient_scale,
-            self.tails and Tails(self.tails.skew * xp.sign(value_scale), self.tails.peak),
+        xp = namespace(self.value_mean)
+        if np.ndim(gradient_scale):  # one for each partial derivative that is kept
+            partials = self.gradient_mean.shape[-1]
+            gradient_scale = xp.broadcast_to(gradient_scale[:partials], self.gradient_mean.shape)
+        return dataclasses.replace(
+            self,
+            value_mean=xp.where(self.count > 0, (self.value_mean - origin) * value_scale, 0),
+            value_scatter=self.value_scatter * value_scale * value_scale,
+            gradient_mean=self.gradient_mean * gradient_scale,
+            gradient_scatter=self.gradient_scatter * gradient_scale * gradient_scale,
+            cross_scatter=self.cross_scatter * value_scale * gradient_scale,
+            tails=self.tails and Tails(self.tails.skew * xp.sign(value_scale), self.tails.peak),
+            numbered=self.numbered and self.numbered.rescaled(origin, value_scale),
         )
 
-    def keeping_gradients(self, keep: Any) -> "Summary":
+    def keeping_gradients(self, keep: Bool[ArrayLike, "..."]) -> "Summary":
         """The summary with the gradients left out wherever `keep` is False."""
         xp = namespace(self.value_mean)
-        names = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
-        kept = {name: xp.where(keep, getattr(self, name), 0) for name in names}
+        kept = {name: xp.where(keep, getattr(self, name), 0) for name in _GRADIENT_FIELDS}
         return dataclasses.replace(self, **kept)
 
     def values_only(self) -> "Summary":
-        return self.keeping_gradients(False)
+        """Without gradients. Partial derivatives lose their columns, so that they cost nothing."""
+        if not self.has_partials:
+            return self.keeping_gradients(False)
+        return dataclasses.replace(self, **{n: getattr(self, n)[..., :0] for n in _GRADIENT_FIELDS})
+
+    def shaped_like(self, table: "Summary") -> "Summary":
+        """With the table's columns of partial derivatives, where one of the two has none."""
+        wanted, given = table.gradient_mean.shape[1:], self.gradient_mean.shape[1:]
+        if wanted == given:
+            return self
+        if given == (1,) and not wanted:
+            return dataclasses.replace(
+                self, **{n: getattr(self, n)[:, 0] for n in _GRADIENT_FIELDS}
+            )
+        if math.prod(given) and given and math.prod(wanted):
+            raise ValueError(
+                f"a gradient must have shape {wanted}, one number for each numeric variable that "
+                f"varies, not {given}"
+            )
+        xp, shape = namespace(self.value_mean), (len(self.count), *wanted)
+        blank = {name: xp.zeros(shape, getattr(self, name).dtype) for name in _GRADIENT_FIELDS}
+        return dataclasses.replace(self, **blank)
+
+    def with_partials(self) -> "Summary":
+        """The gradient of one variable, as a column of partial derivatives."""
+        return dataclasses.replace(
+            self, **{n: getattr(self, n)[..., None] for n in _GRADIENT_FIELDS}
+        )
 
     def without_tails(self) -> "Summary":
-        return dataclasses.replace(self, tails=None)
+        outputs = tuple(output.without_tails() for output in self.outputs)
+        return dataclasses.replace(self, tails=None, outputs=outputs)
 
-    def checksum(self) -> Any:
+    @property
+    def has_partials(self) -> bool:
+        return np.ndim(self.gradient_mean) > np.ndim(self.value_mean)
+
+    def per_partial(self, by_entry: Array) -> Array:
+        """Shaped to combine with the fields of the gradient."""
+        return by_entry[..., None] if self.has_partials else by_entry
+
+    def checksum(self) -> Float[Array, "*n"]:
         """A number for each entry that is finite only if its replications were."""
-        return self.value_mean + self.value_scatter + self.gradient_mean + self.gradient_scatter
+        gradients = self.gradient_mean + self.gradient_scatter
+        own = self.value_mean + self.value_scatter
+        own = own + (gradients.sum(axis=-1) if self.has_partials else gradients)
+        return sum((output.checksum() for output in self.outputs), own)
 
-    def _tail_terms(self, step: Any, whole: Any) -> Tails:
+    def _tail_terms(self, step: Array, whole: Array) -> Tails:
         tails = self.tails or Tails.gaussian(self.count.astype(step.dtype))
         return tails.as_part(self.count, self.value_scatter, step, whole)
 
@@ -141,10 +210,12 @@ class Batch:
 
     @staticmethod
     def of(index: ArrayLike, values: ArrayLike, gradients: ArrayLike | None = None) -> "Batch":
-        """Raw replications: the design's index, the value and the gradient of each."""
+        """Raw replications: the design's index, the value and the gradient of each.
+
+        With several variables, `gradients` has a column for each numeric variable that varies.
+        """
         for name, column in {"index": index, "values": values, "gradients": gradients}.items():
-            if checks.has_masked(column):
-                raise ValueError(f"{name} has masked entries: leave those replications out")
+            checks.refuse_masked(name, column)
         index, values = (
             jnp.atleast_1d(jnp.asarray(index)),
             jnp.atleast_1d(jnp.asarray(values, float)),
@@ -152,7 +223,8 @@ class Batch:
         slopes = values if gradients is None else jnp.atleast_1d(jnp.asarray(gradients, float))
         if not jnp.issubdtype(index.dtype, jnp.integer):
             raise TypeError("index must hold integers: positions in the designs, from 0")
-        if not (index.shape == values.shape == slopes.shape == (index.size,) and index.size):
+        rows = slopes.shape[:1] if slopes.ndim == 2 else slopes.shape
+        if not (index.shape == values.shape == rows == (index.size,) and index.size):
             raise ValueError(
                 "index, values and gradients must be flat, not empty and equally long, but have "
                 f"shapes {index.shape}, {values.shape} and {slopes.shape}"
@@ -162,38 +234,40 @@ class Batch:
         )
 
 
-def degrees_of_freedom(count: Any) -> Any:
-    return count.__array_namespace__().maximum(count - 1, 0)
+def degrees_of_freedom(count: Array) -> Array:
+    return namespace(count).maximum(count - 1, 0)
 
 
-def _merge_weights(count: Any, added: Any, like: Any) -> tuple[Any, Any]:
+def _merge_weights(count: Array, added: Array, like: Array) -> tuple[Array, Array]:
     share = ratio(added.astype(like.dtype), count + added)
     return share, share * count.astype(like.dtype)
 
 
 class _GroupedOps:
-    """Sums and means within groups."""
+    """Sums and means within groups, along the first axis."""
 
-    def __init__(self, group: Any, size: int, on_host: bool) -> None:
+    def __init__(self, group: Array, size: int, on_host: bool) -> None:
         self.group, self.size, self.on_host = group, size, on_host
 
-    def __call__(self, terms: Any) -> Any:
-        if self.on_host:
-            return np.bincount(self.group, terms, self.size).astype(terms.dtype)
-        return jax.ops.segment_sum(terms, self.group, self.size)
+    def __call__(self, terms: Array) -> Array:
+        if not self.on_host:
+            return jax.ops.segment_sum(terms, self.group, self.size)
+        sums = np.zeros((self.size, *terms.shape[1:]), terms.dtype)
+        np.add.at(sums, self.group, terms)
+        return sums
 
-    def centre(self, count: Any, mean: Any) -> tuple[Any, Any, Any, Any]:
+    def centre(self, count: Array, mean: Array) -> tuple[Array, Array, Array, Array]:
         """Each group's count and mean, and each entry's step from that mean and weight."""
-        xp = mean.__array_namespace__()
+        xp = namespace(mean)
         weight, group_count = count.astype(mean.dtype), self(count)
         # Averaging about a member keeps the scatter of identical replications at exactly 0.
         member = xp.where(group_count > 0, self._largest(xp.where(count > 0, mean, -np.inf)), 0)
         group_mean = member + ratio(self(weight * (mean - member[self.group])), group_count)
         return group_count, group_mean, mean - group_mean[self.group], weight
 
-    def _largest(self, terms: Any) -> Any:
+    def _largest(self, terms: Array) -> Array:
         if not self.on_host:
             return jax.ops.segment_max(jax.lax.stop_gradient(terms), self.group, self.size)
-        largest = np.full(self.size, -np.inf)
+        largest = np.full((self.size, *terms.shape[1:]), -np.inf)
         np.maximum.at(largest, self.group, terms)
         return largest

@@ -14,6 +14,7 @@ from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.loop import confirmation
 from ocbag_jax._src.loop.confirmation import Review
 from ocbag_jax._src.policies.defaults import values_policy
+from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.selection import decisions
 from ocbag_jax._src.selection.record import Record
@@ -26,6 +27,12 @@ class Rules(NamedTuple):
     confirm: int
     confidence: float | None
     finite_differences: bool = False
+    common_random_numbers: bool = False
+
+    @property
+    def numbers_runs(self) -> bool:
+        """Whether the record must keep each value by its replication number."""
+        return self.common_random_numbers or isinstance(self.policy, KN)
 
     @property
     def supervised(self) -> bool:
@@ -52,8 +59,8 @@ class Assessment:
         """Whether every finite difference was exactly 0, though the designs' values differ."""
         table = self.record.table
         flat = not (table.gradient_mean.any() or table.gradient_scatter.any())
-        differ = len(np.unique(table.value_mean[table.gradient_count > 0])) > 1
-        return self.rules.finite_differences and flat and differ
+        differ = len(np.unique(table.value_mean[table.count > 0])) > 1
+        return self.rules.finite_differences and self.record.has_gradients and flat and differ
 
     @property
     def gradients_dropped(self) -> bool:
@@ -84,7 +91,7 @@ class Assessment:
         used = self.rules.policy.uses_gradients and self.record.has_gradients
         if not (self.rules.confirm and used) or self.gradients_dropped:
             return self._review(np.True_)
-        alone, sign = self.values_estimate, -1 if self.record.maximize else 1
+        alone, sign = self.values_estimate, -1 if self.record.problem.maximize else 1
         alone = dataclasses.replace(alone, means=sign * alone.means)
         tolerance = self.record.tolerance
         return self._review(
@@ -94,7 +101,9 @@ class Assessment:
     @property
     def may_stop(self) -> bool:
         confidence = self.rules.confidence
-        return bool(confidence and self.estimate.reaches(confidence) and self.review.confirmed)
+        if not (confidence and self.record.replications and self.estimate.reaches(confidence)):
+            return False
+        return not self.rules.supervised or bool(self.review.confirmed)
 
     def plan(
         self, size: int | None = None, least: int = 0, most: int = checks.MAX_BUDGET
@@ -122,12 +131,12 @@ class Assessment:
         return Review(none, none > 0, np.True_, np.False_, np.False_, np.False_)
 
     def _review(self, agreed: np.bool_) -> Review:
-        grid, (_, confirm, confidence, _) = self.record.grid, self.rules
+        grid, confirm, confidence = self.record.grid, self.rules.confirm, self.rules.confidence
         return confirmation.review(
             self.estimate,
             agreed,
             np.bool_(self.gradients_dropped),
-            self.record.table.count,
+            self.record.table.count + self.record.barred,
             grid.in_callers_order(grid.spread_rank),
             confirm,
             confidence,

@@ -6,11 +6,12 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import decision
+from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.loop import steps
 from ocbag_jax._src.loop.confirmation import Review, confirming_runs
-from ocbag_jax._src.loop.rollout import needs_gradients
-from ocbag_jax._src.policies.defaults import check_gradients
+from ocbag_jax._src.loop.start import needs_gradients
+from ocbag_jax._src.policies.defaults import as_named, check_gradients
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.selection.record import Record
@@ -21,26 +22,26 @@ def estimate(policy: Policy, record: Record) -> Estimate:
     """The policy's estimate as NumPy arrays, in the caller's order and units."""
     _require_gradients(policy, record)
     scaled, table = record.scaled, record.table
-    found = jax.device_get(decision(_recommend, record.grid.size)(policy, scaled.state))
+    found = jax.device_get(decision(_recommend, record.grid)(policy, scaled.state))
     raise_for(found["status"], found["failed_index"], record.designs, policy)
     means = scaled.origin + scaled.unit * found["means"].astype(np.float64)
-    stderr = abs(scaled.unit) * found["stderr"].astype(np.float64)
-    own_stderr = np.sqrt(table.value_scatter) / np.maximum(table.count - 1, 1)
-    means, stderr = np.where(scaled.penalised, [table.value_mean, own_stderr], [means, stderr])
-    return Estimate(
-        found["best_index"],
-        found["pcs"],
-        means,
-        stderr,
-        found["fit_p_value"],
-        found["stopping_pcs"],
+    stderr, gap_stderr = (
+        abs(scaled.unit) * found[name].astype(np.float64) for name in ("stderr", "gap_stderr")
     )
+    own_mean = np.where(table.count > 0, table.value_mean, np.nan)
+    own_stderr = np.sqrt(table.value_scatter) / np.maximum(table.count - 1, 1)
+    means, stderr = np.where(scaled.penalised, [own_mean, own_stderr], [means, stderr])
+    gap_stderr = np.where(
+        scaled.penalised, np.hypot(stderr, stderr[found["best_index"]]), gap_stderr
+    )
+    judged = found["fit_p_value"], found["stopping_pcs"], gap_stderr, found["feasible"]
+    return Estimate(found["best_index"], found["pcs"], means, stderr, *judged)
 
 
 def gradient_check(record: Record) -> GradientCheck:
     if len(record.designs) < 2 or not record.has_gradients:
         return GradientCheck(np.False_, np.False_)
-    return GradientCheck(*jax.device_get(decision(_check, record.grid.size)(record.scaled.state)))
+    return GradientCheck(*jax.device_get(decision(_check, record.grid)(record.scaled.state)))
 
 
 def plan(
@@ -50,24 +51,39 @@ def plan(
     _require_gradients(policy, record)
     sizes = np.int32(max(least, 1)), np.int32(most)
     counts, sound = jax.device_get(
-        decision(_plan, record.grid.size)(policy, record.scaled.state, reviewed, *sizes)
+        decision(_plan, record.grid)(policy, record.scaled.state, reviewed, *sizes)
     )
     raise_for(Status.OK if sound else Status.BAD_PLAN, -1, record.designs, policy)
-    return counts
+    barred = record.barred
+    return _diverted(counts, barred, record) if counts[barred].any() else counts
+
+
+def _diverted(counts: np.ndarray, barred: np.ndarray, record: Record) -> np.ndarray:
+    """Move the runs that are planned at barred designs to the nearest others, or the least run."""
+    moved, open_designs = np.where(barred, 0, counts), np.flatnonzero(~barred)
+    points = coordinates_of(record.designs)
+    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    for design in np.flatnonzero(barred & (counts > 0)):
+        if record.pretended[design] or not record.grid.ordered:
+            fewest = open_designs[np.argsort((record.table.count + moved)[open_designs])]
+            np.add.at(moved, np.resize(fewest, counts[design]), 1)
+        else:
+            distances = np.sum((points[open_designs] - points[design]) ** 2, axis=1)
+            moved[open_designs[np.argmin(distances)]] += counts[design]
+    return moved
 
 
 def _require_gradients(policy: Policy, record: Record) -> None:
     if policy.needs_gradients and record.replications and not record.has_gradients:
-        raise ValueError(needs_gradients(policy))
+        raise ValueError(needs_gradients(as_named(policy)))
 
 
 def _recommend(policy: Policy, state: State) -> dict[str, jax.Array]:
-    found = policy.estimate(state)
-    chosen = steps.recommendation_of(found, state)
-    stopping = (
-        chosen.pcs if found.stopping_pcs is None else jnp.minimum(found.stopping_pcs, chosen.pcs)
+    found, in_order = policy.estimate(state).completed(), state.grid.in_callers_order
+    further = {"gap_stderr": in_order(found.gap_stderr), "feasible": in_order(found.feasible)}
+    return (
+        vars(steps.recommendation_of(found, state)) | further | {"stopping_pcs": found.stopping_pcs}
     )
-    return vars(chosen) | {"stopping_pcs": stopping}
 
 
 def _check(state: State) -> tuple[jax.Array, ...]:

@@ -5,24 +5,33 @@ from typing import Self
 
 import numpy as np
 
+from ocbag_jax._src.designs.listing import Designs
+from ocbag_jax._src.designs.table import Design
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
     """The fields of `Result`, whose docstring explains them."""
 
     best_index: int
-    best_design: float
+    best_design: Design
     pcs: float
     confirmed: bool
     unchecked: str | None
+    guaranteed: bool | None
     counts: np.ndarray
+    failures: np.ndarray
     spent: float
     stopped_by: str | None
-    designs: np.ndarray
+    designs: Designs
     means: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    gap_lower: np.ndarray
+    gap_upper: np.ndarray
     sample_means: np.ndarray
+    feasible: np.ndarray | None
+    outputs: dict[str, float]
     lack_of_fit: bool
     gradients_disagree: bool
     values_only: Self | None

@@ -1,42 +1,201 @@
 """The figure of one selection."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ocbag_jax._src.display.figures import BLUE, GREY, ORANGE, OptionalPath, new_figure, saved
+from ocbag_jax._src.designs.listing import coordinates_of, describe, variables_of, varying_columns
+from ocbag_jax._src.designs.table import Variable
+from ocbag_jax._src.display.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    OptionalPath,
+    literal,
+    new_figure,
+    saved,
+)
 from ocbag_jax._src.selection.findings import Findings
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+
+_MOST_NAMES = 60  # shown, the closest to the selection first
+# Hollow, so that the selected design's own sample mean shows through.
+_STAR = {
+    "marker": "*",
+    "markersize": 20,
+    "color": ORANGE,
+    "fillstyle": "none",
+    "linestyle": "",
+    "label": "selected",
+}
 
 
 def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
-    """The fit with its band, the sample means, the selection, and where the budget went."""
+    """The estimated means, the selection, and where the budget went. See `Result.plot`."""
+    numeric, categories = varying_columns(result.designs)
+    columns = sorted(numeric + categories)
+    if len(columns) == 1:
+        figure = (_curve if numeric else _intervals)(result, columns[0], path)
+    else:
+        figure = (_surface if len(columns) == 2 else _slices)(result, columns, path)
+    doubt = " (in doubt: see the warnings)" if result.warnings else ""
+    title = (
+        f"Best design {describe(result.best_design, 4)}, PCS {min(result.pcs, 0.999):.3f}{doubt}"
+    )
+    figure.suptitle(literal(title), wrap=True)
+    return saved(figure, path)
+
+
+def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
     figure = new_figure(path, (7.5, 5.5))
     fit, budget = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    order = np.argsort(result.designs)
-    x, best = result.designs[order], result.best_index
-    band = result.lower[order], result.upper[order]
-    fit.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
-    fit.plot(x, result.means[order], color=BLUE, label="estimated mean")
-    sizes = 8 + 60 * np.sqrt(result.counts / result.counts.max())
-    fit.scatter(result.designs, result.sample_means, sizes, GREY, alpha=0.6, label="sample mean")
-    fit.plot(
-        result.best_design, result.means[best], "*", color=ORANGE, markersize=15, label="selected"
-    )
-    doubt = " (in doubt: see the warnings)" if result.warnings else ""
-    fit.set(
-        ylabel="value",
-        title=f"Best design {result.best_design:.6g}, PCS {min(result.pcs, 0.999):.3f}{doubt}",
-    )
+    x, variable = coordinates_of(result.designs)[:, column], variables_of(result.designs)[column]
+    _draw_along(fit, result, x, np.arange(len(x)), variable)
+    fit.set(ylabel=_value_name(result))
     fit.legend()
+    used, width = result.counts > 0, float(np.clip(300 / len(x), 1.5, 12))
+    colours = np.where(np.arange(len(x)) == result.best_index, ORANGE, GREY)[used].tolist()
+    budget.vlines(x[used], 0, result.counts[used], colours, linewidth=width)
+    name = "design" if variable.name == "x" else literal(variable.name)
+    budget.set(xlabel=name, ylabel="replications", ylim=(0, None))
+    return figure
 
-    colours = np.where(np.arange(len(x)) == best, ORANGE, GREY)
-    used = result.counts > 0
-    width = float(np.clip(300 / len(x), 1.5, 12))
-    budget.vlines(
-        result.designs[used], 0, result.counts[used], colours[used].tolist(), linewidth=width
+
+def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
+    distance = np.nan_to_num(np.abs(result.means - result.means[result.best_index]), nan=np.inf)
+    shown = np.argsort(distance, kind="stable")[:_MOST_NAMES]
+    shown = shown[np.argsort(result.means[shown], kind="stable")]
+    figure, rows = new_figure(path, (7.5, 2 + 0.25 * len(shown))), np.arange(len(shown))
+    fit, budget = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
+    known = np.isfinite(result.upper[shown])
+    fit.hlines(
+        rows[known],
+        result.lower[shown][known],
+        result.upper[shown][known],
+        BLUE,
+        label="95% interval",
     )
-    budget.set(xlabel="design", ylabel="replications", ylim=(0, None))
-    return saved(figure, path)
+    fit.plot(result.means[shown], rows, "o", color=BLUE, markersize=4, label="estimated mean")
+    fit.plot(result.means[result.best_index], rows[shown == result.best_index], **_STAR)
+    _cross_out(fit, result, shown, result.means[shown], rows)
+    variable, codes = (
+        variables_of(result.designs)[column],
+        coordinates_of(result.designs)[shown, column],
+    )
+    fit.set_yticks(rows, [literal(variable.value(code)) for code in codes])
+    fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
+    fit.legend()
+    budget.barh(
+        rows, result.counts[shown], color=np.where(shown == result.best_index, ORANGE, GREY)
+    )
+    budget.set(xlabel="replications")
+    return figure
+
+
+def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
+    figure, points = new_figure(path, (7.5, 5.5)), coordinates_of(result.designs)[:, columns]
+    axes, (x, y) = figure.subplots(), points.T
+    (xs, across), (ys, up) = (np.unique(along, return_inverse=True) for along in (x, y))
+    # Colour is spent on the better designs, so that a steep edge does not wash out the valley.
+    nearer = np.nanquantile(np.abs(result.means - result.means[result.best_index]), 0.85)
+    clipped = np.clip(
+        result.means, *(result.means[result.best_index] + np.array([-nearer, nearer]))
+    )
+    if len(xs) * len(ys) <= 20 * len(x):
+        cells = np.full((len(ys), len(xs)), np.nan)
+        cells[up, across] = clipped
+        surface = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
+    else:
+        surface = axes.scatter(
+            x, y, np.clip(30_000 / len(x), 4, 200), clipped, marker="s", cmap="Blues_r"
+        )
+    figure.colorbar(surface, label=f"estimated {_value_name(result)}")
+    used = result.counts > 0
+    axes.scatter(x[used], y[used], _sizes(result)[used], "white", edgecolors=GREY, label="runs")
+    axes.plot(*points[result.best_index], **_STAR, markeredgewidth=2)
+    _cross_out(axes, result, np.arange(len(x)), x, y)
+    for axis, column in zip((axes.xaxis, axes.yaxis), columns, strict=True):
+        _name_axis(axis, variables_of(result.designs)[column])
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
+    wide = 2 if len(columns) == 4 else 3 if len(columns) < 10 else 4
+    high = math.ceil(len(columns) / wide)
+    figure, points = (
+        new_figure(path, (3.3 * wide, 2.6 * high + 0.8)),
+        coordinates_of(result.designs)[:, columns],
+    )
+    steps = ((points - points[result.best_index]) / np.ptp(points, axis=0)) ** 2
+    for place, column in enumerate(columns):
+        axes, variable = (
+            figure.add_subplot(high, wide, place + 1),
+            variables_of(result.designs)[column],
+        )
+        # On a grid these differ from the selection in this variable alone. Else they are the nearest.
+        off_line = np.delete(steps, place, axis=1).sum(axis=1)
+        on_line = np.flatnonzero(off_line == 0)
+        shown = on_line if len(on_line) > 1 else np.argsort(off_line)[:12]
+        _draw_along(axes, result, points[shown, place], shown, variable, joined=len(on_line) > 1)
+        _name_axis(axes.xaxis, variable)
+        axes.set(ylabel=_value_name(result) * (place % wide == 0))
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+    )
+    return figure
+
+
+def _draw_along(
+    axes: "Axes",
+    result: Findings,
+    x: np.ndarray,
+    shown: np.ndarray,
+    variable: Variable,
+    joined: bool = True,
+) -> None:
+    """The designs `shown`, whose coordinates are `x`."""
+    order = np.argsort(x)
+    x, shown = x[order], shown[order]
+    band = result.lower[shown], result.upper[shown]
+    if joined and variable.kind != "category":
+        axes.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
+        axes.plot(x, result.means[shown], color=BLUE, label="estimated mean")
+    else:
+        axes.vlines(x, *band, BLUE, alpha=0.4, label="95% interval")
+        axes.plot(x, result.means[shown], "_", color=BLUE, label="estimated mean")
+    axes.scatter(
+        x, result.sample_means[shown], _sizes(result)[shown], GREY, alpha=0.6, label="sample mean"
+    )
+    axes.plot(x[shown == result.best_index], result.means[result.best_index], **_STAR)
+    _cross_out(axes, result, shown, x, result.means[shown])
+
+
+def _cross_out(
+    axes: "Axes", result: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    if result.feasible is not None:
+        out = result.feasible[shown] < 0.5
+        axes.plot(x[out], y[out], "x", color="black", markersize=6, label="probably infeasible")
+
+
+def _name_axis(axis: "Axis", variable: Variable) -> None:
+    axis.set_label_text(literal(variable.name))
+    if variable.kind == "category":
+        axis.set_ticks(range(len(variable.labels)), list(map(literal, variable.labels)))
+
+
+def _sizes(result: Findings) -> np.ndarray:
+    return 8 + 60 * np.sqrt(result.counts / result.counts.max())
+
+
+def _value_name(result: Findings) -> str:
+    return literal(next(iter(result.outputs), "value"))

@@ -2,87 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.fits.penalties import capped, penalty_ceiling
+from ocbag_jax._src.designs.listing import Designs, Geometry
+from ocbag_jax._src.fits.penalties import capped, lowest_mean, penalty_ceiling
+from ocbag_jax._src.fits.scaling import standardised
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.samples.numbered import Numbered
+from ocbag_jax._src.samples.summary import Summary
 
 LARGEST_VALUE = 1e100  # beyond this a value is clipped, so that its square cannot overflow
 _PENALTY_HEADROOM = 1e3  # over the ceiling: still plainly a penalty, yet within float32's reach
-
-
-@dataclasses.dataclass(frozen=True)
-class Record:
-    designs: np.ndarray
-    grid: Grid
-    maximize: bool
-    tolerance: float
-    seed: int
-    table: Summary  # in the caller's order and units
-    paid_gradients: int = 0  # which may be more than the table holds
-
-    @staticmethod
-    def empty(designs: ArrayLike, maximize: bool, tolerance: float, seed: int) -> "Record":
-        checks.one_of("maximize", maximize, False, True)
-        points = checks.design_array(designs)
-        settings = float(checks.tolerance_size(tolerance)), checks.seed_number(seed)
-        return Record(points, Grid.of(points), maximize, *settings, Summary.empty(len(points), np))
-
-    @property
-    def replications(self) -> int:
-        return int(np.sum(self.table.count))
-
-    @property
-    def has_gradients(self) -> bool:
-        return bool(np.any(self.table.gradient_count))
-
-    def spent(self, gradient_cost: float) -> float:
-        return self.replications + self.paid_gradients * gradient_cost
-
-    def with_summary(self, by_design: Summary) -> "Record":
-        paid = self.paid_gradients + int(np.sum(by_design.gradient_count))
-        return dataclasses.replace(self, table=self.table.merge(by_design), paid_gradients=paid)
-
-    def with_runs(self, index: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> "Record":
-        """A gradient of NaN is a missing one."""
-        values, gradients = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, gradients))
-        runs = Summary.singles(values, gradients, ~np.isnan(gradients))
-        return self.with_summary(runs.grouped(index, len(self.designs))) if len(index) else self
-
-    def values_only(self) -> "Record":
-        return dataclasses.replace(self, table=self.table.values_only())
-
-    @functools.cached_property
-    def scaled(self) -> "Scaled":
-        """The data as a policy sees them: centred and scaled before they are cast."""
-        sign, dtype = -1.0 if self.maximize else 1.0, checks.float_dtype()
-        losses = self.table.rescaled(0, sign, sign * np.float64(self.grid.half_width))
-        losses, penalised = capped(losses, _PENALTY_HEADROOM * penalty_ceiling(losses))
-        means, origin, unit = np.asarray(losses.value_mean[losses.count > 0]), 0.0, 1.0
-        if means.size:
-            variance = losses.value_scatter.sum() / max(degrees_of_freedom(losses.count).sum(), 1)
-            size = np.ptp(means) + np.sqrt(variance) + np.abs(losses.gradient_mean).max()
-            origin, unit = means.min(), size or 1.0
-        order = slice(None) if self.grid.order is None else self.grid.order
-        table = jax.tree.map(
-            lambda x: x[order].astype(dtype if x.dtype.kind == "f" else x.dtype),
-            losses.rescaled(origin, 1 / unit, 1 / unit),
-        )
-        numbers = jax.tree.leaves(
-            [
-                np.int32(self.replications),
-                *(dtype.type(number) for number in (0, 1, min(self.tolerance / unit, 1e9))),
-                *(np.uint32(self.seed % 2**32), np.int32(Status.OK), np.int32(-1)),
-            ]
-        )
-        state = State(self.grid, table, *numbers)
-        return Scaled(state, sign * origin, sign * unit, np.asarray(penalised))
+_LARGEST_SCALED = 1e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,3 +29,164 @@ class Scaled:
     origin: float
     unit: float  # negative when higher is better
     penalised: np.ndarray  # in the caller's order: the designs whose means the state has capped
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """Its arrays are in the caller's order and units."""
+
+    problem: Problem  # for its designs, its direction and its bounds
+    tolerance: float
+    seed: int
+    table: Summary
+    output_names: tuple[str, ...]  # of `table.outputs`
+    failures: np.ndarray
+    # Runs to pretend at each design that always fails, so that a policy sees it as a penalty.
+    pretended: np.ndarray
+    allowed: np.ndarray | None = None  # the designs that may be selected, if not all may
+    paid_gradients: int = 0  # which may be more than the table holds
+
+    @staticmethod
+    def empty(
+        problem: Problem, tolerance: float, seed: int | None, numbered: bool = False
+    ) -> "Record":
+        size, shape = problem.grid.size, problem.grid.gradient_shape
+        table = Summary.empty(size, np, shape, len(problem.constrained))
+        settings = float(checks.tolerance_size(tolerance)), checks.seed_number(seed)
+        record = Record(problem, *settings, table, problem.constrained, table.count, table.count)
+        return record.with_numbering() if numbered else record
+
+    @property
+    def designs(self) -> Designs:
+        return self.problem.designs
+
+    @property
+    def grid(self) -> Geometry:
+        return self.problem.grid
+
+    @property
+    def replications(self) -> int:
+        """Those that gave a value."""
+        return int(np.sum(self.table.count))
+
+    @property
+    def has_gradients(self) -> bool:
+        return bool(np.any(self.table.gradient_count))
+
+    @property
+    def barred(self) -> np.ndarray:
+        """The designs that get no more runs."""
+        return (self.pretended > 0) | (self.allowed is not None and ~self.allowed)
+
+    @property
+    def spent(self) -> float:
+        gradients = self.paid_gradients * float(np.asarray(self.problem.gradient_cost))
+        return self.replications + int(self.failures.sum()) + gradients
+
+    def with_numbering(self) -> "Record":
+        numbered = self.table.numbered or Numbered.empty(self.grid.size, self.table.value_mean)
+        return dataclasses.replace(self, table=dataclasses.replace(self.table, numbered=numbered))
+
+    def with_summary(
+        self, by_design: Summary, names: Sequence[str] = (), paid: int = 0
+    ) -> "Record":
+        """`names` are those of its outputs, and `paid` is the gradients that were paid for."""
+        every, blank = (
+            tuple(dict.fromkeys([*self.output_names, *names])),
+            Summary.empty(self.grid.size, np),
+        )
+
+        def aligned(table: Summary, its_names: Sequence[str]) -> Summary:
+            outputs = dict(zip(its_names, table.outputs, strict=True))
+            return dataclasses.replace(table, outputs=tuple(outputs.get(n, blank) for n in every))
+
+        added = aligned(by_design, names).shaped_like(self.table)
+        table = aligned(self.table, self.output_names).merge(added)
+        paid += self.paid_gradients
+        return dataclasses.replace(self, table=table, output_names=every, paid_gradients=paid)
+
+    def with_runs(
+        self,
+        index: np.ndarray,
+        values: np.ndarray,
+        gradients: np.ndarray,
+        outputs: Mapping[str, np.ndarray],
+        numbers: np.ndarray | None = None,
+        paid: int = 0,
+    ) -> "Record":
+        """`gradients` has a column for each partial derivative. NaN marks whatever is missing."""
+
+        def summary(index: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Summary:
+            values, slopes = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes))
+            return Summary.singles(values, slopes, ~np.isnan(slopes)).grouped(index, self.grid.size)
+
+        others = []
+        for column in outputs.values():
+            given = ~np.isnan(column)
+            others.append(summary(index[given], column[given], column[given] * np.nan))
+        numbered = None
+        if self.table.numbered is not None and numbers is not None:
+            clipped = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
+            numbered = Numbered.of(self.grid.size, index, numbers, clipped)
+        added = dataclasses.replace(
+            summary(index, values, gradients), outputs=tuple(others), numbered=numbered
+        )
+        return self.with_summary(added, list(outputs), paid)
+
+    def values_only(self) -> "Record":
+        return dataclasses.replace(self, table=self.table.keeping_gradients(False))
+
+    @functools.cached_property
+    def scaled(self) -> Scaled:
+        """The data as a policy sees them: centred and scaled before they are cast."""
+        sign, dtype = -1.0 if self.problem.maximize else 1.0, checks.float_dtype()
+        losses = self.table.rescaled(0, sign, sign * np.asarray(self.grid.half_width, np.float64))
+        losses = losses if self.has_gradients else losses.values_only()
+        table, origin, unit, penalised = self._in_own_units(losses)
+        outputs, bounds = [], self.problem.bounds
+        if bounds is not None:
+            bounds = np.array(bounds)
+            for row, (lower, upper) in enumerate(bounds):
+                # Turned so that failing designs and penalties lie on the infeasible side.
+                turn = -1.0 if np.isinf(upper) else 1.0
+                output, zero, one, _ = self._in_own_units(
+                    losses.outputs[row].rescaled(0, turn, 1), turn * min(lower, upper, key=abs)
+                )
+                ends = np.sort((turn * bounds[row] - zero) / one)
+                bounds[row] = np.where(
+                    np.isinf(ends), ends, ends.clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+                )
+                outputs.append(output)
+        order = slice(None) if self.grid.order is None else self.grid.order
+
+        def cast(field: np.ndarray) -> np.ndarray:
+            if field.dtype.kind != "f":
+                return field[order].astype(np.int32)
+            return field[order].clip(-(_LARGEST_SCALED**2), _LARGEST_SCALED**2).astype(dtype)
+
+        state = State(
+            self.grid,
+            jax.tree.map(cast, dataclasses.replace(table, outputs=tuple(outputs))),
+            np.int32(table.count.sum()),
+            *(dtype.type(number) for number in (0, 1, min(self.tolerance / unit, _LARGEST_SCALED))),
+            *(np.uint32(self.seed % 2**32), np.int32(Status.OK), np.int32(-1)),
+            bounds=None if bounds is None else bounds.astype(dtype),
+            allowed=None if self.allowed is None else self.allowed[order],
+        )
+        return Scaled(state, sign * origin, sign * unit, penalised | (self.pretended > 0))
+
+    def _in_own_units(
+        self, losses: Summary, bound: float | None = None
+    ) -> tuple[Summary, float, float, np.ndarray]:
+        """With penalties capped, though never to within a `bound`, and failing designs as such."""
+        lowest, ceiling = lowest_mean(losses), _PENALTY_HEADROOM * penalty_ceiling(losses)
+        beyond = 0 if bound is None else 10 * abs(bound - lowest)
+        losses, penalised = capped(losses, np.maximum(ceiling, beyond))
+        if self.pretended.any():
+            height = max(100 * standardised(losses)[2], beyond)
+            means = np.where(self.pretended > 0, lowest + height, losses.value_mean)
+            losses = dataclasses.replace(
+                losses, count=losses.count + self.pretended, value_mean=means
+            )
+        table, origin, unit = standardised(losses)
+        return table, float(origin), float(unit), np.asarray(penalised)

@@ -1,17 +1,20 @@
 """From the end of a selection to its result, with every reason to doubt it."""
 
+import copy
 import dataclasses
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning
-from ocbag_jax._src.policies.protocol import Z_95
+from ocbag_jax._src.designs.listing import describe, design_at
+from ocbag_jax._src.policies.defaults import as_named, default_policy
+from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
-from ocbag_jax._src.problems.simulator import Simulator
+from ocbag_jax._src.samples.normal import Z_95
 from ocbag_jax._src.selection.confirmation import Assessment
 from ocbag_jax._src.selection.result import Result
 
@@ -23,37 +26,58 @@ _NEVER_VARIED = (
 
 
 def report(
-    assessment: Assessment,
-    spent: float,
-    stopped_by: str | None = None,
-    simulator: Simulator | None = None,
-    known_doubts: Sequence[str] = (),
-) -> Result:
-    """The result, with its warnings raised. A `Selector` does not know its `simulator`."""
-    result, policy = _result(assessment, spent, stopped_by), assessment.rules.policy
-    doubts, table = list(known_doubts), assessment.record.table
-    if result.lack_of_fit:
-        doubts.append(
-            f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
-            "selection and PCS may be wrong. The default policy, SplineOCBAG, does not assume one."
-            + (" Wrong gradients show this way too." if policy.uses_gradients else "")
-        )
+    assessment: Assessment, stopped_by: str | None = None, known_doubts: Sequence[str] = ()
+) -> tuple[Result, list[str]]:
+    """The result, and those of its warnings that are to be raised."""
+    result, record = _result(assessment, stopped_by), assessment.record
     if assessment.gradient_check.refuted:
-        alone = _result(assessment.values_only, spent, stopped_by)
+        alone = _result(assessment.values_only, stopped_by)
         result = dataclasses.replace(result, gradients_disagree=True, values_only=alone)
-        doubts.append(_wrong_gradients(assessment, alone))
-    if isinstance(simulator, JaxSimulator) and _unresolved(result, checks.float_dtype()):
-        doubts.append(unresolved_values(checks.float_dtype(), result.means[result.best_index]))
-    if table.count.max() < 2:
-        doubts.append("No design has two replications yet, so the noise is unknown.")
+    doubts, tables = (
+        [*known_doubts, *_doubts(assessment, result)],
+        (record.table, *record.table.outputs),
+    )
+    varied = record.table.count.max() < 2 or any(table.value_scatter.any() for table in tables)
+    notices = [] if varied or record.problem.simulator.is_test_function else [_NEVER_VARIED]
+    for notice in notices:  # not raised, since a simulator without noise rightly gives such data
+        logging.getLogger("ocbag_jax").warning(notice)
+    return dataclasses.replace(result, warnings=(*doubts, *notices)), doubts
+
+
+def warned(result: Result, doubts: Sequence[str]) -> Result:
+    """Raise the warnings at the line of the user's call."""
     for doubt in doubts:
         warnings.warn(doubt, SelectionWarning, stacklevel=3)
-    varied = table.count.max() < 2 or table.value_scatter.any()
-    if not varied and not (simulator and simulator.is_test_function):
-        # Logged and not raised, since a simulator without noise rightly gives the same data.
-        logging.getLogger("ocbag_jax").warning(_NEVER_VARIED)
-        doubts.append(_NEVER_VARIED)
-    return dataclasses.replace(result, warnings=tuple(doubts))
+    return result
+
+
+def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
+    record, policy = assessment.record, as_named(assessment.rules.policy)
+    if result.feasible is not None and result.feasible[result.best_index] < 0.5:
+        yield (
+            f"No design looks feasible. The likeliest to be is {describe(result.best_design)}, with "
+            f"probability {result.feasible[result.best_index]:.3f}. Loosen a bound, or add designs."
+        )
+    if result.lack_of_fit:
+        yield (
+            f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
+            f"selection and PCS may be wrong. The default policy, "
+            f"{type(default_policy(record.grid)).__name__}, does not assume one."
+            + (" Wrong gradients show this way too." if policy.uses_gradients else "")
+        )
+    if result.values_only is not None:
+        yield _wrong_gradients(assessment, result.values_only)
+    if record.failures.any():
+        yield (
+            f"{record.failures.sum():,} replications failed and were left out (result.failures). "
+            "Failures that depend on the outcome bias the mean of the others."
+        )
+    if isinstance(record.problem.simulator, JaxSimulator) and _unresolved(
+        result, checks.float_dtype()
+    ):
+        yield unresolved_values(checks.float_dtype(), result.means[result.best_index])
+    if record.table.count.max() < 2:
+        yield "No design has two replications yet, so the noise is unknown."
 
 
 def _wrong_gradients(assessment: Assessment, alone: Result) -> str:
@@ -62,7 +86,7 @@ def _wrong_gradients(assessment: Assessment, alone: Result) -> str:
     else:
         outcome = (
             "so the selection and its PCS may be wrong. The values alone select "
-            f"{alone.best_design:.10g}, with PCS {alone.pcs:.3f} (result.values_only)."
+            f"{describe(alone.best_design)}, with PCS {alone.pcs:.3f} (result.values_only)."
         )
     advice = "Check the gradient"
     if assessment.rules.finite_differences:
@@ -89,29 +113,45 @@ def _unchecked(assessment: Assessment) -> str | None:
     return "; ".join(gaps) or None
 
 
-def _result(assessment: Assessment, spent: float, stopped_by: str | None) -> Result:
-    found, record = assessment.estimate, assessment.record
-    counts, means = np.asarray(record.table.count, np.int64), np.asarray(found.means)
-    margin = Z_95 * np.asarray(found.stderr)
+def _result(assessment: Assessment, stopped_by: str | None) -> Result:
+    found, record, rules = assessment.estimate, assessment.record, assessment.rules
+    best, table, problem = int(found.best), record.table, record.problem
+    counts, means = np.asarray(table.count, np.int64), np.asarray(found.means)
+    margin, gap_margin = Z_95 * np.asarray(found.stderr), Z_95 * np.asarray(found.gap_stderr)
+    gaps, gap_margin[best] = (means[best] - means if problem.maximize else means - means[best]), 0
+    outputs = {problem.objective: float(means[best])} if problem.objective else {}
+    for name, output in zip(record.output_names, table.outputs, strict=True):
+        outputs[name] = float(output.value_mean[best]) if output.count[best] else np.nan
+    guaranteed = None
+    if isinstance(rules.policy, KN):
+        # A failure leaves one design's later replications out of step with the others'.
+        in_step = not (rules.common_random_numbers and record.failures.any())
+        guaranteed = bool(found.stopping_pcs == 1) and in_step
     return Result(
-        best_index=int(found.best),
-        best_design=float(record.designs[int(found.best)]),
+        best_index=best,
+        best_design=design_at(record.designs, best),
         pcs=float(found.pcs),
         confirmed=bool(assessment.review.confirmed),
         unchecked=_unchecked(assessment),
+        guaranteed=guaranteed,
         counts=counts,
-        spent=round(spent, 9),
+        failures=np.asarray(record.failures, np.int64),
+        spent=round(record.spent, 9),
         stopped_by=stopped_by,
-        designs=record.designs.copy(),
+        designs=copy.deepcopy(record.designs),
         means=means,
         lower=means - margin,
         upper=means + margin,
-        sample_means=np.where(counts > 0, record.table.value_mean, np.nan),
+        gap_lower=gaps - gap_margin,
+        gap_upper=gaps + gap_margin,
+        sample_means=np.where(counts > 0, table.value_mean, np.nan),
+        feasible=np.asarray(found.feasible, np.float64) if problem.constrained else None,
+        outputs=outputs,
         lack_of_fit=bool(found.fit_p_value < LACK_OF_FIT_LEVEL),
         gradients_disagree=False,
         values_only=None,
         warnings=(),
-        policy=repr(assessment.rules.policy),
+        policy=repr(as_named(rules.policy)),
     )
 
 

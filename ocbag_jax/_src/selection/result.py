@@ -2,19 +2,21 @@
 
 import dataclasses
 import html
-import os
-from typing import TYPE_CHECKING, Any
+import importlib.util
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ocbag_jax._src.designs.listing import coordinates_of, variables_of
+from ocbag_jax._src.designs.table import DesignTable
+from ocbag_jax._src.display.figures import OptionalPath
 from ocbag_jax._src.display.text_tables import aligned, html_table
 from ocbag_jax._src.selection.findings import Findings
 from ocbag_jax._src.selection.plot import plot_result
+from ocbag_jax._src.selection.text import contenders, footnote, headline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CONTENDERS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,14 +30,20 @@ class Result(Findings):
         confirmed: Whether it has `confirm` runs of its own, the other designs have been looked at,
             and the values support it without the gradients. Always True with `confirm=0`.
         unchecked: If it is not confirmed, what is still missing.
-        counts: The replications at each design.
-        spent: Their cost, in the units of the budget.
+        guaranteed: With KN, whether its guarantee was earned before the budget ended; else None.
+        counts: The replications at each design that gave a value.
+        failures: Those that failed, under `on_failure="skip"`.
+        spent: The cost of both, in the units of the budget.
         stopped_by: "budget" or "confidence"; None from a `Selector`.
         designs: All the designs.
         means: Each design's estimated mean.
         lower: The lower end of its 95% interval.
         upper: The upper end.
+        gap_lower: The lower end of a 95% interval for how much worse than the selection it is.
+        gap_upper: The upper end. Gaps are often known far better than the means themselves.
         sample_means: Each design's own average; NaN where it was never simulated.
+        feasible: With constraints, the probability that each design meets them all; else None.
+        outputs: The mean of every named output at the selected design.
         lack_of_fit: Whether the data reject the policy's quadratic.
         gradients_disagree: Whether the gradients contradict the values.
         values_only: In that case, the selection that the values alone support.
@@ -43,68 +51,65 @@ class Result(Findings):
         policy: The policy, as text.
     """
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """Plain data for JSON. Numbers that are not finite become None."""
         return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """The fit with its band, the sample means, the selection, and where the budget went.
+    def to_dataframe(self) -> object:
+        """A row for each design: a frame of pandas, or of polars if only that is installed."""
+        found = {
+            "mean": self.means,
+            "lower": self.lower,
+            "upper": self.upper,
+            "gap_lower": self.gap_lower,
+            "gap_upper": self.gap_upper,
+            "sample_mean": self.sample_means,
+            "count": self.counts,
+            "failures": self.failures,
+            **({} if self.feasible is None else {"feasible": self.feasible}),
+            "selected": np.arange(len(self.counts)) == self.best_index,
+        }
+        columns: dict[str, object] = {
+            variable.name: [variable.value(x) for x in column]
+            for variable, column in zip(
+                variables_of(self.designs), coordinates_of(self.designs).T, strict=True
+            )
+        }
+        columns |= {f"result_{name}" if name in columns else name: a for name, a in found.items()}
+        for library in ("pandas", "polars"):
+            if importlib.util.find_spec(library):
+                return importlib.import_module(library).DataFrame(columns)
+        raise ImportError("to_dataframe needs pandas or polars: install one, or use to_dict")
 
-        With a `path` the figure is saved there; without, it is left to `matplotlib.pyplot`.
+    def plot(self, path: OptionalPath = None) -> "Figure":
+        """The estimated means, the selection, and where the budget went.
+
+        One variable gives a curve, two a surface, and more a slice through the selection for each.
+        Named designs get an interval each. With a `path` the figure is saved there; without, it is
+        left to `matplotlib.pyplot`.
         """
         return plot_result(self, path)
 
     def __repr__(self) -> str:
-        lines = [self._headline(), "", aligned(self._contenders())]
+        lines = [*headline(self), "", aligned(contenders(self)), *footnote(self)]
         return "\n".join(lines + [f"\nWarning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        headline = html.escape(self._headline()).replace("\n", "<br>")
-        return f"<p>{headline}</p>{html_table(self._contenders())}{notes}"
-
-    def _headline(self) -> str:
-        pcs = "above 0.999" if self.pcs > 0.999 else f"{self.pcs:.3f}"
-        doubt = ", but see the warning" if self.warnings else ""
-        ending = {
-            "budget": ", which ended the budget",
-            "confidence": ", which reached the confidence",
-        }
-        return (
-            f"Best design: {self.best_design:.10g} (index {self.best_index}), PCS {pcs}{doubt}\n"
-            f"{self.counts.sum():,} replications cost {self.spent:,.10g}"
-            f"{ending.get(self.stopped_by or '', '')}. Policy: {self.policy}"
-            + (f"\nNot confirmed: {self.unchecked}." if self.unchecked else "")
-        )
-
-    def _contenders(self) -> list[list[str]]:
-        distance = np.abs(self.means - self.means[self.best_index])
-        distance[self.best_index] = -1
-        shown = np.argsort(distance, kind="stable")[:_CONTENDERS]
-        width = (self.upper - self.lower)[self.best_index]
-        size = np.abs(self.means[shown]).max()
-        digits = (
-            int(np.clip(3 + np.log10(size / width), 4, 10)) if size and 0 < width < np.inf else 6
-        )
-        rows = [
-            [
-                "*" * bool(i == self.best_index),
-                f"{i}",
-                f"{self.designs[i]:.10g}",
-                f"{self.means[i]:.{digits}g}",
-                f"{self.lower[i]:.{digits}g} to {self.upper[i]:.{digits}g}",
-                f"{self.counts[i]:,}",
-            ]
-            for i in shown
-        ]
-        return [["", "index", "design", "mean", "95% interval", "runs"], *rows]
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in footnote(self))
+        notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        return f"<p>{'<br>'.join(map(html.escape, headline(self)))}</p>{html_table(contenders(self))}{notes}"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
+    """As JSON can hold it."""
     if isinstance(value, Result):
         return value.to_dict()
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | DesignTable):
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if isinstance(value, int | str | None) else str(value)

@@ -1,12 +1,16 @@
 """The loop of a single selection: plan a batch, simulate it, and decide whether to stop."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.selection.confirmation import Assessment
+from ocbag_jax._src.selection.failures import check_can_avoid, runs_elsewhere
+from ocbag_jax._src.selection.runs import cost_of
 from ocbag_jax._src.selection.sources import Source
 
 
@@ -29,11 +33,36 @@ def play_to_each(
         while not confident and (most := _room(problem, source, current, budget)) > 0:
             if not cut:
                 uncut = current, batch
-            counts = current.plan(most=most)
+            counts = _plan(current, most)
             record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
             current, cut = Assessment(current.rules, record), cut or counts.sum() == most
-            confident, batch = batch > 0 and current.may_stop, batch + 1
-        yield Ending(current, confident)
+            confident, batch = (
+                (batch > 0 or isinstance(current.rules.policy, KN)) and current.may_stop,
+                batch + 1,
+            )
+        yield Ending(_settled(current, source), confident)
+
+
+def _plan(current: Assessment, most: int) -> np.ndarray:
+    record = current.record
+    if record.failures.any() and not record.replications:
+        return runs_elsewhere(record, most)
+    if record.pretended.any():
+        check_can_avoid(current.rules.policy, record)
+    return current.plan(most=most)
+
+
+def _settled(current: Assessment, source: Source) -> Assessment:
+    """At the end, a design that has only ever failed may not be selected."""
+    record = current.record
+    if not record.replications:
+        source.give_up()
+    only_failed = (record.table.count == 0) & (record.failures > 0)
+    if not only_failed[int(current.estimate.best)]:
+        return current
+    record = dataclasses.replace(record, pretended=2 * only_failed)
+    check_can_avoid(current.rules.policy, record)
+    return Assessment(current.rules, record)
 
 
 def _buys_gradients(problem: Problem, current: Assessment) -> bool:
@@ -45,10 +74,6 @@ def _buys_gradients(problem: Problem, current: Assessment) -> bool:
 
 def _room(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
     """How many more replications the record can take, those that wait in a log included."""
-    gradient_cost, (waiting, with_gradients) = (
-        float(np.asarray(problem.gradient_cost)),
-        source.waiting,
-    )
-    paid = current.record.spent(gradient_cost) + waiting + with_gradients * gradient_cost
-    cost = replication_cost(problem, _buys_gradients(problem, current))
-    return waiting + affordable(budget, cost, paid)
+    waiting, cost = source.waiting, replication_cost(problem, _buys_gradients(problem, current))
+    paid = current.record.spent + cost_of(waiting, float(np.asarray(problem.gradient_cost)))
+    return len(waiting) + affordable(budget, cost, paid)

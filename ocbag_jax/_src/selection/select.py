@@ -2,28 +2,30 @@
 
 import contextlib
 import logging
-import os
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from typing import Any
-
-import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import release_programs_if_crowded
+from ocbag_jax._src.compiler.options import outside_any_mesh, release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
-from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.start import check_pair
+from ocbag_jax._src.policies.defaults import prepared
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.spline import SplineOCBAG
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.selection.confirmation import Assessment, Rules
+from ocbag_jax._src.selection.failures import can_be_skipped
+from ocbag_jax._src.selection.jax_source import JaxSource
+from ocbag_jax._src.selection.pool import executor_for
 from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.report import report
+from ocbag_jax._src.selection.report import report, warned
 from ocbag_jax._src.selection.result import Result
 from ocbag_jax._src.selection.rounds import play_to_each
-from ocbag_jax._src.selection.run_log import open_log
-from ocbag_jax._src.selection.sources import Advance, JaxSource, Log, PythonSource, Source
+from ocbag_jax._src.selection.run_log import PathLike, RunLog, logged_seed, open_log
+from ocbag_jax._src.selection.sources import PythonSource, Source
 from ocbag_jax._src.selection.status_errors import replications_within
 
 _LOGGER = logging.getLogger("ocbag_jax")
@@ -31,16 +33,20 @@ _LOGGER = logging.getLogger("ocbag_jax")
 
 def select(
     problem: Problem,
-    policy: Policy | None = None,
+    policy: Policy | str | None = None,
     budget: int = 1000,
-    seed: int = 0,
+    seed: int | None = 0,
     confidence: float | None = None,
     *,
     tolerance: float = 0.0,
     executor: Executor | None = None,
-    log: str | os.PathLike[str] | None = None,
+    log: PathLike | None = None,
     progress: bool | None = None,
     confirm: int | None = None,
+    on_failure: str = "raise",
+    common_random_numbers: bool = False,
+    workers: int | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Spend a budget on a problem, and select its best design.
 
@@ -48,9 +54,10 @@ def select(
 
     Args:
         problem: The designs and their simulator.
-        policy: By default `SplineOCBAG()`.
+        policy: A policy or its name. By default `SplineOCBAG` for one variable, `KrigingOCBAG`
+            for several, and `TopTwo` for named designs.
         budget: The most to spend. A value costs 1, and a value with its gradient 1 + κ.
-        seed: Fixes all the randomness.
+        seed: Fixes all the randomness. None draws a fresh one, or takes that of the log.
         confidence: Stop early once the PCS reaches this, such as 0.95, and the selection is
             confirmed.
         tolerance: A design whose mean is this close to the best counts as correct.
@@ -60,73 +67,109 @@ def select(
         confirm: The runs that the selected design needs to count as confirmed. The values must
             also support it without the gradients. By default 60, or for `from_function` 0,
             which turns confirmation off. Use 3/p to catch events as rare as p.
+        on_failure: "raise", or "skip" to log and pay for a failed replication, and go on.
+        common_random_numbers: Give replication j of every design the same random numbers, and
+            compare the designs run for run.
+        workers: Run a Python simulator in this many processes.
+        timeout: The seconds after which a replication is ended, and counts as failed.
 
     >>> import ocbag_jax as ocbag
     >>> select(ocbag.problems.asymmetric(), budget=2000).best_index
     15
     """
-    policy = SplineOCBAG() if policy is None else policy
-    check_pair(problem, policy)
-    executor = checked_executor(executor, problem)
-    budget = checks.whole_number("budget", budget, -(2**63))
-    replications = replications_within(budget, problem, policy)
-    rules = rules_for(problem, policy, confirm, checks.confidence_level(confidence))
+    grid = checked_problem(problem).grid
+    if isinstance(policy, int | float):
+        raise TypeError(f"the second argument is the policy: for a budget, write budget={policy}")
+    named = resolved(policy, grid)
+    check_pair(problem, named)
+    checks.one_of("on_failure", on_failure, "raise", "skip")
+    budget, skip = checks.whole_number("budget", budget, -(2**63)), on_failure == "skip"
+    confidence, tolerance = (
+        checks.confidence_level(confidence),
+        float(checks.tolerance_size(tolerance)),
+    )
+    rules = rules_for(problem, named, confirm, confidence, tolerance, bool(common_random_numbers))
     release_programs_if_crowded()
-    record = Record.empty(problem.designs, problem.maximize, tolerance, seed)
+    seed = logged_seed(log) if seed is None and log is not None else seed
+    record = Record.empty(problem, tolerance, seed, rules.numbers_runs)
     with contextlib.ExitStack() as stack:
-        opened = None
+        stack.enter_context(outside_any_mesh())
+        replications = replications_within(budget, problem, rules.policy)
+        pool, opened = stack.enter_context(executor_for(problem, executor, workers, timeout)), None
         if log is not None:
-            opened = stack.enter_context(open_log(log, problem, record.seed, budget))
-            if opened.runs:
-                _LOGGER.info(
-                    "Resuming from the %s replications in %s.", f"{len(opened.runs):,}", log
-                )
+            opened = stack.enter_context(
+                open_log(log, problem, record.seed, budget, rules.common_random_numbers)
+            )
+            _check_order(opened, rules.policy, log)
+        stack.enter_context(_saying_how_to_go_on(log))
         advance = stack.enter_context(progress_bar("Replications", replications, progress))
-        source, record, batch = _source(problem, policy, record, executor, opened, advance)
+
+        source: Source
+        simulated, batch = problem, 0
+        if not isinstance(problem.simulator, PythonSimulator):
+            source = compiled = JaxSource(problem, rules.policy, record.seed, advance)
+            simulated = (
+                compiled.one_at_a_time() if opened or skip or rules.numbers_runs else problem
+            )
+        if isinstance(simulated.simulator, PythonSimulator):
+            source = PythonSource(simulated, rules, (record.seed,), pool, opened, skip, advance)
+            advance(len(source.waiting))
+            record, batch = source.replay(record)
         (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
-    return report(
-        ending.assessment,
-        spent=ending.assessment.record.spent(float(np.asarray(problem.gradient_cost))),
-        stopped_by="confidence" if ending.confident else "budget",
-        simulator=problem.simulator,
-        known_doubts=opened.doubts if opened else (),
-    )
+        result, doubts = report(
+            ending.assessment,
+            "confidence" if ending.confident else "budget",
+            opened.doubts if opened else (),
+        )
+    return warned(result, doubts)
 
 
-def rules_for(problem: Problem, policy: Policy, confirm: object, confidence: float | None) -> Rules:
-    simulator = problem.simulator
-    differences = isinstance(simulator, PythonSimulator) and simulator.steps is not None
-    return Rules(
-        policy, checked_confirm(confirm, simulator.is_test_function), confidence, differences
-    )
-
-
-def _source(
+def rules_for(
     problem: Problem,
     policy: Policy,
-    record: Record,
-    executor: Executor | None,
-    log: Log | None,
-    advance: Advance,
-) -> tuple[Source, Record, int]:
-    """Where the replications come from, and the record and the batch to go on from."""
-    if not isinstance(problem.simulator, PythonSimulator):
-        compiled = JaxSource(problem, policy, record.seed, advance)
-        if log is None:
-            return compiled, record, 0
-        problem = compiled.one_at_a_time(problem)
-    source = PythonSource(problem, policy, (record.seed,), executor, log, advance)
-    advance(len(log.runs) if log else 0)
-    return source, *source.replay(record)
+    confirm: object,
+    confidence: float | None,
+    tolerance: float,
+    common: bool,
+) -> Rules:
+    simulator = problem.simulator
+    return Rules(
+        prepared(policy, problem.grid, bool(problem.constrained), common, confidence, tolerance),
+        checked_confirm(confirm, simulator.is_test_function),
+        confidence,
+        finite_differences=getattr(simulator, "differences", None) is not None,
+        common_random_numbers=common,
+    )
 
 
-def checked_executor(executor: Any, problem: Problem) -> Executor | None:
-    if executor is None:
-        return None
-    if not isinstance(problem.simulator, PythonSimulator):
-        raise ValueError("executor (or --workers) is for Python simulators; JAX runs this problem")
-    if hasattr(executor, "get_executor"):  # a Dask client
-        return executor.get_executor()
-    if not isinstance(executor, Executor):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    return executor
+def _check_order(log: RunLog, policy: Policy, path: PathLike) -> None:
+    if log.runs:
+        _LOGGER.info("Resuming from the %s replications in %s.", f"{len(log.runs):,}", path)
+    if isinstance(policy, KN) and log.runs and not any(run.failure for run in log.runs):
+        # After its start, KN makes one run of each survivor in a round.
+        rounds = {(run.batch, run.replication) for run in log.runs if run.batch}
+        starts = (run.replication < policy.initial for run in log.runs if not run.batch)
+        if (
+            not all(starts)
+            or len(rounds) > len(dict(rounds))
+            or min(dict(rounds).values(), default=policy.initial) < policy.initial
+        ):
+            raise ValueError(
+                f"KN's guarantee needs its own order of runs, and {path} has another: use a new log"
+            )
+
+
+@contextlib.contextmanager
+def _saying_how_to_go_on(log: PathLike | None) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if log is not None:
+            error.add_note(
+                f"The finished replications are in {log}. Make the same call to go on from them."
+            )
+        elif isinstance(error, KeyboardInterrupt) or can_be_skipped(error):
+            error.add_note(
+                "With log= (or --log), finished replications are kept and a run can resume."
+            )
+        raise

@@ -1,29 +1,45 @@
 """Ask and tell from Python, for people who keep their own loop."""
 
+import dataclasses
+from collections.abc import Hashable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import release_programs_if_crowded
+from ocbag_jax._src.compiler.options import outside_any_mesh, release_programs_if_crowded
+from ocbag_jax._src.designs.listing import design_at, label
+from ocbag_jax._src.designs.locating import Locator
+from ocbag_jax._src.designs.table import Design, DesignTable
 from ocbag_jax._src.loop.confirmation import BEGINS_AT_PCS, checked_confirm
-from ocbag_jax._src.policies.defaults import default_policy
-from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.defaults import prepared
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.problem import Constraints, described
+from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.selection.confirmation import Assessment, Rules
 from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.report import report
+from ocbag_jax._src.selection.report import report, warned
 from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.told import Streams, read_told
 
 
 class Selector:
     """Tell it replications, at any designs and in any order; ask it where to simulate next.
 
     Args:
-        designs: Distinct numbers, in any order.
-        policy: By default `SplineOCBAG()`.
+        designs: Distinct designs of any kind that a `Problem` takes, in any order.
+        policy: A policy or its name. By default the one for that kind of designs.
         maximize: Whether higher is better.
         tolerance: A design this close to the best counts as correct.
         confirm: The runs that the selected design needs to count as confirmed, as in `select`.
             Once the PCS reaches 0.95, `ask` plans the runs that would confirm. 0 turns that off.
+        objective: When the values told are dictionaries of outputs, the one to optimise.
+        constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
+        common_random_numbers: Whether each design's j-th replication uses the same random numbers.
+            Telling a `replication` or a `seed` says so too.
+        among: Select and plan only among these designs. Runs at the others still inform the fit.
 
     >>> selector, rng = Selector([0.0, 1.0, 2.0, 3.0]), np.random.default_rng(0)
     >>> for _ in range(4):
@@ -35,81 +51,120 @@ class Selector:
 
     def __init__(
         self,
-        designs: ArrayLike,
-        policy: Policy | None = None,
+        designs: object,
+        policy: Policy | str | None = None,
         *,
         maximize: bool = False,
         tolerance: float = 0.0,
         confirm: int | None = None,
+        objective: str | None = None,
+        constraints: Constraints = None,
+        common_random_numbers: bool = False,
+        among: object = None,
     ) -> None:
-        record, floor = Record.empty(designs, maximize, tolerance, seed=0), checked_confirm(confirm)
-        policy = default_policy(record.grid) if policy is None else checked_policy(policy)
-        self._now = Assessment(Rules(policy, floor, BEGINS_AT_PCS if floor else None), record)
+        problem, self._reader = described(designs, maximize, 0.0, objective, constraints)
+        self._policy, self._confirm = resolved(policy, problem.grid), checked_confirm(confirm)
+        if isinstance(self._policy, KN):
+            raise ValueError(
+                "KN's guarantee needs its own order of runs: use it in select or a study"
+            )
+        self._locator, self._streams = Locator(problem.designs), Streams()
+        record = Record.empty(problem, tolerance, 0, numbered=bool(common_random_numbers))
+        if among is not None:
+            allowed = np.isin(np.arange(problem.grid.size), self._locator.indices(among))
+            record = dataclasses.replace(record, allowed=allowed)
+        self._keep(record)
         release_programs_if_crowded()
 
-    def ask(self, size: int | None = None) -> np.ndarray:
+    def ask(self, size: int | None = None) -> np.ndarray | list[Design]:
         """The design of each replication to make next: `size` of them, or the policy's batch.
 
         It changes nothing, so it gives the same answer until more is told.
         """
         wanted = None if size is None else checks.whole_number("size", size, 1, 10**8)
-        counts = self._now.plan(wanted, least=self._now.runs_to_confirm)
-        return np.repeat(self._now.record.designs, counts)
+        with outside_any_mesh():
+            counts = self._now.plan(wanted, least=self._now.runs_to_confirm)
+        designs, index = self._now.record.designs, np.repeat(np.arange(len(counts)), counts)
+        return (
+            [design_at(designs, i) for i in index]
+            if isinstance(designs, DesignTable)
+            else designs[index]
+        )
 
-    def tell(self, x: ArrayLike, value: ArrayLike, gradient: ArrayLike | None = None) -> None:
-        """Add one replication, or arrays of them. A gradient of None or NaN is a missing one.
+    def replications_for(self, x: object) -> list[Hashable]:
+        """With common random numbers, the replication or seed to use for each design of a plan.
 
-        A masked gradient is missing too, and a replication whose `x` or value is masked is left
-        out. If anything is refused, nothing is added.
+        They are those that other designs have had and this one has not, and then new integers.
         """
-        if isinstance(value, tuple) and len(value) == 2 and gradient is None and not np.ndim(x):
-            raise TypeError(
-                "value is a pair: write tell(x, value, gradient), or give two values as a list"
-            )
-        (points, no_x), (values, no_value), (gradients, _) = map(_unmasked, (x, value, gradient))
-        if gradient is None:
-            gradients = np.full(values.shape, np.nan)
-        if (
-            values.ndim != 1
-            or gradients.shape != values.shape
-            or points.shape not in ((1,), values.shape)
-        ):
+        return self._streams.next_for(self._locator.indices(x))
+
+    def tell(
+        self,
+        x: object,
+        value: object,
+        gradient: object = None,
+        *,
+        replication: object = None,
+        seed: object = None,
+    ) -> None:
+        """Add one replication, or lists of them. If anything is refused, nothing is added.
+
+        Args:
+            x: A design, or one for each replication.
+            value: A number, or with an `objective` a dictionary of outputs; or one for each
+                replication. A replication whose `x` or value is masked is left out.
+            gradient: Like `x`. None, NaN or a masked entry is a missing one.
+            replication: For common random numbers, a label that is the same wherever the random
+                numbers were.
+            seed: Another name for `replication`.
+        """
+        record, labels = self._now.record, seed if replication is None else replication
+        told = read_told(self._locator, self._reader, x, value, gradient, labels)
+        for row in np.flatnonzero(~told.is_finite())[:1]:
             raise ValueError(
-                "x, value and gradient must be numbers, or flat and equally long, but have shapes "
-                f"{points.shape}, {values.shape} and {gradients.shape}"
+                f"value and gradient must be finite, but are {told.values[row]} and "
+                f"{told.gradients[row].squeeze()} at design {label(record.designs, told.index[row])}"
+                + "".join(f", with {name} {column[row]}" for name, column in told.outputs.items())
             )
-        kept = ~(no_x | no_value)
-        points = checks.finite("x", np.broadcast_to(points, values.shape)[kept])
-        values, gradients = values[kept], gradients[kept]
-        for row in np.flatnonzero(~np.isfinite(values) | np.isinf(gradients))[:1]:
-            raise ValueError(
-                f"value and gradient must be finite, but are {values[row]} and {gradients[row]} "
-                f"at design {points[row]:g}"
-            )
-        record = self._now.record.with_runs(self._locate(points), values, gradients)
-        self._now = Assessment(self._now.rules, record)
+        numbers, streams = None, self._streams
+        if labels is not None or record.table.numbered is not None:
+            streams, numbers = streams.with_runs(told.index, told.labels, record.designs)
+            record = record.with_numbering()
+        self._keep(record.with_runs(told.index, told.values, told.gradients, told.outputs, numbers))
+        self._streams = streams
+
+    def tell_summary(self, x: object, mean: ArrayLike, sd: ArrayLike, count: ArrayLike) -> None:
+        """Add replications that are known only by their mean, standard deviation and number."""
+        record, index = self._now.record, self._locator.indices(x)
+        if record.problem.constrained:
+            raise ValueError("with constraints, tell each replication with its outputs")
+        columns = (
+            checks.finite("mean", mean),
+            checks.non_negative("sd", sd),
+            checks.positive("count", count),
+        )
+        index, means, sds, counts = np.broadcast_arrays(index, *columns)
+        counts = np.array([checks.whole_number("count", n, 1) for n in counts.tolist()], np.int32)
+        checks.whole_number(
+            "the replications", int(counts.sum(dtype=np.int64)) + record.replications, 0
+        )
+        blank = Summary.empty(len(index), np).without_tails()
+        rows = dataclasses.replace(
+            blank, count=counts, value_mean=means, value_scatter=sds**2 * (counts - 1)
+        )
+        self._keep(record.with_summary(rows.grouped(index, record.grid.size)))
 
     def result(self) -> Result:
         """The best design so far, its PCS, and the evidence."""
-        return report(self._now, float(self._now.record.replications))
+        with outside_any_mesh():
+            result, doubts = report(self._now)
+        return warned(result, doubts)
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
-        designs = self._now.record.designs
-        order = np.argsort(designs)
-        ordered = designs[order]
-        index = order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, points)]
-        # Room for a trip through float32, but never a noticeable part of the way to a neighbour.
-        slack = min(2e-7 * np.abs(designs).max(), np.diff(ordered).min(initial=np.inf) / 100)
-        for row in np.flatnonzero(np.abs(designs[index] - points) > slack)[:1]:
-            raise ValueError(
-                f"x = {points[row]:.12g} is not a design; the nearest is {designs[index[row]]:.12g}"
-            )
-        return index
-
-
-def _unmasked(numbers: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """Floats with NaN in the masked places, and those places."""
-    if isinstance(numbers, list | tuple) and any(map(np.ma.is_masked, numbers)):
-        numbers = np.ma.hstack(numbers)
-    array = np.ma.atleast_1d(np.ma.asarray(numbers, np.float64))
-    return array.filled(np.nan), np.ma.getmaskarray(array)
+    def _keep(self, record: Record) -> None:
+        common = record.table.numbered is not None
+        constrained = bool(record.problem.constrained) or record.allowed is not None
+        policy = prepared(self._policy, record.grid, constrained, common)
+        level = BEGINS_AT_PCS if self._confirm else None
+        self._now = Assessment(
+            Rules(policy, self._confirm, level, common_random_numbers=common), record
+        )

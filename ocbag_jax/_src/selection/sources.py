@@ -2,177 +2,153 @@
 
 import collections
 import dataclasses
-import functools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Protocol, cast
 
-import jax
 import numpy as np
 
-from ocbag_jax._src.loop.rollout import begin
-from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.state import Status
+from ocbag_jax._src.base.errors import SimulationError
+from ocbag_jax._src.policies.defaults import as_named
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.problems.python_simulator import Job, PythonSimulator
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Summary
-from ocbag_jax._src.samples.variates import Stream, seed_key
+from ocbag_jax._src.problems.python_simulator import Job, Outcome, PythonSimulator
+from ocbag_jax._src.selection import failures
+from ocbag_jax._src.selection.confirmation import Rules
 from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.status_errors import raise_for
+from ocbag_jax._src.selection.runs import Log, Run, has_gradient
 from ocbag_jax._src.selection.workers import run_jobs
 
 Advance = Callable[[int], None]  # told of each further replication made
 
 
-class Run(NamedTuple):
-    """One finished replication."""
-
-    batch: int
-    design: int
-    replication: int  # its number at that design, which with the seed names its stream
-    value: float
-    gradient: float  # NaN when there is none
-
-
-class Log(Protocol):
-    runs: Sequence[Run]
-
-    def append(self, run: Run) -> None: ...
-
-
 class Source(Protocol):
     @property
-    def waiting(self) -> tuple[int, int]:
-        """The logged replications that no record has taken in, and how many have a gradient."""
+    def waiting(self) -> Sequence[Run]:
+        """The logged replications that no record has taken in yet."""
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
         """`record`, with `counts` more replications at each design."""
 
-
-class JaxSource:
-    """Whole batches from a problem that JAX simulates."""
-
-    waiting = 0, 0
-
-    def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
-        self.offset, self.policy = float(np.asarray(problem.offset)), policy
-        self.instance, self.stream = _instance(problem, seed_key(seed))
-        self.gradients, self.advance = policy.uses_gradients and problem.has_gradients, advance
-
-    def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
-        drawn = self.draw(Plan(np.arange(len(counts), dtype=np.int32), counts), batch, True)  # type: ignore[arg-type]
-        drawn = drawn.keeping_gradients(gradients)
-        for index in np.flatnonzero(~np.isfinite(drawn.checksum()))[:1]:
-            raise_for(Status.NOT_FINITE, index, record.designs, self.policy)
-        self.advance(int(counts.sum()))
-        return record.with_summary(drawn)
-
-    def draw(self, plan: Plan, step: int, alone: bool) -> Summary:
-        drawn = _draw(self.instance, plan, self.stream, np.uint32(step), self.gradients, alone)
-        wide = jax.tree.map(
-            lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x, jax.device_get(drawn)
-        )
-        return jax.tree.map(
-            lambda x: np.where(wide.count > 0, x, 0), wide.rescaled(-self.offset, 1, 1)
-        )
-
-    def one_at_a_time(self, problem: Problem) -> Problem:
-        """The same problem as a Python function, so that each replication can be logged."""
-        indices = {float(x): index for index, x in enumerate(np.asarray(problem.designs))}
-
-        def simulate(x: float, rng: np.random.Generator) -> tuple[float, float]:
-            plan: Any = np.array([indices[x]], np.int32), np.ones(1, np.int32)
-            words = rng.integers(2**32, size=2, dtype=np.uint32)
-            self.stream = Stream(*words, np.uint32(0))  # type: ignore[call-arg, arg-type]
-            drawn = self.draw(Plan(*plan), 0, False)
-            return float(drawn.value_mean[0]), float(drawn.gradient_mean[0])
-
-        identity = problem.simulator.identity()
-        simulator = PythonSimulator(np.asarray(problem.designs), simulate, identity, steps=None)
-        return dataclasses.replace(problem, simulator=simulator)
+    def give_up(self) -> None:
+        """Raise the simulator's error, when no replication has given a value."""
 
 
-@jax.jit
-def _instance(problem: Problem, key: jax.Array) -> tuple[Problem, Stream]:
-    instance, _, stream = begin(problem, key, 0.0)
-    return instance, stream
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _draw(
-    problem: Problem, plan: Plan, stream: Stream, step: Any, gradients: bool, alone: bool
-) -> Summary:
-    return problem.simulator.draw(plan, stream.at(step), gradients, alone)
-
-
+@dataclasses.dataclass
 class PythonSource:
     """One replication at a time, each from a stream of its own. Logged ones are not run again."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        policy: Policy,
-        entropy: tuple[int, ...],
-        executor: Executor | None,
-        log: Log | None = None,
-        advance: Advance = lambda _: None,
-    ) -> None:
-        self.simulator = cast(PythonSimulator, problem.simulator)
-        self.entropy, self.executor, self.log = entropy, executor, log
-        self.reads_gradients = policy.uses_gradients and problem.has_gradients
-        self.advance = advance
-        self.logged: dict[int, list[Run]] = collections.defaultdict(list)
-        for run in log.runs if log else ():
-            self.logged[run.batch].append(run)
-        self.taken = {(run.design, run.replication) for run in (log.runs if log else ())}
+    problem: Problem
+    rules: Rules
+    entropy: tuple[int, ...]  # the seed, and in a study the number of the macro-replication
+    executor: Executor | None
+    log: Log | None = None
+    skip_failures: bool = False
+    advance: Advance = lambda _: None
+
+    def __post_init__(self) -> None:
+        self._simulator = cast(PythonSimulator, self.problem.simulator)
+        self._logged: dict[int, list[Run]] = collections.defaultdict(list)
+        for run in self.log.runs if self.log else ():
+            self._logged[run.batch].append(run)
+        self._taken = {(run.design, run.replication) for run in self.waiting}
+        self._counted_failures = np.zeros(self.problem.grid.size, np.int64)
+        self._failures_in_a_row, self._latest_error = 0, cast(Exception | None, None)
+
+    @property
+    def waiting(self) -> Sequence[Run]:
+        return [run for batch in self._logged.values() for run in batch]
 
     def replay(self, record: Record) -> tuple[Record, int]:
         """Take in every logged batch but the last, which may be unfinished, and give its number."""
-        *finished, last = sorted(self.logged) or [0]
+        *finished, last = sorted(self._logged) or [0]
         for batch in finished:
-            record = self._with(record, self.logged.pop(batch))
+            record = self._with(record, self._logged.pop(batch))
         return record, last
 
-    @property
-    def waiting(self) -> tuple[int, int]:
-        runs = [run for batch in self.logged.values() for run in batch]
-        return len(runs), sum(not np.isnan(run.gradient) for run in runs)
-
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
-        runs, lock = self.logged.pop(batch, []), threading.Lock()
+        runs, lock = self._logged.pop(batch, []), threading.Lock()
         done = np.bincount([run.design for run in runs], minlength=len(counts))
         # A log may come from another policy or budget, whose last batch was planned otherwise.
         missing = np.repeat(np.arange(len(counts)), np.maximum(counts - done, 0))
         missing = missing[: max(counts.sum() - len(runs), 0)]
 
-        def finished(label: tuple[int, int], value: float, gradient: float) -> None:
+        def finished(job: Job, outcome: Outcome | Exception) -> None:
             with lock:
-                runs.append(Run(batch, *label, value, gradient))
+                runs.append(self._run_of(batch, job, outcome, record))
                 if self.log:
                     self.log.append(runs[-1])
                 self.advance(1)
+                if self._failures_in_a_row >= failures.MOST_IN_A_ROW:
+                    self.give_up()
 
         run_jobs(self._jobs(record, missing, gradients), self.executor, finished)
         return self._with(record, runs)
 
-    def _jobs(
-        self, record: Record, designs: np.ndarray, gradients: bool
-    ) -> Iterator[tuple[tuple[int, int], Job]]:
-        numbers = np.array(record.table.count)
+    def give_up(self) -> None:
+        error = self._latest_error or SimulationError("every logged replication failed")
+        error.add_note(
+            f"The run stops because the last {self._failures_in_a_row} replications all failed."
+        )
+        raise error
+
+    def _run_of(self, batch: int, job: Job, outcome: Outcome | Exception, record: Record) -> Run:
+        label = batch, job.design, job.replication
+        if not isinstance(outcome, Exception):
+            self._failures_in_a_row = 0
+            return Run(*label, *outcome, gradient_paid=has_gradient(outcome.gradient))
+        if not failures.can_be_skipped(outcome):
+            raise outcome
+        if not self.skip_failures:
+            outcome.add_note(
+                'To log such a replication and go on without it, give on_failure="skip" (or '
+                "--on-failure skip)."
+            )
+            raise outcome
+        # A new design that fails is no sign that the simulator has broken.
+        self._failures_in_a_row += not record.replications or record.table.count[job.design] > 0
+        self._latest_error, missing = outcome, (math.nan,) * len(job.reader.sloped)
+        paid = job.gradients and (job.stencils is not None or record.has_gradients)
+        return Run(*label, math.nan, missing, {}, paid, f"{type(outcome).__name__}: {outcome}")
+
+    def _jobs(self, record: Record, designs: np.ndarray, gradients: bool) -> Iterator[Job]:
+        numbers = np.array(record.table.count + record.failures)
         for design in designs.tolist():
-            while (design, int(numbers[design])) in self.taken:
+            while (design, int(numbers[design])) in self._taken:
                 numbers[design] += 1
-            label = design, int(numbers[design])
+            number = int(numbers[design])
             numbers[design] += 1
             if self.log:
-                self.taken.add(label)
-            yield label, self.simulator.job(design, (*self.entropy, *label), gradients)
+                self._taken.add((design, number))
+            path = (number,) if self.rules.common_random_numbers else (design, number)
+            yield self._simulator.job(design, number, (*self.entropy, *path), gradients)
 
     def _with(self, record: Record, runs: list[Run]) -> Record:
         # Sorted, so that the sums do not depend on which worker finished first.
-        rows = np.array(sorted(runs), np.float64).reshape(-1, len(Run._fields))
-        record = record.with_runs(rows[:, 1].astype(np.int64), rows[:, 3], rows[:, 4])
-        # Logged gradients stay paid for, even when this policy ignores them.
-        return record if self.reads_gradients else record.values_only()
+        made = sorted((run for run in runs if not run.failure), key=lambda run: run[:3])
+        index, numbers = np.array([run[1:3] for run in made], np.int64).reshape(-1, 2).T
+        if not self.rules.common_random_numbers:  # any pairing will do, so leave no gaps
+            numbers = (
+                record.table.count[index] + np.arange(len(index)) - np.searchsorted(index, index)
+            )
+        width = len(self._simulator.reader.sloped)
+        gradients = np.array([run.gradient for run in made], np.float64).reshape(len(made), width)
+        if not (self.rules.policy.uses_gradients and self.problem.has_gradients):
+            gradients *= np.nan  # logged ones stay paid for, though this policy ignores them
+        names = dict.fromkeys(name for run in made for name in run.outputs)
+        outputs = {
+            name: np.array([run.outputs.get(name, np.nan) for run in made]) for name in names
+        }
+        values, paid = (
+            np.array([run.value for run in made], np.float64),
+            sum(run.gradient_paid for run in runs),
+        )
+        record = record.with_runs(index, values, gradients, outputs, numbers, paid)
+        failed = [run.design for run in runs if run.failure]
+        if record.replications:
+            np.add.at(self._counted_failures, failed, 1)
+        if not failed and not record.failures.any():
+            return record
+        pretend = max(as_named(self.rules.policy).initial, 2)
+        return failures.with_failures(record, failed, self._counted_failures, pretend)

@@ -1,24 +1,23 @@
 """Turn a status that travelled through `jit`, or a budget that cannot work, into an error."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SimulationError
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.compiler.options import decision
+from ocbag_jax._src.designs.listing import Designs, Geometry, label
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 
 
-def raise_for(status: int, failed_index: int, designs: Any, policy: Policy) -> None:
+def raise_for(status: int, failed_index: int, designs: Designs, policy: Policy) -> None:
     """Raise, unless the status is OK."""
     if status == Status.NOT_FINITE:
         raise SimulationError(
             "the simulator gave a value or gradient that is NaN, infinite or too large to square "
-            f"at design {designs[failed_index]:g} (index {failed_index})"
+            f"at design {label(designs, failed_index)} (index {failed_index})"
         )
     if status == Status.BAD_PLAN:
         raise ValueError(
@@ -29,14 +28,14 @@ def raise_for(status: int, failed_index: int, designs: Any, policy: Policy) -> N
         raise ValueError("there is nothing to select from: tell some replications first")
     if status != Status.OK:
         raise FloatingPointError(
-            f"the estimate of {policy!r} is not finite: rescale the values, or {checks.X64_MEND}"
+            f"the estimate of {policy!r} is not finite: rescale the values, or {checks.X64_ADVICE}"
         )
 
 
 def replications_within(budget: int, problem: Problem, policy: Policy) -> int:
     """How many replications the budget buys. It must cover the policy's start."""
     replications = affordable(budget, replication_cost(problem, policy.uses_gradients))
-    start = sum(map(int, np.asarray(_start_counts(policy, problem.grid))))
+    start = sum(map(int, np.asarray(decision(_start_counts, problem.grid)(policy, problem.grid))))
     if replications < start:
         cost = replication_cost(problem, policy.uses_gradients)
         priced = f" at a cost of {cost:g} each" if cost != 1 else ""
@@ -47,6 +46,5 @@ def replications_within(budget: int, problem: Problem, policy: Policy) -> int:
     return replications
 
 
-@jax.jit
-def _start_counts(policy: Policy, grid: Grid) -> jax.Array:
+def _start_counts(policy: Policy, grid: Geometry) -> jax.Array:
     return policy.start(grid).counts

@@ -3,38 +3,42 @@
 import itertools
 import queue
 import time
+import uuid
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
-from typing import TypeVar
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
-from ocbag_jax._src.problems.python_simulator import Job, replicate
-
-Label = TypeVar("Label")
+from ocbag_jax._src.problems.python_simulator import Job, Outcome, replicate
+from ocbag_jax._src.selection.pool import WorkerPool
 
 _MOST_IN_FLIGHT = 4096
 
 
 def run_jobs(
-    jobs: Iterable[tuple[Label, Job]],
+    jobs: Iterable[Job],
     executor: Executor | None,
-    finished: Callable[[Label, float, float], None],
+    finished: Callable[[Job, Outcome | Exception], None],
 ) -> None:
-    """Call `finished(label, value, gradient)` as each job ends, perhaps from another thread.
+    """Call `finished(job, outcome)` as each job ends, perhaps from another thread.
 
-    After an error or Ctrl-C, jobs that are under way are waited for, so that none is lost.
+    It gets the job's error if there was one, and stops the run by raising. After that or Ctrl-C,
+    jobs that are under way are waited for, so that none is lost.
     """
     if executor is None:
-        for label, job in jobs:
-            finished(label, *replicate(job))
+        for job in jobs:
+            finished(job, _outcome_of(replicate, job))
         return
 
-    waiting, undelivered = iter(jobs), dict[Future, Label]()
+    waiting, undelivered = iter(jobs), dict[Future, Job]()
     ended: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+    # Other executors, such as Dask's, let a running job be cancelled, which would lose its outcome.
+    cancels_safely = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | WorkerPool)
+    room = _MOST_IN_FLIGHT if cancels_safely else _twice_the_workers(executor)
 
     def deliver(future: Future) -> None:
         failure = None
         try:
-            finished(undelivered[future], *future.result())
+            if not future.cancelled():
+                finished(undelivered[future], _outcome_of(future.result))
         except BaseException as error:
             failure = error
         undelivered.pop(future, None)
@@ -43,9 +47,9 @@ def run_jobs(
     try:
         outstanding = 0
         while True:
-            for label, job in itertools.islice(waiting, _MOST_IN_FLIGHT - outstanding):
-                future = executor.submit(replicate, job)
-                undelivered[future] = label
+            for job in itertools.islice(waiting, room - outstanding):
+                future = executor.submit(_replicate_anew, job, uuid.uuid4().hex)
+                undelivered[future] = job
                 future.add_done_callback(deliver)
                 outstanding += 1
             if not outstanding:
@@ -55,10 +59,27 @@ def run_jobs(
                 raise failure
     except BaseException:
         # Ctrl-C can fall between any two lines above, so wait on the futures and on no count.
-        under_way = [future for future in list(undelivered) if not future.cancel()]
+        under_way = [f for f in list(undelivered) if not (cancels_safely and f.cancel())]
         while not all(future.done() for future in under_way):
             time.sleep(0.01)
         deadline = time.monotonic() + 5  # for their callbacks, which run just after
         while undelivered.keys() & set(under_way) and time.monotonic() < deadline:
             time.sleep(0.001)
         raise
+
+
+def _replicate_anew(job: Job, _: str) -> Outcome:
+    """The second argument is new each time, or Dask would replay an old outcome or error."""
+    return replicate(job)
+
+
+def _outcome_of(function: Callable[..., Outcome], *arguments: Job) -> Outcome | Exception:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        return error
+
+
+def _twice_the_workers(executor: Executor) -> int:
+    client = getattr(executor, "_client", None)  # of Dask
+    return max(2 * sum(client.nthreads().values()), 32) if client else 256

@@ -1,5 +1,6 @@
 """An exclusive lock on an open file, which ends with its process even after `kill -9`."""
 
+import logging
 import os
 import sys
 import weakref
@@ -22,6 +23,11 @@ def try_lock(file: BinaryIO) -> bool:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError):
         return False
+    except OSError as error:
+        # Some network and container file systems have no locks. The log still works.
+        logging.getLogger("ocbag_jax").warning(
+            "%s cannot be locked (%s), so see that no other run writes to it.", file.name, error
+        )
     _locked.add(file)
     return True
 

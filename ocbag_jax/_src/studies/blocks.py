@@ -18,8 +18,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
+from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
@@ -39,6 +41,7 @@ class Settings:
     tolerance: float
     reported: bool
     confirm: int | None  # None leaves it to each problem
+    common_random_numbers: bool
 
 
 class Outcomes(NamedTuple):
@@ -49,7 +52,7 @@ class Outcomes(NamedTuple):
     replications: Any
     status: Any
     failed_index: Any
-    # Only a Python simulator can stop paying for gradients, so only it needs these two.
+    # These two are None where the replications show them.
     paid_gradients: Any = None
     stopped: Any = None
 
@@ -69,25 +72,36 @@ def runs_to_confirm(problem: Problem, policy: Policy, settings: Settings) -> int
     return confirm if is_supervised(policy, settings.confidence) else 0
 
 
-def run_block(inputs: Inputs, first: Any, size: int, reported: bool, confirm: int) -> Outcomes:
+def run_block(
+    inputs: Inputs, first: Any, size: int, reported: bool, confirm: int, common: bool
+) -> Outcomes:
     """Macro-replications `first` to `first + size`."""
     problem, policy, key_data, *stopping = inputs
     root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
     def run_one(number: jax.Array) -> Outcomes:
         key = jax.random.fold_in(root, number)
-        run = run_to_each(problem, policy, key, *stopping, confirm, keep_table=policy.reads_table)  # type: ignore[call-arg, misc]
+        run = run_to_each(problem, policy, key, *stopping, confirm, common, keep_table=False)  # type: ignore[call-arg, misc]
         chosen = run.recommendation
-        pcs = chosen.pcs if reported else None
-        return Outcomes(run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index)
+        pcs, stopped = (
+            chosen.pcs if reported else None,
+            run.confirmed if isinstance(policy, KN) else None,
+        )
+        return Outcomes(
+            run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index, None, stopped
+        )
 
     return jax.vmap(run_one)(first + jnp.arange(size, dtype=jnp.int32))
 
 
 @functools.cache
-def block_program(size: int, reported: bool, confirm: int, mesh: Mesh | None = None) -> Any:
+def block_program(
+    size: int, reported: bool, confirm: int, common: bool = False, mesh: Mesh | None = None
+) -> Any:
     """One block, or one on each device of the mesh with the outcomes gathered on all."""
-    block = functools.partial(run_block, size=size, reported=reported, confirm=confirm)
+    block = functools.partial(
+        run_block, size=size, reported=reported, confirm=confirm, common=common
+    )
     if mesh is None:
         return jax.jit(block)
 
@@ -113,7 +127,10 @@ def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
     if devices[0].platform == "cpu":
         # Stay in cache, and leave several blocks for the cores to share. The number of devices
         # plays no part, so that the results are the same to the last bit.
-        fits, needed = np.clip(2**14 // max(table_size, 1), 64, 1024), max(macro_reps / 4, 8)
+        fits, needed = (
+            np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024),
+            max(macro_reps / 4, 8),
+        )
     else:
         fits = np.clip(block_memory(devices[0]) // (1024 + 4096 * table_size), 1, 2**17)
         needed = max(macro_reps / len(devices), 128)
@@ -142,11 +159,14 @@ class DeviceBlocks:
         stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
         self.inputs = self._put(Inputs(problem, policy, key_data, *stopping))
         confirm = runs_to_confirm(problem, policy, settings)
-        table_size = problem.grid.size if policy.reads_table or confirm else 0
+        common = settings.common_random_numbers
+        table_size = problem.grid.size if policy.reads_table or confirm or common else 0
+        if isinstance(problem.grid, Space):  # a kriging matrix has a few hundred rows
+            table_size = problem.grid.size * (256 if policy.starts_itself or confirm else 1)
         self.size = block_size(devices, table_size, settings.macro_reps)
         options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
         while True:
-            program = block_program(self.size, settings.reported, confirm, mesh)
+            program = block_program(self.size, settings.reported, confirm, common, mesh)
             self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
             excess = _memory_needed(self.compiled) / block_memory(devices[0])
             if excess <= 1 or self.size == 1:

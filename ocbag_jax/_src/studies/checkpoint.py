@@ -16,6 +16,8 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.designs.listing import coordinates_of
+from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.identity import digest
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator
@@ -111,6 +113,7 @@ class Checkpoint:
         rows = zip(replications, self._cells, strict=False)
         stored["totals"]["paid_gradients"] = [np.multiply(n, c.buys_gradients) for n, c in rows]
         stored["settings"]["confirm"] = 0 if self._settings["confirm"] == 0 else None
+        stored["settings"]["common_random_numbers"] = False
         return stored | {"behaviours": [_RELEASE_1] * len(replications)}
 
     def _foreign(self, cause: str) -> ValueError:
@@ -151,15 +154,27 @@ def _checksum(content: dict[str, Any]) -> str:
 
 
 def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
+    differences = getattr(problem.simulator, "differences", None)
     return {
         "simulator": simulator,
-        "designs": digest(problem.designs, dtype="<f8"),
+        "designs": digest(coordinates_of(problem.designs), dtype="<f8") + _labels(problem),
         "regrets": digest(problem.regrets),
-        "steps": digest(*jax.tree.leaves(getattr(problem.simulator, "steps", None))),
+        "steps": digest(differences.steps) if differences else digest(),
         "gradient_cost": float(np.asarray(problem.gradient_cost)),
         "has_gradients": problem.has_gradients,
         "maximize": problem.maximize,
-    }
+    } | (
+        {"outputs": f"{problem.objective} {problem.constrained} {problem.bounds}"}
+        if problem.objective
+        else {}
+    )
+
+
+def _labels(problem: Problem) -> str:
+    """The variables' names and categories, where the designs have any."""
+    if not isinstance(problem.designs, DesignTable):
+        return ""
+    return " " + hashlib.sha256(repr(problem.designs.variables).encode()).hexdigest()[:16]
 
 
 def _describe_policy(policy: Policy) -> str:
@@ -174,7 +189,11 @@ def _probe(problem: Problem) -> list[list[float]]:
         return []
     index: Any = np.linspace(0, problem.grid.size - 1, 3).astype(np.int32)
     summary = _sample(problem, Plan(index, np.full_like(index, 2)), seed_key(0)).summary
-    rows = summary.value_mean, np.sqrt(summary.value_scatter), summary.gradient_mean
+    rows = (
+        summary.value_mean,
+        np.sqrt(summary.value_scatter),
+        summary.gradient_mean.reshape(3, -1).sum(axis=1),
+    )
     return np.nan_to_num(np.array(rows)).tolist()
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
@@ -27,10 +27,11 @@ class Cell(NamedTuple):
     problem: Problem
     policy: Policy
     baseline: int  # the cell that this one is compared with
+    uses_gradients: bool  # as it is run, which common random numbers can change
 
     @property
     def buys_gradients(self) -> bool:
-        return self.policy.uses_gradients and self.problem.has_gradients
+        return self.uses_gradients and self.problem.has_gradients
 
 
 @dataclasses.dataclass
@@ -53,17 +54,24 @@ class Tally:
         return Tally(0, *(np.zeros((cells, budgets), kind) for kind in kinds))
 
 
+def cell_of(problem: Problem, policy: Policy, baseline: int, settings: Settings) -> Cell:
+    check_pair(problem, policy)
+    stopping = settings.confidence, settings.tolerance, settings.common_random_numbers
+    return Cell(
+        problem, policy, baseline, rules_for(problem, policy, 0, *stopping).policy.uses_gradients
+    )
+
+
 def checked_targets(cell: Cell, settings: Settings) -> list[int]:
     """The replications that each budget buys. It raises if the cell cannot be studied."""
-    problem, policy, _ = cell
-    check_pair(problem, policy)
+    problem, policy = cell.problem, cell.policy
     if problem.regrets is None:
         raise ValueError(
             "scoring needs the true means: give the problem true_means= (or --true-means)"
         )
     replications_within(settings.budgets[0], problem, policy)
     return [
-        affordable(budget, replication_cost(problem, policy.uses_gradients))
+        affordable(budget, replication_cost(problem, cell.uses_gradients))
         for budget in settings.budgets
     ]
 
@@ -84,7 +92,7 @@ def run_study(
     threads = ThreadPoolExecutor(num_cores())
     try:
         streams, chunk = [], 1 if any(in_python) else _CHUNK
-        for (problem, policy, _), counts in zip(cells, targets, strict=True):
+        for (problem, policy, *_), counts in zip(cells, targets, strict=True):
             if isinstance(problem.simulator, PythonSimulator):
                 streams.append(_in_python(problem, policy, settings, tally.done, executor))
             else:
@@ -144,16 +152,19 @@ def _in_python(
     executor: Executor | None,
 ) -> Iterator[Outcomes]:
     """Blocks of one macro-replication, for a simulator that JAX cannot run."""
-    empty = Record.empty(problem.designs, problem.maximize, settings.tolerance, settings.seed)
-    start = Assessment(rules_for(problem, policy, settings.confirm, settings.confidence), empty)
-    cost = replication_cost(problem, policy.uses_gradients)
+    stopping = settings.confidence, settings.tolerance, settings.common_random_numbers
+    rules = rules_for(problem, policy, settings.confirm, *stopping)
+    start = Assessment(
+        rules, Record.empty(problem, settings.tolerance, settings.seed, rules.numbers_runs)
+    )
+    cost = replication_cost(problem, rules.policy.uses_gradients)
     for number in range(first, settings.macro_reps):
-        source = PythonSource(problem, policy, (settings.seed, number), executor)
+        source = PythonSource(problem, rules, (settings.seed, number), executor)
         endings, rows = play_to_each(problem, source, start, settings.budgets), []
         for budget, (end, confident) in zip(settings.budgets, endings, strict=True):
             found, record = end.estimate, end.record
             regret = np.asarray(problem.regrets)[found.best]
-            left = affordable(budget, cost, record.spent(float(np.asarray(problem.gradient_cost))))
+            left = affordable(budget, cost, record.spent)
             early = confident and left > 0
             rows.append(
                 (regret, found.pcs, record.replications, 0, -1, record.paid_gradients, early)

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,14 +14,14 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
+from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.spline import SplineOCBAG
 from ocbag_jax._src.problems.problem import Problem, checked_problem
-from ocbag_jax._src.selection.select import checked_executor
+from ocbag_jax._src.selection.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings
 from ocbag_jax._src.studies.checkpoint import Checkpoint
 from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
-from ocbag_jax._src.studies.study import Cell, Tally, checked_targets, run_study
+from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
 from ocbag_jax._src.studies.table import Sweep
 
 
@@ -40,6 +40,7 @@ def estimate_pcs(
     executor: Executor | None = None,
     progress: bool | None = None,
     confirm: int | None = None,
+    common_random_numbers: bool = False,
 ) -> Curve:
     """How often a policy selects correctly, at each budget, from one pass.
 
@@ -47,7 +48,7 @@ def estimate_pcs(
 
     Args:
         problem: One whose true means are known.
-        policy: By default `SplineOCBAG()`.
+        policy: A policy or its name. By default the one for the problem's kind of designs.
         budgets: Any whole numbers that cover the policy's start.
         macro_reps: How many independent selections to make.
         seed: Fixes all the randomness, whatever the number of devices.
@@ -59,6 +60,7 @@ def estimate_pcs(
         executor: Runs the replications of a Python simulator.
         progress: Whether to show a progress bar. By default, only on a terminal.
         confirm: The runs that a selected design needs to count as confirmed, as in `select`.
+        common_random_numbers: Within a selection, give replication j of every design the same noise.
 
     >>> import ocbag_jax as ocbag
     >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
@@ -67,7 +69,7 @@ def estimate_pcs(
     """
     return sweep(
         checked_problem(problem),
-        {"policy": SplineOCBAG() if policy is None else policy},
+        {"policy": policy},
         budgets,
         macro_reps,
         seed,
@@ -79,6 +81,7 @@ def estimate_pcs(
         executor=executor,
         progress=progress,
         confirm=confirm,
+        common_random_numbers=common_random_numbers,
     ).curve("policy")
 
 
@@ -98,6 +101,7 @@ def sweep(
     executor: Executor | None = None,
     progress: bool | None = None,
     confirm: int | None = None,
+    common_random_numbers: bool = False,
 ) -> Sweep:
     """`estimate_pcs` for every policy at every setting of a problem's parameters, as a tidy table.
 
@@ -126,13 +130,14 @@ def sweep(
         tolerance=float(checks.tolerance_size(tolerance)),
         reported=bool(reported),
         confirm=None if confirm is None else checked_confirm(confirm),
+        common_random_numbers=bool(common_random_numbers),
     )
     labels, cells, named = [], list[Cell](), _named(policies)
     for setting, instance in _problems(problem, parameters or {}):
         executor, baseline = checked_executor(executor, instance), len(cells)
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
-            cells.append(Cell(instance, policy, baseline))
+            cells.append(cell_of(instance, resolved(policy, instance.grid), baseline, settings))
     targets = [checked_targets(cell, settings) for cell in cells]
     devices = _checked_devices(devices)
 
@@ -165,6 +170,15 @@ def sweep(
 
 
 def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
+    if (
+        isinstance(budgets, Sized)
+        and getattr(budgets, "ndim", 1)
+        and len(budgets) > checks.MAX_BUDGETS
+    ):
+        raise ValueError(
+            f"budgets lists {len(budgets):,} budgets; the limit is {checks.MAX_BUDGETS:,}. Give a "
+            "range a step"
+        )
     numbers = np.atleast_1d(checks.finite("budgets", budgets))
     if numbers.ndim != 1 or not 0 < len(numbers) <= checks.MAX_BUDGETS:
         raise ValueError(
@@ -190,11 +204,15 @@ def _named(policies: Mapping[str, Policy] | Sequence[Policy]) -> dict[str, Polic
         raise ValueError(f"policies must be a list or a dictionary of policies, not {policies!r}")
     if isinstance(policies, Mapping):
         return dict(policies)
-    for name in (lambda policy: type(policy).__name__, repr):
+    for name in (_plain_name, repr):
         named = {name(policy): policy for policy in policies}
         if len(named) == len(policies):
             return named
     raise ValueError("two policies look alike: pass policies as a dictionary, to name them")
+
+
+def _plain_name(policy: Policy | str | None) -> str:
+    return type(policy).__name__ if isinstance(policy, Policy) else str(policy or "default")
 
 
 def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tuple[dict, Problem]]:

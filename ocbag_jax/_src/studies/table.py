@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocbag_jax._src.display.text_tables import aligned, html_table
+from ocbag_jax._src.display.text_tables import aligned, html_table, spreadsheet_safe
 from ocbag_jax._src.selection.result import plain
 from ocbag_jax._src.studies.curves import Curve
 from ocbag_jax._src.studies.plot import plot_curves
@@ -55,9 +55,11 @@ class Sweep:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         with Path(path).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, self.rows[0])
-            writer.writeheader()
-            writer.writerows(self.rows)
+            rows = [list(self.rows[0]), *(row.values() for row in self.rows)]
+            csv.writer(file).writerows(
+                [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row]
+                for row in rows
+            )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Every curve with its 95% band; saved to `path`, or else left to `matplotlib.pyplot`."""

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.tables.csv_text import CsvError, shown
+from ocbag_jax._src.tables.errors import TableError, shown
 
 _SPACERS = " '\u2019\u00a0\u2009\u202f"
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "none", "null", "missing"}
 _OTHER_MARK = {".": ",", ",": "."}
 # Narrower than float(), which also takes 1_000, nan and the digits of other scripts.
 _NUMBER = {
@@ -54,21 +55,21 @@ def settle_decimal_mark(cells: Iterable[tuple[int, str]]) -> DecimalMark:
         if readings and doubtful is None:
             doubtful = f"line {line}: {shown(cell)}"
     if doubtful:
-        raise CsvError(
+        raise TableError(
             f"{doubtful} is ambiguous: no number in the file shows whether its mark separates "
             "decimals or thousands. Give --decimal . or --decimal , to say which is decimal."
         )
     return DecimalMark(".", "default")
 
 
-def not_a_number(cell: str, line: int, column: str) -> CsvError:
+def not_a_number(cell: str, line: int, column: str) -> TableError:
     """The refusal of a cell that is no finite number with either decimal mark."""
     cell = cell.strip()
     cause = "is not a plain finite number" if cell else "is empty"
     if cell.startswith("#"):
         cause = "is a spreadsheet error, not a number"
-    way_out = "leave it empty" if column == "gradient" else "delete the row"
-    return CsvError(
+    way_out = "leave it empty" if column.startswith("gradient") else "delete the row"
+    return TableError(
         f"line {line}: the {column} cell {shown(cell)} {cause}. Correct the cell or {way_out}."
     )
 
@@ -79,7 +80,7 @@ def _python_spelling(cell: str, line: int, column: str, decimal: DecimalMark) ->
         if math.isfinite(float(spelling)):
             return spelling
     elif is_number(cell):
-        raise CsvError(
+        raise TableError(
             f"line {line}: the {column} cell {shown(cell)} does not fit the decimal mark "
             f"'{decimal.mark}' set by {decimal.source}. Use one mark throughout, and check "
             "--decimal if you give it."
@@ -90,17 +91,16 @@ def _python_spelling(cell: str, line: int, column: str, decimal: DecimalMark) ->
 def parse_numbers(
     cells: list[str], lines: Sequence[int], column: str, decimal: DecimalMark
 ) -> np.ndarray:
-    """The cells as finite floats. Only the gradient column may have empty cells, read as NaN."""
-    optional = column == "gradient"
+    """The cells as finite floats, with NaN for those that are empty or marked as missing."""
     # On these characters float() accepts nothing that it should not, and it is much faster.
-    if _PLAIN[decimal.mark].fullmatch("".join(cells)) and (optional or all(cells)):
+    if _PLAIN[decimal.mark].fullmatch("".join(cells)):
         with suppress(ValueError):
             numbers = np.array([float(c.replace(",", ".")) if c else math.nan for c in cells])
             if not np.isinf(numbers).any():
                 return numbers
     numbers = np.full(len(cells), math.nan)
     for row, (line, cell) in enumerate(zip(lines, cells, strict=True)):
-        if not optional or cell.strip():
+        if cell.strip().lower() not in _MISSING:
             numbers[row] = float(_python_spelling(cell, line, column, decimal))
     return numbers
 
@@ -114,25 +114,31 @@ class _PrintedX(NamedTuple):
     scientific: bool
 
 
-def _printed_x(cell: str, line: int, decimal: DecimalMark) -> _PrintedX:
-    spelling = _python_spelling(cell, line, "x", decimal).lower()
+def _printed_x(cell: str, line: int, decimal: DecimalMark, name: str) -> _PrintedX:
+    spelling = _python_spelling(cell, line, name, decimal).lower()
     _, digits, place = Decimal(spelling).as_tuple()
     return _PrintedX(cell, line, float(spelling), len(digits), int(place), "e" in spelling)
 
 
 def match_designs(
-    first_lines: dict[str, int], designs: np.ndarray, decimal: DecimalMark
+    first_lines: dict[str, int],
+    designs: np.ndarray,
+    decimal: DecimalMark,
+    name: str = "x",
+    others_allowed: bool = False,
 ) -> np.ndarray:
-    """The position in `designs` of each distinct x cell, given with the line it is first on."""
-    printed = [_printed_x(cell, line, decimal) for cell, line in first_lines.items()]
-    order = np.argsort(designs)
-    ordered = designs[order]
+    """The value in `designs` of each distinct x cell, given with the line it is first on.
+
+    With `others_allowed`, a cell that is no design stands for its own number.
+    """
+    printed = [_printed_x(cell, line, decimal, name) for cell, line in first_lines.items()]
+    ordered = np.sort(designs)
     numbers = np.array([x.number for x in printed])
     with np.errstate(over="ignore"):
         nearest = _nearest(ordered, numbers)
         exact = np.abs(numbers - ordered[nearest]) <= _float_tolerance(ordered)[nearest]
     if exact.all():
-        return order[nearest]
+        return ordered[nearest]
 
     # The file is rounded, so even a cell that equals one design may stand for its neighbour.
     grid = ordered.tolist()
@@ -151,21 +157,23 @@ def match_designs(
         # Files rounded in different ways get concatenated, so trust a cell that is not short.
         if not fits and x.digits >= 2 and x.place <= -2:
             fits = _rounding_to(x.number, x.place, grid)
-        if not fits:
-            raise CsvError(
-                f"line {x.line}: the x cell {shown(x.cell)} is no design, to the digits that the "
+        if not fits and not others_allowed:
+            raise TableError(
+                f"line {x.line}: the {name} cell {shown(x.cell)} is no design, to the digits that the "
                 f"file shows; the nearest is {grid[near]!r}. Correct the cell, or check --designs "
                 "and --x-column."
             )
         fits_of.append(fits)
     for x, fits in zip(printed, fits_of, strict=True):
         if len(fits) > 1:
-            raise CsvError(
-                f"line {x.line}: the x cell {shown(x.cell)} is ambiguous: the designs "
+            raise TableError(
+                f"line {x.line}: the {name} cell {shown(x.cell)} is ambiguous: the designs "
                 f"{grid[fits[0]]!r} and {grid[fits[1]]!r} both round to it. "
                 "Save x with more digits."
             )
-    return order[[fits[0] for fits in fits_of]]
+    return np.array(
+        [grid[fits[0]] if fits else x.number for x, fits in zip(printed, fits_of, strict=True)]
+    )
 
 
 def _nearest(ordered: np.ndarray, numbers: np.ndarray) -> np.ndarray:

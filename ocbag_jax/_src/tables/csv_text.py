@@ -10,15 +10,18 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from ocbag_jax._src.storage.log_mark import LOG_MARK, LOG_VERSION
+from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.workbook import workbook_text
+
 MAX_BYTES = 2**30
 MAX_HEADER_LINE = 1000
 _CHUNK = 2**20
-_RUN_LOG_START = "# ocbag run log "
-_SEPARATORS = ",;\t|"
+_SEPARATORS = ",;\t| "
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _UNICODE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF document",
@@ -27,19 +30,10 @@ _OTHER_FORMATS = {
 _BINARY_CHARACTER = re.compile("[\x00-\x08\x0e-\x19]")
 
 
-class CsvError(ValueError):
-    """A file that cannot be read without guessing. The message gives the cause and the mend."""
-
-
 class Header(NamedTuple):
     cells: list[str]
     line: int
     separator: str
-
-
-def shown(cell: str) -> str:
-    """Quote a cell for a message."""
-    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
 
 
 def column_key(name: str) -> str:
@@ -52,27 +46,33 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
 
     The text has LF line ends, and every line at its own line number.
     """
-    text = _decode(_read_bytes(path), encoding)
+    data = _read_bytes(path)
+    text = workbook_text(data) if data.startswith(b"PK\x03\x04") else _decode(data, encoding)
     # Concatenated files carry byte-order marks in the middle; DOS tools end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     maximized = False
-    if text.startswith(_RUN_LOG_START):
-        maximized = '"maximize": true' in text.partition("\n")[0]
+    if text.startswith(LOG_MARK):
+        first_line = text.partition("\n")[0]
+        maximized, version = (
+            '"maximize": true' in first_line,
+            re.search(r'"version": (\d+)', first_line),
+        )
+        refuse_if_newer(path, int(version[1]) if version else None, LOG_VERSION)
         # Only the whole lines after the first: a last line with no newline is a torn write.
         text = text[text.find("\n") : text.rfind("\n") + 1]
     if "\0" in text or _BINARY_CHARACTER.search(text, 0, _CHUNK):
         found = _BINARY_CHARACTER.search(text)
         line = text.count("\n", 0, found.start() if found else 0) + 1
-        raise CsvError(
+        raise TableError(
             f"line {line}: this is binary data (a NUL or control character), not CSV text. "
             "Save the table as CSV, remove the character, or name the encoding with --encoding."
         )
-    return re.sub(f"\n{_RUN_LOG_START}.*", "\n", text), maximized
+    return re.sub(f"\n{LOG_MARK}.*", "\n", text), maximized
 
 
 def _read_bytes(path: Path) -> bytearray:
     if path.is_dir():
-        raise CsvError("this is a directory. Give the CSV file itself.")
+        raise TableError("this is a directory. Give the CSV file itself.")
     data = bytearray()
     with path.open("rb") as file:
         size = path.stat().st_size
@@ -81,12 +81,12 @@ def _read_bytes(path: Path) -> bytearray:
             data += chunk
             size = len(data)
     if size > MAX_BYTES:
-        raise CsvError(
+        raise TableError(
             f"the file is over the limit of {MAX_BYTES:,} bytes. Remove unused columns or rows."
         )
     for signature, kind in _OTHER_FORMATS.items():
         if data.startswith(signature):
-            raise CsvError(f"this is {kind}, not CSV text. Save or extract the table as CSV.")
+            raise TableError(f"this is {kind}, not CSV text. Save or extract the table as CSV.")
     return data
 
 
@@ -99,9 +99,11 @@ def _decode(data: bytearray, encoding: str | None) -> str:
         try:
             return data.decode(encoding)
         except UnicodeError as error:
-            raise CsvError(f"this is not {encoding} text ({error}). Correct --encoding.") from None
+            raise TableError(
+                f"this is not {encoding} text ({error}). Correct --encoding."
+            ) from None
         except (LookupError, ValueError):
-            raise CsvError(
+            raise TableError(
                 f"--encoding {encoding!r} is not a text encoding. Try utf-8, utf-16 or cp1252."
             ) from None
     # In UTF-16 with no mark, every digit and separator has a zero byte on the same side.
@@ -132,7 +134,13 @@ def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[
     def tidied() -> Iterator[str]:
         nonlocal latest
         for latest in lines:
-            yield space_after_quote.sub('"', latest) if '" ' in latest else latest
+            if separator == " ":  # columns that are lined up with spaces or tabs
+                latest = latest.replace("\t", " ").strip(" \n") + "\n"
+            yield (
+                space_after_quote.sub('"', latest)
+                if '" ' in latest and separator != " "
+                else latest
+            )
 
     # Without `strict`, a quote left open silently swallows the rows after it.
     reader = csv.reader(tidied(), delimiter=separator, skipinitialspace=True, strict=True)
@@ -145,15 +153,15 @@ def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[
             return
         except csv.Error as error:
             if not (latest.startswith("# ") and first + reader.line_num == line + 1):
-                raise CsvError(
+                raise TableError(
                     f"line {line}: a quote is not closed at the end of its cell, or a cell is too "
                     f'long ({error}). Close the quote, and write a quote inside a cell as "".'
                 ) from None
             line += 1  # A comment need not be valid CSV.
 
 
-def find_header(text: str, x: str, value: str) -> Header | None:
-    """The first line that names both columns, or None if there are only blanks and comments."""
+def header_candidates(text: str) -> Iterator[tuple[Header, bool]]:
+    """Each line that may be a header, under each separator, and whether it is a comment."""
     top = list(islice(lines_of(text), MAX_HEADER_LINE))
     declared = re.match(r'"?sep=([^\w\n"])', text, re.IGNORECASE)
     separators = declared[1] + _SEPARATORS if declared else _SEPARATORS
@@ -162,32 +170,20 @@ def find_header(text: str, x: str, value: str) -> Header | None:
     # other line is, and the one just above the data goes first.
     filled = {i for i in plain if top[i].strip()}
     comments = sorted(set(range(len(top))) - set(plain), key=lambda i: (i + 1 not in filled, i))
-    wanted = {column_key(x), column_key(value)}
-    closest, closest_score = None, (-1, False)
     for i in plain[bool(declared) :] + comments:
-        for separator in separators:
+        # A space separates only where nothing else could.
+        spaced = not any(separator in top[i] for separator in separators.replace("\t", "")[:-1])
+        for separator in separators if spaced else separators[:-1]:
             try:
                 _, cells = next(records([top[i].lstrip(" #"), *top[i + 1 :]], separator, i + 1))
-            except (CsvError, StopIteration):
+            except (TableError, StopIteration):
                 continue
-            score = (len(wanted.intersection(map(column_key, cells))), len(cells) > 1)
-            if score[0] == len(wanted):
-                return Header(cells, i + 1, separator)
-            if score > closest_score and (score[0] or i not in comments):
-                closest, closest_score = Header(cells, i + 1, separator), score
-    table = re.sub(r"(?m)^ *#.*", "", text[declared.end() if declared else 0 :])
-    if not table.strip(separators + ' \n"'):
-        return None
-    cells = closest.cells if closest else []
-    found = set(map(column_key, cells))
-    missing = [(x, "--x-column"), (value, "--value-column")]
-    missing = [(name, flag) for name, flag in missing if column_key(name) not in found]
-    raise CsvError(
-        f"line {closest.line if closest else 1}: "
-        + no_such_column(" or ".join(repr(name) for name, _ in missing), cells)
-        + f" Choose with {' and '.join(flag for _, flag in missing)}, or put a header in the first "
-        f"{MAX_HEADER_LINE:,} lines, separated by commas, semicolons or tabs."
-    )
+            yield Header(cells, i + 1, separator), top[i].lstrip().startswith("#")
+
+
+def is_blank(text: str) -> bool:
+    """Whether there are only blanks, separators and comments."""
+    return not re.sub(r'(?im)^ *#.*|\A"?sep=.', "", text).strip(_SEPARATORS + '\n"')
 
 
 def no_such_column(names: str, cells: list[str]) -> str:

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.odd_designs import Fitted
-from ocbag_jax._src.fits.penalties import capped, lowest_mean, penalty_ceiling
+from ocbag_jax._src.fits.penalties import capped, penalty_ceiling
+from ocbag_jax._src.fits.scaling import standardised
 from ocbag_jax._src.fits.spline import kalman
 from ocbag_jax._src.fits.spline.kalman import EVEN, KINKED, UNEVEN
 from ocbag_jax._src.fits.spline.noise import Noise, estimate_noise
 from ocbag_jax._src.fits.spline.shapes import local_roughness
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+from ocbag_jax._src.samples.summary import Summary
 
 # Where each shape's λ lie on a log scale from 0 to 1. Rich data single out one λ, and a coarser
 # scale would then pick the shape that happens to have one nearby.
@@ -53,12 +54,7 @@ class SplineData(NamedTuple):
     @staticmethod
     def of(grid: Grid, table: Summary) -> "SplineData":
         table, penalised = capped(table, penalty_ceiling(table))
-        origin = lowest_mean(table)
-        top = jnp.max(jnp.where(table.count > 0, table.value_mean - origin, 0))
-        sd = jnp.sqrt(ratio(jnp.sum(table.value_scatter), jnp.sum(degrees_of_freedom(table.count))))
-        unit = top + jnp.max(jnp.abs(table.gradient_mean)) / 4 + sd
-        unit = jnp.where(unit > 0, unit, 1)
-        table = table.rescaled(origin, 1 / unit, 1 / unit)
+        table, origin, unit = standardised(table)
         spacing = jnp.pad(grid.spacing, (1, 0))
         noise = estimate_noise(spacing, table)
         shapes = local_roughness(spacing, table, noise, penalised)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
+from ocbag_jax._src.fits.sample_means import variance_before_any_variation
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 DRIFTS = (0.0, 1.0, 8.0, 64.0)  # variance of the walk over half the range
@@ -74,11 +75,7 @@ def _prior_variance(
     pooled = jnp.maximum(ratio(jnp.sum(scatter), jnp.sum(seen)), 1e-30)
     local = jnp.sum(weights[1:, None] * smoothed[1:], axis=0)
     prior = jnp.exp(weights[0] * jnp.log(pooled) + local)
-    # With no variation at all, start from the spread of the means and halve as agreement goes on.
-    # One design that never varies says little of the others, however often it is run.
-    agreement = jnp.sum(jnp.minimum(dof, 4 * jnp.sum(jnp.minimum(dof, 1)) ** 2))
-    unseen = jnp.exp2(-jnp.minimum(agreement / 4, 100))
-    return jnp.where(jnp.sum(seen) > 0, prior, unseen), weights[0]
+    return jnp.where(jnp.sum(seen) > 0, prior, variance_before_any_variation(dof)), weights[0]
 
 
 def _walk(drift: Array, spacing: Array, level: Array, precision: Array) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.fits.penalties import REGIME_RATIO
 from ocbag_jax._src.fits.spline.noise import Noise
 from ocbag_jax._src.samples.summary import Summary
 
 WALL_POWER = 3.0
-REGIME_RATIO = 5.0  # of two neighbours' standard deviations, beyond which the mean may jump
 SIGNIFICANT = 2.5  # standard errors, for a gradient's sign to be believed
 
 

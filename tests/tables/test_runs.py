@@ -1,6 +1,7 @@
 """The CSV reader gives the right numbers, or a refusal that names the line and the mend."""
 
 import csv
+import itertools
 import zipfile
 
 import numpy as np
@@ -9,8 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from ocbag_jax._src.tables import csv_text, runs_csv
-from ocbag_jax._src.tables.runs_csv import CsvError, read_runs
+from ocbag_jax._src.tables import csv_text
+from ocbag_jax._src.tables import rows as table_rows
+from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.layouts import Columns
+from ocbag_jax._src.tables.runs import read_runs
 
 DESIGNS = np.array([2.0, 0.5, 1.0])
 GRID = np.linspace(0.5, 2.5, 60)
@@ -28,7 +32,9 @@ def read(tmp_path):
         data = content.encode() if isinstance(content, str) else content
         path.write_bytes(data)
         try:
-            return read_runs(path, np.array(designs, float), **options)
+            names = Columns(**{n: options.pop(n) for n in Columns._fields if n in options})
+            runs = read_runs(path, np.array(designs, float), names, **options)
+            return runs._replace(gradient=runs.gradient[:, 0])
         finally:
             assert path.read_bytes() == data
 
@@ -90,7 +96,7 @@ def test_files_as_people_save_them(read, name):
 )
 def test_no_rows(read, content):
     runs = read(content)
-    assert [(a.shape, a.dtype) for a in runs[:3]] == [((0,), t) for t in ("i8", "f8", "f8")]
+    assert [(a.shape, a.dtype) for a in runs[1:4]] == [((0,), t) for t in ("i8", "f8", "f8")]
 
 
 @pytest.mark.parametrize("torn", ["0,1,1,1.0,3.2", "0,1,1,1.0,3.25,0.1", "0,", "\0\0\0"])
@@ -102,8 +108,8 @@ def test_run_log_with_a_long_first_line_and_a_torn_last_one(read, torn):
 def test_named_columns_and_encoding(read):
     content = "Цена,Cost,Slope,gradient\n1,2,3,4\n".encode("cp1251")
     runs = read(content, x="цена", value="cost", gradient="slope", encoding="cp1251")
-    assert [a.tolist() for a in runs[:3]] == [[2], [2.0], [3.0]]
-    with pytest.raises(CsvError, match="--encoding"):
+    assert [a.tolist() for a in runs[1:4]] == [[2], [2.0], [3.0]]
+    with pytest.raises(TableError, match="--encoding"):
         read(content, x="цена", value="cost")
 
 
@@ -162,18 +168,20 @@ def test_x_matches_its_design(read, xs, designs, expected):
     ],
 )
 def test_x_is_refused(read, xs, designs, message):
-    with pytest.raises(CsvError, match=message):
+    with pytest.raises(TableError, match=message):
         read(with_xs(xs), designs)
 
 
-@pytest.mark.parametrize("column", range(3))
+BAD_CELLS = ["#DIV/0!", "-inf", "1e999", "1_000", "١", "5%", "1 2", "1.2.3", "-"]
+
+
 @pytest.mark.parametrize(
-    "cell", ["#DIV/0!", "#N/A", "nan", "-inf", "1e999", "1_000", "١", "5%", "1 2", "1.2.3", "-"]
+    ("column", "cell"), [*itertools.product(range(3), BAD_CELLS), (0, "#N/A"), (0, "nan")]
 )
 def test_bad_cell(read, column, cell):
     row = ["1", "2", "3"]
     row[column] = cell
-    with pytest.raises(CsvError) as refusal:
+    with pytest.raises(TableError) as refusal:
         read('x,value,gradient,note\n1,2,3,"two\nlines"\n\n' + ",".join(row) + ",\n")
     name = ("x", "value", "gradient")[column]
     assert f"runs.csv, line 5: the {name} cell '{cell}'" in str(refusal.value)
@@ -182,8 +190,6 @@ def test_bad_cell(read, column, cell):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("x,value\n1,\n", {}, "line 2: the value cell '' is empty"),
-        ("x,value\n1\n", {}, "line 2: the value cell '' is empty"),
         ("x,value\n,1\n", {}, "line 2: the x cell '' is empty"),
         ("x;value\n1;1,234\n", {}, "line 2: '1,234' is ambiguous.*--decimal"),
         ("x\tvalue\n1\t1.234\n", {}, "line 2: '1.234' is ambiguous.*--decimal"),
@@ -215,37 +221,37 @@ def test_bad_cell(read, column, cell):
     ],
 )
 def test_refusals(read, content, options, message):
-    with pytest.raises(CsvError, match=message):
+    with pytest.raises(TableError, match=message):
         read(content, **options)
 
 
 def test_paths_that_are_not_csv_files(tmp_path):
     with pytest.raises(FileNotFoundError):
         read_runs(tmp_path / "missing.csv", DESIGNS)
-    with pytest.raises(CsvError, match="directory"):
+    with pytest.raises(TableError, match="directory"):
         read_runs(tmp_path, DESIGNS)
     with zipfile.ZipFile(tmp_path / "runs.xlsx", "w") as workbook:
         workbook.writestr("xl/workbook.xml", "<workbook/>")
-    with pytest.raises(CsvError, match=r"runs\.xlsx: this is a workbook.*as CSV"):
+    with pytest.raises(TableError, match=r"runs\.xlsx: this is a workbook.*as CSV"):
         read_runs(tmp_path / "runs.xlsx", DESIGNS)
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(runs_csv, "MAX_ROWS", 3)
+    monkeypatch.setattr(table_rows, "MAX_ROWS", 3)
     assert len(read(CLEAN).index) == 3
-    with pytest.raises(CsvError, match=r"line 5: .* limit of 3 rows"):
+    with pytest.raises(TableError, match=r"line 5: .* limit of 3 rows"):
         read(CLEAN + "1,1,1\n1,1,1\n")
     monkeypatch.setattr(csv_text, "MAX_BYTES", 20)
-    with pytest.raises(CsvError, match="limit of 20 bytes"):
+    with pytest.raises(TableError, match="limit of 20 bytes"):
         read(CLEAN)
 
 
 def test_a_late_block_settles_the_decimal_mark_of_an_early_one(read, monkeypatch):
-    monkeypatch.setattr(runs_csv, "_BLOCK_ROWS", 2)
+    monkeypatch.setattr(table_rows, "_BLOCK_ROWS", 2)
     monkeypatch.setattr(csv_text, "_CHUNK", 7)
     content = "x;value\n" + "1;1,234\n" * 5 + "0,5;2\n"
     assert read(content).value.tolist() == [1.234] * 5 + [2]
-    with pytest.raises(CsvError, match="line 8"):
+    with pytest.raises(TableError, match="line 8"):
         read(content + "1;oops\n")
 
 
@@ -275,4 +281,4 @@ def test_what_is_written_is_read_back(tmp_path_factory, designs, rows, separator
     runs = read_runs(path, np.array(designs))
     assert runs.index.tolist() == [row[0] % len(designs) for row in rows]
     assert runs.value.tolist() == [row[1] for row in rows]
-    assert_array_equal(runs.gradient, np.array([row[2] for row in rows], float))
+    assert_array_equal(runs.gradient[:, 0], np.array([row[2] for row in rows], float))

@@ -1,0 +1,66 @@
+"""Matrix products at full precision, and the inverse of a Cholesky factor.
+
+The factorisation is plain arithmetic, not a call to LAPACK or cuSOLVER. So it vectorises under
+`vmap`, and lowers alike for every platform. On a CPU a batched LAPACK call also waits on XLA's own
+threads, and deadlocks when those are all running such programs, as they are in a study.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_BLOCK = 16
+
+
+def dot(left: Array, right: Array) -> Array:
+    """A GPU or TPU would otherwise multiply in fewer bits than float32 has."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹, where L Lᵀ is the positive definite `matrix`.
+
+    It is Gaussian elimination in place: the columns that are done hold those of the inverse.
+    """
+    size = len(matrix)
+    if size <= 2 * _BLOCK:
+        return _by_rows(matrix)
+    whole = -(-size // _BLOCK) * _BLOCK
+    rows = jnp.arange(whole, dtype=jnp.int32)
+    padded = jnp.pad(matrix, (0, whole - size)) + jnp.diag((rows >= size).astype(matrix.dtype))
+
+    def eliminate(work: Array, start: Array) -> tuple[Array, Array]:
+        strip = jax.lax.dynamic_slice_in_dim(work, start, _BLOCK)
+        root = _by_rows(jax.lax.dynamic_slice_in_dim(strip, start, _BLOCK, axis=1))
+        strip = jax.lax.dynamic_update_slice_in_dim(dot(root, strip), root, start, axis=1)
+        later = rows >= start + _BLOCK
+        kept = jnp.where(((rows < start) | later)[None, :], work, 0)
+        return kept - dot(jnp.where(later[None, :], strip, 0).T, strip), jnp.where(
+            later[None, :], 0, strip
+        )
+
+    strips = jax.lax.scan(eliminate, padded, rows[::_BLOCK])[1]
+    return strips.reshape(whole, whole)[:size, :size]
+
+
+def log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Of the matrix whose `inverse_root` this is."""
+    return -2 * jnp.sum(jnp.log(jnp.diag(root)))
+
+
+def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    rows = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(work: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, least = step
+        scale = jax.lax.rsqrt(jnp.maximum(work[row, row], least))
+        scaled = jnp.where(rows == row, 1, work[row]) * scale
+        kept = jnp.where((rows == row)[None, :], 0, work)
+        return kept - jnp.outer(jnp.where(rows > row, scaled, 0), scaled), jnp.where(
+            rows > row, 0, scaled
+        )
+
+    # Rounding can leave nothing of a pivot whose column the others explain.
+    return jax.lax.scan(
+        eliminate, matrix, (rows, jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix)))
+    )[1]

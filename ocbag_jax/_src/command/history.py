@@ -1,0 +1,170 @@
+"""The runs so far for `ocbag next`, from a run log or from any other table."""
+
+import contextlib
+import dataclasses
+from collections.abc import Hashable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ocbag_jax._src.designs.listing import (
+    Designs,
+    are_numbers,
+    design_at,
+    variables_of,
+    varying_columns,
+)
+from ocbag_jax._src.designs.locating import Locator
+from ocbag_jax._src.problems.problem import Constraints
+from ocbag_jax._src.selection.log_format import Contents, read_header, read_log, split_lines
+from ocbag_jax._src.storage.log_mark import LOG_MARK
+from ocbag_jax._src.tables.layouts import Columns
+from ocbag_jax._src.tables.runs import Runs, read_runs
+
+
+class History(NamedTuple):
+    runs: Runs
+    objective: str | None
+    constraints: Constraints
+    streams: list[Hashable] | None  # each run's label, where the runs share random numbers
+    gradient_spend: float = 0.0  # what the gradients cost, beyond the replications
+    exists: bool = True
+
+
+def read_file(
+    path: Path,
+    designs: Designs | None,
+    names: Columns,
+    constraints: Constraints,
+    encoding: str | None,
+    decimal: str | None,
+    common: bool,
+) -> History:
+    objective = names.value if constraints else None
+    if not path.exists():
+        if designs is None:
+            raise ValueError(f"there is no file {path}. For a first plan, give --designs")
+        variables = [names.x] if are_numbers(designs) else [v.name for v in variables_of(designs)]
+        columns = ", ".join([*variables, *names.outputs, *["replication"] * common])
+        note = f"There is no file {path} yet. Give it the columns {columns} and {names.value}."
+        none = np.empty(0, np.int64)
+        runs = Runs(designs, none, np.empty(0), np.empty((0, 1)), {}, none, [note])
+        return History(runs, objective, constraints, [] if common else None, exists=False)
+    if (log := _as_log(path)) and (history := _from_log(log, designs, constraints)):
+        return history
+
+    if common and names.replication is None:
+        with contextlib.suppress(ValueError):  # a wide table pairs its rows, and needs no column
+            wide = read_runs(
+                path,
+                designs,
+                names._replace(replication="\0"),
+                encoding=encoding,
+                decimal=decimal,
+                others_allowed=True,
+            )
+            return History(wide, objective, constraints, list(wide.streams or ()))
+    runs = read_runs(path, designs, names, encoding=encoding, decimal=decimal, others_allowed=True)
+    if runs.designs is None:
+        raise ValueError(f"{path} holds no runs yet, so give --designs")
+    if not len(runs.value):
+        runs.notes.append(f"{path} holds no runs yet.")
+    streams = _shared_streams(runs, asked=common or names.replication is not None)
+    return History(runs, objective, constraints, streams, _gradient_spend(log))
+
+
+def _as_log(path: Path) -> Contents | None:
+    """None for any other file, and for a log that a spreadsheet has saved in its own way."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        if (
+            not file.read(len(LOG_MARK) + 3)
+            .removeprefix(b"\xef\xbb\xbf")
+            .startswith(LOG_MARK.encode())
+        ):
+            return None
+    content = path.read_bytes()
+    try:
+        return read_log(path, content)
+    except (TypeError, ValueError):
+        first = split_lines(content)[0][0]
+        if first.endswith(b"}") and read_header(path, first)["version"] > 1:
+            raise  # only version 1 is plain enough for the reader of tables
+        return None
+
+
+def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) -> History | None:
+    """None if some of the designs asked for are not the log's own."""
+    header, designs, made = (
+        log.header,
+        log.columns.designs,
+        [run for run in log.runs if not run.failure],
+    )
+    order = np.arange(len(designs))
+    if asked is not None:
+        try:
+            first = Locator(designs).indices([design_at(asked, n) for n in range(len(asked))])
+        except (TypeError, ValueError):
+            return None
+        order = np.append(first, np.setdiff1d(order, first))
+    rank, sloped = np.argsort(order), varying_columns(designs)[0]
+    gradients = np.full((len(made), len(variables_of(designs))), np.nan)
+    gradients[:, sloped] = np.reshape([run.gradient for run in made], (len(made), len(sloped)))
+    names = dict.fromkeys(name for run in made for name in run.outputs)
+    failed = rank[[run.design for run in log.runs if run.failure]]
+    runs = Runs(
+        designs[order]
+        if isinstance(designs, np.ndarray)
+        else dataclasses.replace(designs, coordinates=designs.coordinates[order]),
+        rank[[run.design for run in made]],
+        np.array([run.value for run in made]),
+        gradients,
+        {name: np.array([run.outputs.get(name, np.nan) for run in made]) for name in names},
+        failed,
+        [f"{len(failed):,} replications of the log failed, and are left out."] * bool(len(failed)),
+        maximized=bool(header.get("maximize")),
+    )
+    streams: list[Hashable] | None = (
+        [run.replication for run in made] if header["common_random_numbers"] else None
+    )
+    return History(
+        runs,
+        header["objective"],
+        constraints or header.get("constraints"),
+        streams,
+        _gradient_spend(log),
+    )
+
+
+def _gradient_spend(log: Contents | None) -> float:
+    if log is None:
+        return 0.0
+    # Version 1 did not store the cost, but its steps show that a gradient took two more runs.
+    cost = log.header.get("gradient_cost", 2.0 if log.header.get("steps") else 0.0)
+    return cost * sum(run.gradient_paid for run in log.runs)
+
+
+def _shared_streams(runs: Runs, asked: bool) -> list[Hashable] | None:
+    """The labels, if the user says that they mark common random numbers, or plainly they may."""
+    if asked and runs.streams is None and len(runs.value):
+        raise ValueError(
+            "common random numbers need a column seed or replication, or --replication-column"
+        )
+    if runs.streams is None or runs.summary:
+        return [] if asked and not runs.summary else None
+    labels: list[Hashable] = [int(text) if text.isdecimal() else text for text in runs.streams]
+    if asked:
+        return labels
+    distinct = len(set(zip(runs.index.tolist(), labels, strict=True))) == len(labels)
+    if not (distinct and all(runs.streams) and len(set(labels)) < len(labels)):
+        return None
+    if not np.isnan(runs.gradient).all():
+        runs.notes.append(
+            "The seed or replication column is not used, so that the gradients can be. If equal "
+            "labels mean equal random numbers, give --common-random-numbers."
+        )
+        return None
+    runs.notes.append("Runs with the same seed or replication are compared in pairs.")
+    return labels

@@ -1,0 +1,175 @@
+"""Designs with named variables, and designs that are only names."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple, overload
+
+import numpy as np
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.pytree import pytree, static
+
+Design = float | np.ndarray | dict[str, Hashable] | str  # what a simulator gets as `x`
+_LARGEST_GRID = 20 * checks.MAX_DESIGNS  # combinations that `where` may be asked about
+
+
+class Variable(NamedTuple):
+    name: str
+    kind: Literal["real", "integer", "category"]
+    labels: tuple[Hashable, ...] = ()  # of a category; its coordinate is an index into these
+
+    def value(self, coordinate: float) -> Hashable:
+        if self.kind == "category":
+            return self.labels[int(coordinate)]
+        return int(coordinate) if self.kind == "integer" else float(coordinate)
+
+
+@pytree
+class DesignTable(Sequence):
+    """A list of dictionaries, or of names, whose numbers are one array."""
+
+    coordinates: np.ndarray  # a row for each design, and a column for each variable
+    variables: tuple[Variable, ...] = static()
+    named: bool = static(default=False)  # a design is the label of its only variable
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    @overload
+    def __getitem__(self, index: int) -> Design: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Design]: ...
+    def __getitem__(self, index: int | slice) -> Design | list[Design]:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        pairs = zip(self.variables, self.coordinates[operator.index(index)], strict=True)
+        values = {variable.name: variable.value(coordinate) for variable, coordinate in pairs}
+        return str(*values.values()) if self.named else values
+
+    def __iter__(self) -> Iterator[Design]:
+        return (self[row] for row in range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(repr, self[:3]))
+        return f"[{shown}]" if len(self) <= 3 else f"[{shown}, ... {len(self):,} designs]"
+
+    def tolist(self) -> list[Design]:
+        return list(self)
+
+    @staticmethod
+    def of_columns(columns: Mapping[str, Sequence[object]]) -> "DesignTable":
+        _check_names(columns)
+        variables, coordinates = zip(*(_column(*item) for item in columns.items()), strict=True)
+        return DesignTable(np.stack(coordinates, axis=1), variables)
+
+    @staticmethod
+    def of_names(names: Sequence[str]) -> "DesignTable":
+        variable, coordinates = _column("design", names)
+        return DesignTable(coordinates[:, None], (variable,), named=True)
+
+    @staticmethod
+    def of_rows(rows: Sequence[object]) -> "DesignTable":
+        first = rows[0]
+        assert isinstance(first, Mapping)
+        columns: dict[str, list[object]] = {name: [] for name in first}
+        for index, row in enumerate(rows):
+            if not isinstance(row, Mapping) or row.keys() != columns.keys():
+                raise ValueError(
+                    f"every design needs the same variables, {', '.join(map(str, columns))}, but "
+                    f"the one at index {index} is {row!r:.80}"
+                )
+            for name, column in columns.items():
+                column.append(row[name])
+        return DesignTable.of_columns(columns)
+
+
+def grid(
+    *, where: Callable[[dict], bool] | None = None, **variables: Iterable[object]
+) -> DesignTable:
+    """Every combination of the variables' values, as a list of dictionaries.
+
+    Args:
+        where: Takes a design, and says whether to keep it.
+        **variables: The values of each: real numbers, integers, or categories such as strings.
+
+    >>> grid(servers=[1, 2], rule=["fifo", "lifo"], where=lambda x: x["servers"] == 2)
+    [{'servers': 2, 'rule': 'fifo'}, {'servers': 2, 'rule': 'lifo'}]
+    """
+    _check_names(variables)
+    if where is not None and not callable(where):
+        raise TypeError(f"where must be a function of a design, not {where!r:.80}")
+    listed = {name: _values(name, values) for name, values in variables.items()}
+    size, limit = (
+        math.prod(map(len, listed.values())),
+        _LARGEST_GRID if where else checks.MAX_DESIGNS,
+    )
+    if size > limit:
+        before = " before `where`" if where else ""
+        raise ValueError(f"the grid has {size:,} designs{before}; the limit is {limit:,}")
+    described, axes = zip(*(_column(*item) for item in listed.items()), strict=True)
+    steps = np.unravel_index(np.arange(size), [len(axis) for axis in axes])
+    coordinates = np.stack([axis[step] for axis, step in zip(axes, steps, strict=True)], axis=1)
+    table = DesignTable(coordinates, described)
+    if where is None:
+        return table
+    kept = np.array([bool(where(design)) for design in table])  # type: ignore[arg-type]
+    if not kept.any():
+        raise ValueError(f"where is false for all {size:,} designs of the grid, so none is left")
+    return DesignTable(coordinates[kept], described)
+
+
+def _check_names(variables: Mapping[str, object]) -> None:
+    if not 0 < len(variables) <= checks.MAX_VARIABLES:
+        raise ValueError(
+            f"designs must have 1 to {checks.MAX_VARIABLES} variables (the limit), "
+            f"not {len(variables):,}"
+        )
+    for name in variables:
+        if not isinstance(name, str):
+            raise TypeError(f"a variable's name must be a string, not {name!r}")
+
+
+def _values(name: str, values: object) -> Sequence[object]:
+    if (
+        isinstance(values, str)
+        or not isinstance(values, Iterable)
+        or getattr(values, "ndim", 1) == 0
+    ):
+        return [values]
+    listed = values if isinstance(values, Sequence) else list(values)
+    if not listed:
+        raise ValueError(f"the variable {name} has no values")
+    return listed
+
+
+def _column(name: str, values: Sequence[object]) -> tuple[Variable, np.ndarray]:
+    """A variable's description, and the coordinate of each of its values."""
+    checks.refuse_masked(f"the variable {name}", values)
+    plain = [v.item() if getattr(v, "ndim", None) == 0 else v for v in values]  # type: ignore[attr-defined]
+    kinds = set(map(type, plain))
+    if bool not in kinds and all(issubclass(kind, numbers.Real) for kind in kinds):
+        whole = all(issubclass(kind, numbers.Integral) for kind in kinds)
+        coordinates = checks.finite(f"the variable {name}", plain)
+        if whole and np.abs(coordinates).max() > 2**53:
+            raise ValueError(f"the variable {name} holds an integer beyond 2**53, the limit")
+        return Variable(name, "integer" if whole else "real"), coordinates
+    for index, value in enumerate(plain):
+        missing = value is None and kinds & {int, float}
+        if (
+            missing
+            or type(value).__name__ == "NAType"
+            or (isinstance(value, float) and math.isnan(value))
+        ):
+            raise ValueError(f"the variable {name} has no value at index {index}")
+        if not isinstance(value, Hashable):
+            raise TypeError(
+                f"the variable {name} must be one number or label, but is {value!r:.60} at "
+                f"index {index}"
+            )
+    codes = {label: code for code, label in enumerate(dict.fromkeys(plain))}
+    return Variable(name, "category", tuple(codes)), np.array([codes[v] for v in plain], np.float64)

@@ -1,0 +1,1 @@
+"""The default model in several variables: a quadratic plus a Gaussian process."""

@@ -1,0 +1,124 @@
+"""KN: the fully sequential procedure of Kim and Nelson (2001), which carries a guarantee."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ocbag_jax._src.allocation.rounding import fill_in_order
+from ocbag_jax._src.allocation.sample_means import compare_sample_means
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.linalg import dot
+from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.numbered import SINGLES
+from ocbag_jax._src.samples.plan import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class KN(Policy):
+    """Run every surviving design once a round, and drop those that fall too far behind.
+
+    With normal outputs, the last survivor is the best with probability `confidence` whenever the
+    best leads by `tolerance`. Both come from `select` or the study. That holds with common random
+    numbers too, which make it end sooner.
+
+    Args:
+        initial: n0, the replications at every design to start with. At most 64.
+    """
+
+    traced = ("confidence",)
+    initial: int = 20
+    confidence: Float[ArrayLike, ""] | None = dataclasses.field(
+        default=None, init=False, repr=False
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "initial", checks.whole_number("initial", self.initial, 2, SINGLES)
+        )
+
+    def at_confidence(self, confidence: ArrayLike | None, tolerance: ArrayLike) -> "KN":
+        if confidence is None or (not checks.is_traced(tolerance) and not tolerance):
+            raise ValueError(
+                "KN needs a confidence, such as 0.95, and a tolerance above 0, the smallest lead "
+                "that matters: give both to select, rollout or a study"
+            )
+        bound = KN(self.initial)
+        object.__setattr__(bound, "confidence", confidence)
+        return bound
+
+    def reaches(self, first_stage: Float[Array, "k n0"], tolerance: Array) -> Float[Array, "k k"]:
+        """h² S² / 2δ for each pair: how far one's total may trail the other's, at the outset."""
+        size, runs = first_stage.shape
+        error = 2 * (1 - jnp.asarray(self.confidence, float)) / max(size - 1, 1)
+        h_squared = jnp.expm1(-2 / (runs - 1) * jnp.log(error)) * (runs - 1)
+        # Taking out what all designs share keeps the digits when common random numbers work well.
+        centred = first_stage - jnp.mean(first_stage, axis=0, keepdims=True)
+        centred -= jnp.mean(centred, axis=1, keepdims=True)
+        products = dot(centred, centred.T)
+        scatter = jnp.diag(products)[:, None] + jnp.diag(products)[None, :] - 2 * products
+        return h_squared * jnp.maximum(scatter, 0) / (runs - 1) / (2 * tolerance)
+
+    def screen(
+        self,
+        alive: Bool[Array, " k"],
+        totals: Float[Array, " k"],
+        runs: Int[Array, ""],
+        reaches: Float[Array, "k k"],
+        tolerance: Array,
+    ) -> Bool[Array, " k"]:
+        """The survivors, when each design that is `alive` has this total over `runs` runs."""
+        allowed = jnp.maximum(reaches - tolerance * runs.astype(totals.dtype) / 2, 0)
+        lead, ranks = totals[:, None] - totals[None, :], jnp.arange(len(totals))
+        # Of two designs that still tie when nothing is allowed, the first survives.
+        beaten = (lead > allowed) | (
+            (lead == allowed) & (allowed == 0) & (ranks[:, None] > ranks[None, :])
+        )
+        return alive & ~jnp.any(beaten & alive[None, :], axis=1)
+
+    def round_size(self, state: State) -> Int[Array, ""]:
+        return jnp.sum(self._standing(state)[1], dtype=jnp.int32)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        due = self._standing(state)[1].astype(jnp.int32)
+        counts = fill_in_order(due, size)
+        return Plan.over_all(
+            counts.at[jnp.argmax(due)].add(size - jnp.sum(counts, dtype=size.dtype))
+        )
+
+    def estimate(self, state: State) -> Estimate:
+        return self.conclude(state, self._standing(state)[0])
+
+    def conclude(self, state: State, alive: Bool[Array, " k"]) -> Estimate:
+        """The survivor with the lowest mean. The run may stop when it is the only one."""
+        table = state.table
+        found = compare_sample_means(table, state.tolerance)
+        best = jnp.argmin(jnp.where(alive, table.value_mean, jnp.inf)).astype(jnp.int32)
+        pcs = jnp.where(best == found.best, found.pcs, found.risks[best])
+        earned = (jnp.sum(alive) == 1) & (jnp.min(table.count) >= self.initial)
+        return Estimate(
+            best, pcs, found.means, found.stderr, 1.0, earned.astype(pcs.dtype), found.gap_stderr
+        )
+
+    def _standing(self, state: State) -> tuple[Bool[Array, " k"], Bool[Array, " k"]]:
+        """The survivors, and those of them that are due a run, worked out from the counts.
+
+        A round may be unfinished, so the screening before the latest run is done again too.
+        """
+        table, numbered = state.table, state.table.numbered
+        if numbered is None or self.confidence is None:
+            raise ValueError(
+                "KN's guarantee needs its own order of runs: use it in select, rollout or a study"
+            )
+        reaches = self.reaches(numbered.sums[:, : self.initial], state.tolerance)
+        runs, totals = jnp.max(table.count), jnp.sum(numbered.sums, axis=1)
+        ahead = table.count == runs
+        before = totals - jnp.where(ahead, numbered.latest, 0)
+        earlier = self.screen(table.count >= runs - 1, before, runs - 1, reaches, state.tolerance)
+        earlier = jnp.where(runs > self.initial, earlier, True) | ahead
+        behind = earlier & ~ahead
+        alive = jnp.where(
+            jnp.any(behind), earlier, self.screen(ahead, totals, runs, reaches, state.tolerance)
+        )
+        return alive, jnp.where(jnp.any(behind), behind, alive)

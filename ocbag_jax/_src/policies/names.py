@@ -1,0 +1,75 @@
+"""Policies by name, as the command and the `policy` arguments take them."""
+
+import ast
+import functools
+from collections.abc import Callable
+
+from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.policies.baselines import (
+    DOptimal,
+    EqualAllocation,
+    EqualRegression,
+    GradientBaseline,
+)
+from ocbag_jax._src.policies.bayesian import KnowledgeGradient, TopTwo
+from ocbag_jax._src.policies.defaults import default_policy
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.kriging import KrigingOCBAG
+from ocbag_jax._src.policies.learned import LearnedPolicy
+from ocbag_jax._src.policies.ocba import OCBA
+from ocbag_jax._src.policies.ocbag import OCBAG
+from ocbag_jax._src.policies.osd import OSD
+from ocbag_jax._src.policies.partitioned import Partitioned
+from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.spline import SplineOCBAG
+
+POLICIES: dict[str, Callable[..., Policy]] = {
+    "spline": SplineOCBAG,
+    "kriging": KrigingOCBAG,
+    "top-two": TopTwo,
+    "ocbag": OCBAG,
+    "osd": OSD,
+    "ocba": OCBA,
+    "kg": KnowledgeGradient,
+    "kn": KN,
+    "ea": EqualAllocation,
+    "ea-rs": EqualRegression,
+    "d-optimal": DOptimal,
+    "learned": LearnedPolicy,
+    **{v.lower(): functools.partial(GradientBaseline, v) for v in ("Ba", "Bb", "Bc", "Bd")},
+}
+_BY_CLASS_NAME = {
+    made.__name__.lower(): made for made in POLICIES.values() if isinstance(made, type)
+}
+
+
+def resolved(policy: object, grid: Geometry, values_only: bool = False) -> Policy:
+    """The policy itself, the one that a string names, or for None the default for the designs.
+
+    A string is `name` or `name:argument=value,...`, where `groups=6` partitions the policy.
+    """
+    if not isinstance(policy, str | None):
+        return checked_policy(policy)
+    name, _, listed = ("default" if policy is None else policy).partition(":")
+    name, known = name.strip().lower(), POLICIES | {"default": type(default_policy(grid))}
+    made = known.get(name) or _BY_CLASS_NAME.get(name)
+    if made is None:
+        raise ValueError(f"policy (or --policy) must be one of {', '.join(known)}; got {name!r}")
+    arguments = dict(map(_argument, filter(None, listed.split(","))))
+    groups = arguments.pop("groups", None)
+    if values_only and made in (SplineOCBAG, KrigingOCBAG):
+        arguments["use_gradients"] = False
+    chosen = made(**arguments)
+    if values_only and chosen.uses_gradients:
+        raise ValueError(f"{name} needs gradients: with --values-only use the default, osd or ocba")
+    return chosen if groups is None else Partitioned(chosen, groups)  # type: ignore[arg-type]
+
+
+def _argument(item: str) -> tuple[str, object]:
+    key, equals, value = map(str.strip, item.partition("="))
+    if not equals:
+        raise ValueError(f"a policy takes arguments as in ocbag:batch=20,initial=5; got {item!r}")
+    try:
+        return key, ast.literal_eval(value.title() if value in ("true", "false") else value)
+    except (SyntaxError, ValueError):
+        return key, value

@@ -1,0 +1,111 @@
+"""The replications of a single selection, from a problem that JAX simulates."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ocbag_jax._src.designs.listing import variables_of, varying_columns
+from ocbag_jax._src.designs.locating import Locator
+from ocbag_jax._src.designs.table import Design
+from ocbag_jax._src.loop.start import begin
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.state import Status
+from ocbag_jax._src.problems.outputs import Reader
+from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.python_simulator import PythonSimulator
+from ocbag_jax._src.problems.simulator import Simulator
+from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.variates import Stream, seed_key
+from ocbag_jax._src.selection.record import Record
+from ocbag_jax._src.selection.sources import Advance
+from ocbag_jax._src.selection.status_errors import raise_for
+
+
+class JaxSource:
+    """Whole batches at a time."""
+
+    waiting = ()
+
+    def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
+        self._problem, self._policy, self._advance = problem, policy, advance
+        self._offset = float(np.asarray(problem.offset))
+        self._simulator, self._stream = _instance(problem, seed_key(seed))
+        self._gradients = policy.uses_gradients and problem.has_gradients
+
+    def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
+        # Among many designs only the few that get runs have a slot. Powers of four recompile seldom.
+        slots = min(
+            len(counts), 4 ** max(4, int(np.count_nonzero(counts) - 1).bit_length() + 1 >> 1)
+        )
+        index = np.sort(np.argsort(counts == 0, kind="stable")[:slots]).astype(np.int32)
+        plan = Plan(index, counts[index].astype(np.int32))  # type: ignore[arg-type]
+        drawn = _wide(_draw(self._simulator, plan, self._stream, np.uint32(batch), self._gradients))
+        drawn = jax.tree.map(
+            lambda x: np.where((plan.counts > 0).reshape(-1, *[1] * (x.ndim - 1)), x, 0), drawn
+        )
+        drawn = drawn.rescaled(-self._offset, 1, 1).keeping_gradients(gradients)
+        for slot in np.flatnonzero(~np.isfinite(drawn.checksum()))[:1]:
+            raise_for(Status.NOT_FINITE, index[slot], record.designs, self._policy)
+        self._advance(int(counts.sum()))
+        paid = int(drawn.gradient_count.reshape(slots, -1).max(axis=1, initial=0).sum())
+        return record.with_summary(
+            drawn.grouped(index, len(counts)), self._simulator.output_names, paid
+        )
+
+    def give_up(self) -> None:
+        """No replication can fail here without raising at once."""
+
+    def one_at_a_time(self) -> Problem:
+        """The same problem as a Python function, so that each replication has its own stream."""
+        problem, locator = self._problem, Locator(self._problem.designs)
+        names = [variables_of(problem.designs)[n].name for n in varying_columns(problem.designs)[0]]
+        reader = Reader.of(problem.designs, problem.objective, problem.constrained)
+
+        def simulate(x: Design, rng: np.random.Generator) -> tuple[object, object]:
+            words = rng.integers(2**32, size=2, dtype=np.uint32)
+            run = _wide(
+                _replicate(self._simulator, np.int32(locator.indices(x)[0]), words, self._gradients)
+            )
+            known = zip(names, run.gradient_mean.ravel(), run.gradient_count.ravel(), strict=False)
+            gradient = {name: slope for name, slope, count in known if count}
+            value: object = run.value_mean + self._offset
+            if problem.objective:
+                outputs = zip(self._simulator.output_names, run.outputs, strict=True)
+                value = {problem.objective: value} | {name: o.value_mean for name, o in outputs}
+            return value, gradient.get("x") if reader.one_number else gradient
+
+        simulator = PythonSimulator(
+            problem.designs, None, simulate, reader, problem.simulator.identity()
+        )
+        return dataclasses.replace(problem, simulator=simulator)
+
+
+def _wide(summary: Summary) -> Summary:
+    return jax.tree.map(
+        lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x, jax.device_get(summary)
+    )
+
+
+@jax.jit
+def _instance(problem: Problem, key: jax.Array) -> tuple[Simulator, Stream]:
+    instance, _, stream = begin(problem, key, 0.0)
+    return instance.simulator, stream
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _draw(
+    simulator: Simulator, plan: Plan, stream: Stream, step: jax.Array, gradients: bool
+) -> Summary:
+    return simulator.draw(plan, stream.at(step), gradients, vectorise=True)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _replicate(
+    simulator: Simulator, index: jax.Array, words: jax.Array, gradients: bool
+) -> Summary:
+    zero = jnp.zeros((), jnp.uint32)
+    return simulator.replicate(index, Stream(words[0], words[1], zero), zero, gradients)

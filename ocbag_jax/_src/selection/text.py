@@ -1,0 +1,77 @@
+"""How a result reads."""
+
+import math
+
+import numpy as np
+
+from ocbag_jax._src.designs.listing import describe, design_at
+from ocbag_jax._src.selection.findings import Findings
+
+_CONTENDERS = 8
+
+
+def headline(result: Findings) -> list[str]:
+    pcs = "above 0.999" if result.pcs > 0.999 else f"{result.pcs:.3f}"
+    doubt = ", but see the warning" if result.warnings else ""
+    endings = {"budget": ", which ended the budget", "confidence": ", which reached the confidence"}
+    runs = int(result.counts.sum() + result.failures.sum())
+    lines = [
+        f"Best design: {describe(result.best_design)} (index {result.best_index}), PCS {pcs}{doubt}",
+        f"{runs:,} replications cost {result.spent:,.10g}{endings.get(result.stopped_by or '', '')}.",
+    ]
+    if len(result.outputs) > 1:
+        lines.append(f"At that design: {describe(dict(result.outputs), 4)}.")
+    if result.guaranteed is not None:
+        ended = "the budget ended first" if result.stopped_by == "budget" else "replications failed"
+        lines.append(
+            "KN's guarantee was earned. It stands apart from the PCS, which is a posterior one."
+            if result.guaranteed
+            else f"KN's guarantee was not earned: {ended}."
+        )
+    return lines + [f"Not confirmed: {result.unchecked}."] * bool(result.unchecked)
+
+
+def contenders(result: Findings) -> list[list[str]]:
+    """The selection and its closest rivals, as rows of cells."""
+    best = result.best_index
+    distance = np.nan_to_num(np.abs(result.means - result.means[best]), nan=np.inf)
+    distance[best] = -1
+    shown = np.argsort(distance, kind="stable")[:_CONTENDERS]
+    widths = np.append(
+        (result.gap_upper - result.gap_lower)[shown], (result.upper - result.lower)[best]
+    )
+    finest = min(
+        (width for width in widths if 0 < width < np.inf), default=abs(result.means[best]) or 1
+    )
+    decimals = 1 - math.floor(math.log10(finest))
+
+    def number(value: float) -> str:
+        fixed = decimals <= 8 and abs(value) < 1e10
+        return f"{value:z.{max(decimals, 0)}f}" if fixed else f"{value:.4g}"
+
+    def interval(lower: np.ndarray, upper: np.ndarray) -> list[str]:
+        ends = [number(end) for end in upper[shown]]
+        return [
+            f"{number(low)} to {end:>{max(map(len, ends))}}"
+            for low, end in zip(lower[shown], ends, strict=True)
+        ]
+
+    columns = {
+        "": ["*", *[""] * (len(shown) - 1)],
+        "index": [f"{index}" for index in shown],
+        "design": [describe(design_at(result.designs, index), 6) for index in shown],
+        "mean": [number(mean) for mean in result.means[shown]],
+        "95% interval": interval(result.lower, result.upper),
+        "worse than * by": ["", *interval(result.gap_lower, result.gap_upper)[1:]],
+        "runs": [f"{count:,}" for count in result.counts[shown]],
+    }
+    if result.failures.any():
+        columns["failed"] = [f"{count:,}" for count in result.failures[shown]]
+    if result.feasible is not None:
+        columns["feasible"] = [f"{chance:.3f}" for chance in result.feasible[shown]]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def footnote(result: Findings) -> list[str]:
+    size = len(result.counts)
+    return [f"These are the closest {_CONTENDERS} of {size:,} designs."] * (size > _CONTENDERS)
