@@ -1,5 +1,6 @@
 """Train `LearnedPolicy` through the relaxed rollout, and score it on the true procedure."""
 
+import functools
 import pprint
 import time
 from pathlib import Path
@@ -13,32 +14,44 @@ import typer
 
 import ocbag_jax as ocbag
 from experiments.output import print_table
+from ocbag_jax import problems
 from ocbag_jax.policies import LearnedPolicy
 
+# Each takes K. The budgets of a kind are log-uniform between its two numbers.
+KINDS = [
+    (functools.partial(problems.random_quadratic, 11), 30, 1000),
+    (functools.partial(problems.random_bowl, 2, 7), 30, 300),
+]
 
-def run_loss(policy: LearnedPolicy, key: jax.Array) -> jax.Array:
-    """One relaxed selection, at a K in [0.003, 10] and a budget in [30, 1000], both log-uniform."""
-    setting, run = jax.random.split(key)
-    low, high = jnp.log(jnp.array([0.003, 30])), jnp.log(jnp.array([10.0, 1000]))
+
+def run_loss(kind: tuple, policy: LearnedPolicy, key: jax.Array) -> jax.Array:
+    """One relaxed selection, at a K that is log-uniform in [0.003, 10]."""
+    (make, least, most), (setting, run) = kind, jax.random.split(key)
+    low, high = jnp.log(jnp.array([0.003, least])), jnp.log(jnp.array([10.0, most]))
     ratio, budget = jnp.exp(jax.random.uniform(setting, (2,), minval=low, maxval=high))
-    problem = ocbag.problems.random_quadratic(variance_ratio=ratio)
-    return ocbag.relaxed_rollout(problem, policy, run, budget, rounds=8).loss
+    return ocbag.relaxed_rollout(make(ratio), policy, run, budget, rounds=4, temperature=0.5).loss
 
 
-def train(steps: int, runs: int, seed: int) -> LearnedPolicy:
+def train(steps: int, runs: int, seed: int, kinds: list[tuple] = KINDS) -> LearnedPolicy:
     start, training = jax.random.split(jax.random.key(seed))
-    policy = LearnedPolicy.untrained(start)
+    # Halfway between OCBAG and the network, and with the network leaning to what rivals need.
+    leaning = {"mix_bias": jnp.array(0.5), "direct": jnp.array([2.0, 0, 0, 0])}
+    policy = LearnedPolicy(LearnedPolicy.untrained(start).parameters | leaning)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps))
+
+    def clipped_gradient(kind: tuple, policy: LearnedPolicy, keys: jax.Array) -> tuple:
+        run = jax.value_and_grad(functools.partial(run_loss, kind))
+        losses, grads = jax.vmap(run, (None, 0))(policy, keys)
+        # A run whose fit is nearly flat has a huge gradient, so each run's is clipped.
+        scale = 1 / jnp.maximum(jax.vmap(optax.tree.norm)(grads), 1)
+        return losses.mean(), jax.tree.map(lambda leaf: jnp.tensordot(scale, leaf, 1) / runs, grads)
 
     @jax.jit
     def step(policy: LearnedPolicy, state: optax.OptState, key: jax.Array) -> tuple:
-        keys = jax.random.split(key, runs)
-        losses, grads = jax.vmap(jax.value_and_grad(run_loss), (None, 0))(policy, keys)
-        # A run whose fit is nearly flat has a huge gradient, so each run's is clipped.
-        scale = 1 / jnp.maximum(jax.vmap(optax.tree.norm)(grads), 1)
-        mean = jax.tree.map(lambda leaf: jnp.tensordot(scale, leaf, 1) / runs, grads)
-        updates, state = optimizer.update(mean, state)
-        return optax.apply_updates(policy, updates), state, losses.mean()
+        found = [clipped_gradient(kind, policy, jax.random.split(key, runs)) for kind in kinds]
+        loss, gradient = jax.tree.map(lambda *parts: sum(parts) / len(parts), *found)
+        updates, state = optimizer.update(gradient, state)
+        return optax.apply_updates(policy, updates), state, loss
 
     state = optimizer.init(policy)
     for number, key in enumerate(jax.random.split(training, steps)):
@@ -49,50 +62,48 @@ def train(steps: int, runs: int, seed: int) -> LearnedPolicy:
 
 
 def score(policy: LearnedPolicy, macro_reps: int, seed: int) -> None:
-    untrained = LearnedPolicy.untrained(jax.random.key(0))
-    table = ocbag.sweep(
-        ocbag.problems.random_quadratic,
-        {"OCBAG": ocbag.OCBAG(), "learned": policy, "equal shares": untrained},
-        *([30, 100, 1000], macro_reps, seed),
-        parameters={"variance_ratio": [0.01, 0.1, 0.5, 1, 2]},
-    )
+    """The PCS of OCBAG, and the learned policy's paired difference from it."""
+    cases = [
+        *(
+            (f"experiment 1, K = {k}", problems.random_quadratic(11, k), [30, 100, 1000], 1)
+            for k in (0.01, 0.1, 0.5, 1, 2)
+        ),
+        ("bowl2", problems.random_bowl(2, 11), [30, 100, 300], 5),
+        ("bowl5", problems.random_bowl(5, 5), [30, 100, 300], 200),
+    ]
     rows = []
-    for row in (row for row in table.rows if row["policy"] == "learned"):
-        at = [30, 100, 1000].index(row["budget"])
-        others = (
-            table.curve(name, variance_ratio=row["variance_ratio"])
-            for name in ("equal shares", "OCBAG")
-        )
-        gain = f"{row['difference']:+.4f} ± {row['difference_stderr']:.4f}"
-        rows.append(
-            [
-                f"{row['variance_ratio']}",
-                row["budget"],
-                *(c.pcs[at] for c in others),
-                row["pcs"],
-                gain,
-            ]
-        )
-    print_table(["K", "budget", "equal shares", "OCBAG", "learned", "learned − OCBAG"], rows)
+    for name, problem, budgets, fewer in cases:
+        found = ocbag.sweep(
+            problem, [ocbag.OCBAG(), policy], budgets, macro_reps // fewer, seed
+        ).rows
+        cells = [
+            f"{paper['pcs']:.3f}, {ours['difference']:+.4f} ± {ours['difference_stderr']:.4f}"
+            for paper, ours in zip(found[:3], found[3:], strict=True)
+        ]
+        rows.append([name, " / ".join(f"{budget:,}" for budget in budgets), *cells])
+    print_table(["problem", "budgets", "at the first", "at the second", "at the third"], rows)
 
 
 def main(
-    steps: int = 1000,
-    runs: Annotated[int, typer.Option(help="Relaxed selections in a step.")] = 1024,
+    steps: int = 400,
+    runs: Annotated[int, typer.Option(help="Relaxed selections of each kind in a step.")] = 512,
     macro_reps: int = 100_000,
     seed: int = 0,
-    save: Annotated[Path | None, typer.Option(help="Write the weights as a Python module.")] = None,
+    write: Annotated[
+        Path | None, typer.Option(help="Write the weights as a Python module.")
+    ] = None,
 ) -> None:
-    """Train from equal shares, then score with whole-number batches and a fresh seed."""
+    """Train, and score on other seeds. With 0 steps, score the shipped weights."""
     started = time.perf_counter()
-    policy = jax.block_until_ready(train(steps, runs, seed))
-    print(f"Trained in {time.perf_counter() - started:.0f} s, compiling included.\n")
-    weights = {name: np.round(np.float64(leaf), 3) for name, leaf in policy.parameters.items()}
-    if save:
-        listed = pprint.pformat({name: leaf.tolist() for name, leaf in weights.items()}, width=96)
-        heading = '"""The weights of `LearnedPolicy`, from `experiments.train_policy --save`."""'
-        save.write_text(f"{heading}\n\nTRAINED: dict[str, list] = {listed}\n")
-    score(LearnedPolicy(weights), macro_reps, seed + 1)
+    policy = train(steps, runs, seed) if steps else LearnedPolicy()
+    typer.echo(f"Trained in {time.perf_counter() - started:.0f} s.", err=True)
+    if write:
+        weights = {
+            name: np.float64(leaf).round(4).tolist() for name, leaf in policy.parameters.items()
+        }
+        heading = '"""The shipped weights of `LearnedPolicy`, from `python -m experiments.train_policy`."""'
+        write.write_text(f"{heading}\n\nTRAINED = {pprint.pformat(weights, compact=True)}\n")
+    score(policy, macro_reps, seed + 1)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from ocbag_jax import allocation, policies, problems
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.designs.table import grid
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
+from ocbag_jax._src.fits.quadratic.surface import SurfaceFit
 from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
 from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
@@ -44,6 +45,7 @@ __all__ = [
     "SplineOCBAG",
     "State",
     "Status",
+    "SurfaceFit",
     "Sweep",
     "allocation",
     "ask",

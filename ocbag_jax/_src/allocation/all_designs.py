@@ -1,18 +1,21 @@
 """The problem that Theorem 1 restricts: shares over every design, given the runs already spent."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ocbag_jax._src.allocation.comparison import Comparison, checked
+from ocbag_jax._src.allocation.comparison import Comparison, experiment_of
+from ocbag_jax._src.allocation.descent import Optimizer
+from ocbag_jax._src.allocation.experiment import Experiment
+from ocbag_jax._src.allocation.simplex import mirror_descent, polished, with_derivatives
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import choose, pytree
-from ocbag_jax._src.fits.quadratic.gls import solve
-from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Scalar, ValueMoments
-from ocbag_jax._src.samples import normal
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.listing import checked_designs
+from ocbag_jax._src.fits.quadratic.moments import Scalar
+
+_FIRST_STEPS, _USER_STEPS = 60, 2000
 
 
 @pytree
@@ -30,8 +33,8 @@ def over_all_designs(
     budget: ArrayLike,
     counts: ArrayLike | None = None,
     *,
-    optimizer: Any = None,
-    steps: int = 2000,
+    optimizer: Optimizer = None,
+    steps: int | None = None,
     tolerance: float = 1e-3,
 ) -> DesignAllocation:
     """The shares of a further `budget`, over all `designs`, that maximise APCS.
@@ -40,84 +43,48 @@ def over_all_designs(
     from below (the Frank-Wolfe bound). The best such bound certifies the result.
 
     Args:
-        designs: The k candidates.
+        designs: The k candidates: numbers, or an array of shape (k, d).
         comparison: The best design, its rivals, their gaps and the noise.
         budget: The replications to share out.
         counts: The replications already made at each design. None means none.
-        optimizer: Any optax optimiser that needs only gradients. It moves the logarithms of the
-            shares along the gradient in the shares (mirror descent). The default is Adam.
-        steps: How many steps to take.
+        optimizer: An optax optimiser. It moves the logarithms of the shares along the gradient in
+            the shares (mirror descent). By default Adam finds the likely supports, and Newton's
+            method finishes on them. With `optimizer` or `steps`, the optimiser works alone.
+        steps: How many steps it takes; with your optimiser, 2,000 by default.
         tolerance: The optimality gap that counts as converged, relative to |log(1 − APCS)|
             where that is above 1.
 
-    The result is not differentiated: its derivatives are 0.
+    First derivatives, forward and reverse, come from the optimality conditions and not from the
+    steps. They hold wherever the supports do not change.
 
     >>> comparison = Comparison(best=0.2, rivals=[0.0, 0.4], gaps=[0.052, 0.028])
     >>> result = over_all_designs(jnp.linspace(-1, 1, 11), comparison, budget=100)
     >>> round(float(result.shares[0]), 2), bool(result.converged)
     (0.35, True)
     """
-    x = checks.design_array(designs)
+    x = checked_designs(designs)
     if len(x) < 2:
         raise ValueError("designs must hold at least 2 to fit a quadratic")
-    spent = jnp.zeros(len(x)) if counts is None else checks.non_negative("counts", counts)
-    if spent.shape != x.shape:
-        raise ValueError(f"counts has shape {spent.shape}, but designs has shape {x.shape}")
-    total = checks.scalar("budget", checks.positive("budget", budget))
-    problem = (
-        *checked(comparison, designs=x),
-        jnp.asarray(total, float),
-        jnp.asarray(spent, float),
-    )
-    steps = checks.whole_number("steps", steps, 1)
     checks.scalar("tolerance", checks.positive("tolerance", tolerance))
-    return _solve(*jax.lax.stop_gradient(problem), optimizer, steps, tolerance)
+    polish = optimizer is None and steps is None
+    if steps is None:
+        steps = _FIRST_STEPS if polish else _USER_STEPS
+    experiment = experiment_of(x, comparison, budget, counts)
+    return _solve(experiment, optimizer, checks.whole_number("steps", steps, 1), polish, tolerance)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _solve(
-    comparison: Comparison,
-    x: Array,
-    budget: Scalar,
-    counts: Array,
-    optimizer: Any,
-    steps: int,
-    tolerance: float,
+    experiment: Experiment, optimizer: Optimizer, steps: int, polish: bool, tolerance: float
 ) -> DesignAllocation:
-    import optax  # slow to import, and most runs never need it
-
-    if optimizer is None:
-        rate = optax.exponential_decay(1.0, steps, 1e-3)
-        optimizer = optax.adam(rate, b1=0.7, b2=0.99, eps=1e-4)
-    middle, width = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
-    position, rivals, best = ((p - middle) / width for p in (x, comparison.rivals, comparison.best))
-
-    def variances(shares: Array) -> Array:
-        runs, blank = counts + budget * shares, jnp.zeros_like(x)
-        moments = ValueMoments.of(position, runs, blank), GradientMoments.of(position, runs, blank)
-        fit = solve(*moments, comparison.value_var, comparison.gradient_var * width**2)
-        return fit.gap_variance(rivals, best)
-
-    def log_error(shares: Array) -> Scalar:
-        return jax.nn.logsumexp(normal.log_tail(comparison.gaps / jnp.sqrt(variances(shares))))
-
-    def descend(_: Array, carry: Any) -> Any:
-        logits, state, (lowest, kept), bound = carry
-        shares = jax.nn.softmax(logits)
-        value, grad = jax.value_and_grad(log_error)(shares)
-        mean = jnp.sum(shares * grad)
-        bound = jnp.fmax(bound, value - (mean - jnp.min(grad)))
-        direction = (grad - mean) / jnp.maximum(jnp.abs(mean), 1e-30)
-        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with floats
-            update, state = optimizer.update(direction, state, logits)
-        logits = optax.apply_updates(logits, update)
-        logits = jnp.maximum(logits - jnp.max(logits), -20)  # so that a dropped design can return
-        return logits, state, choose(value < lowest, (value, shares), (lowest, kept)), bound
-
-    logits, far = jnp.zeros_like(x), jnp.full_like(budget, jnp.inf)
-    start = logits, optimizer.init(logits), (far, jax.nn.softmax(logits)), -far
-    _, _, (lowest, shares), bound = jax.lax.fori_loop(0, steps, descend, start)
-    gap = jnp.maximum(lowest - bound, 0)
-    converged = jnp.isfinite(gap) & (gap <= tolerance * jnp.maximum(jnp.abs(lowest), 1))
-    converged &= jnp.all(comparison.gaps >= 0)
-    return DesignAllocation(shares, -jnp.expm1(lowest), variances(shares), gap, converged)
+    fixed = jax.lax.stop_gradient(experiment)
+    best = mirror_descent(fixed, optimizer, steps)
+    lowest, shares, bound = polished(fixed, best) if polish else best
+    size = jnp.maximum(jnp.abs(lowest), 1)
+    # The bound is itself rounded, and the certificate must never be too small.
+    gap = jnp.maximum(lowest - bound, 0) + 200 * jnp.finfo(lowest.dtype).eps * size
+    converged = jnp.isfinite(gap) & (gap <= tolerance * size) & jnp.all(fixed.gaps >= 0)
+    # At the optimum the value does not feel the shares' change (the envelope theorem).
+    apcs = -jnp.expm1(experiment.log_error(shares))
+    shares = with_derivatives(experiment, shares)
+    return DesignAllocation(shares, apcs, experiment.gap_variances(shares), gap, converged)

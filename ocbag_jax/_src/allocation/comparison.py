@@ -6,13 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ocbag_jax._src.allocation.experiment import Experiment
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import checked_designs
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, lowest_rank
 from ocbag_jax._src.fits.quadratic.moments import Scalar
+from ocbag_jax._src.fits.quadratic.surface import (
+    SurfaceFit,
+    centre_and_half_width,
+    checked_gradient_var,
+    full_rows,
+)
 from ocbag_jax._src.samples import normal
 
 
@@ -27,13 +36,16 @@ class Comparison:
         gaps: d_A and d_Z, each rival's mean less the best's, shape (rivals,).
         value_var: σ², the variance of one value.
         gradient_var: σg², the variance of one gradient.
+
+    With d variables, `best` has shape (d,), `rivals` has shape (rivals, d), and `gradient_var` is
+    one number or d.
     """
 
-    best: Any
-    rivals: Any
-    gaps: Any
-    value_var: Any = 1.0
-    gradient_var: Any = 1.0
+    best: Array
+    rivals: Array
+    gaps: Array
+    value_var: Array = 1.0  # type: ignore[assignment]
+    gradient_var: Array = 1.0  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         # Lists become arrays here, or jit and vmap would take each number for a leaf.
@@ -89,11 +101,19 @@ def compare_on_grid(fit: QuadraticFit, grid: Grid) -> Comparison:
     return _closest_first(fit, best, *map(grid.position, rival_ranks(rank, grid.size)))
 
 
-def compare(fit: QuadraticFit, designs: ArrayLike) -> Comparison:
+def compare(fit: QuadraticFit | SurfaceFit, designs: ArrayLike) -> Comparison:
     """The best of three or more `designs` under `fit`, and its two rivals (9).
 
-    The closest rival M (16) comes first, so the midpoint is `(best + rivals[0]) / 2`.
+    The closest rival M (16) comes first, so the midpoint is `(best + rivals[0]) / 2`. With
+    several variables every other design is a rival, in order of closeness.
     """
+    if isinstance(fit, SurfaceFit):
+        x = jnp.asarray(checked_designs(designs), float)
+        best = jnp.argmin(fit.gap(x, x[jnp.argmin(fit.mean(x))]))
+        gaps = jnp.maximum(fit.gap(x, x[best]), 0)
+        squares = (gaps**2 / jnp.maximum(fit.gap_variance(x, x[best]), 1e-30)).at[best].set(-1)
+        rivals = jnp.argsort(squares)[1:]
+        return Comparison(x[best], x[rivals], gaps[rivals], fit.value_var, fit.gradient_var)
     candidates = checks.design_array(designs)
     checks.resolvable(candidates)
     x = jnp.sort(jnp.asarray(candidates))
@@ -131,6 +151,60 @@ def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
     moved = [checks.finite(name, x) - best for name, x in designs.items()]
     arrays = Comparison(0.0, rivals, gaps, *variances), *moved
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), arrays)
+
+
+def has_several_variables(comparison: Comparison) -> bool:
+    return np.ndim(comparison.best) == 1
+
+
+def experiment_of(
+    designs: object, comparison: Comparison, budget: ArrayLike, counts: ArrayLike | None = None
+) -> Experiment:
+    """The checked problem of sharing `budget` among `designs`, in any number of variables."""
+    if not has_several_variables(comparison):
+        comparison, x = checked(comparison, designs=checks.design_array(designs))
+        x, rivals, gaps = x[:, None], comparison.rivals[:, None], comparison.gaps
+    else:
+        best, gaps = (
+            checks.finite("best", comparison.best),
+            checks.non_negative("gaps", comparison.gaps),
+        )
+        x, rivals = checks.finite("designs", designs), checks.finite("rivals", comparison.rivals)
+        if x.shape[1:] != best.shape or rivals.shape != (*gaps.shape, *best.shape) or not gaps.size:
+            raise ValueError(
+                f"with best of shape {best.shape}, give designs and rivals a row of that shape each "
+                f"and a gap for each rival, not shapes {x.shape}, {rivals.shape} and {gaps.shape}"
+            )
+        x, rivals = x - best[None], rivals - best[None]
+        if not checks.is_traced(rivals) and not rivals.any(axis=1).all():
+            raise ValueError("rivals must differ from best")
+    spent = jnp.zeros(len(x)) if counts is None else checks.non_negative("counts", counts)
+    if spent.shape != (len(x),):
+        raise ValueError(f"counts has shape {spent.shape}, but there are {len(x)} designs")
+    value_var = checks.scalar("value_var", checks.positive("value_var", comparison.value_var))
+    gradient_var = checked_gradient_var(comparison.gradient_var, x.shape[1], checks.positive)
+    total = checks.scalar("budget", checks.positive("budget", budget))
+    numbers = x, rivals, gaps, value_var, gradient_var, total, spent
+    return _experiment(*(jnp.asarray(number, float) for number in numbers))
+
+
+@jax.jit
+def _experiment(
+    x: Array,
+    rivals: Array,
+    gaps: Array,
+    value_var: Array,
+    gradient_var: Array,
+    budget: Array,
+    counts: Array,
+) -> Experiment:
+    """The best design is at the origin. The values' variance is the unit."""
+    centre, half_width = centre_and_half_width(x)
+    rows, rival_rows = (full_rows((p - centre[None]) / half_width[None]) for p in (x, rivals / 2))
+    # A quadratic's gap is its slope at the midpoint times the distance, which cannot cancel.
+    contrasts = jnp.sum(rival_rows[1:] * (rivals / half_width[None]).T[:, :, None], axis=0)
+    precision = jnp.append(jnp.ones_like(value_var), value_var / (gradient_var * half_width**2))
+    return Experiment.of(rows, precision, budget, counts, contrasts * jnp.sqrt(value_var), gaps)
 
 
 def checked_supports(supports: Any) -> Any:
@@ -174,21 +248,29 @@ def apcs_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> S
     return 1 - functools.reduce(jnp.add, tails)
 
 
-def _checked_shares(shares: Any) -> tuple[Scalar, Scalar]:
+def _checked_shares(shares: ArrayLike, supports: int = 2) -> Array:
     shares = checks.non_negative("shares", shares)
-    if shares.shape != (2,):
-        raise ValueError(f"shares must be two numbers, one a support, not of shape {shares.shape}")
+    if shares.shape != (supports,):
+        count = "two" if supports == 2 else supports
+        raise ValueError(
+            f"shares must be {count} numbers, one a support, not of shape {shares.shape}"
+        )
     # Loose enough for shares as a table prints them, or with a finite difference added.
     if not checks.is_traced(shares) and abs(shares.sum() - 1) > 0.011:
         raise ValueError(f"shares must sum to 1, not {shares.sum():g}: divide them by their sum")
-    shares = jnp.asarray(shares, float)
-    return shares[0], shares[1]
+    return jnp.asarray(shares, float)
 
 
 def gap_variances(
     shares: ArrayLike, supports: ArrayLike, comparison: Comparison, budget: ArrayLike
 ) -> Float[Array, " rivals"]:
-    """ζ for each rival (14), when two `supports` get `shares` of the `budget` that sum to 1."""
+    """ζ for each rival (14), when two `supports` get `shares` of the `budget` that sum to 1.
+
+    With several variables there may be any number of supports, here and in `apcs` and `log_error`.
+    """
+    if has_several_variables(comparison):
+        experiment = experiment_of(supports, comparison, budget)
+        return experiment.gap_variances(_checked_shares(shares, len(experiment.offered)))
     pair = _checked_shares(shares)
     return jnp.stack(
         [rival.variance(*pair) for rival in checked_rivals(supports, comparison, budget)]
@@ -204,6 +286,8 @@ def apcs(
     >>> round(float(apcs([0.35, 0.65], [-1, 1], comparison, budget=100)), 4)
     0.9709
     """
+    if has_several_variables(comparison):
+        return -jnp.expm1(log_error(shares, supports, comparison, budget))
     return apcs_of(checked_rivals(supports, comparison, budget), *_checked_shares(shares))
 
 
@@ -211,4 +295,7 @@ def log_error(
     shares: ArrayLike, supports: ArrayLike, comparison: Comparison, budget: ArrayLike
 ) -> Scalar:
     """log(1 − APCS), which keeps its digits and its derivatives after APCS has rounded to 1."""
+    if has_several_variables(comparison):
+        experiment = experiment_of(supports, comparison, budget)
+        return experiment.log_error(_checked_shares(shares, len(experiment.offered)))
     return log_error_of(checked_rivals(supports, comparison, budget), *_checked_shares(shares))

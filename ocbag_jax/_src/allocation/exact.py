@@ -2,19 +2,21 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ocbag_jax._src.allocation.all_designs import over_all_designs
 from ocbag_jax._src.allocation.comparison import (
     Comparison,
     Rival,
     apcs_of,
     checked_rivals,
+    has_several_variables,
     log_error_of,
 )
+from ocbag_jax._src.allocation.descent import Descent, Optimizer
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.quadratic.moments import Scalar
@@ -34,7 +36,7 @@ def exact(
     comparison: Comparison,
     budget: ArrayLike,
     *,
-    optimizer: Any = None,
+    optimizer: Optimizer = None,
     steps: int | None = None,
     tolerance: float = 1e-4,
 ) -> ExactAllocation:
@@ -46,10 +48,11 @@ def exact(
     Derivatives, forward and reverse, come from the optimality condition and not from the steps.
 
     Args:
-        supports: The two designs to simulate.
+        supports: The two designs to simulate. With several variables there may be any number,
+            and the problem is that of `over_all_designs`.
         comparison: The best design, its rivals, their gaps and the noise.
         budget: T, the number of replications.
-        optimizer: Any optax optimiser. The default is `optax.sign_sgd` with a step that halves,
+        optimizer: An optax optimiser. The default is `optax.sign_sgd` with a step that halves,
             which on this concave problem gains one bit a step however sharp the optimum is.
         steps: How many to take. By default, enough for the precision, or 1,000 with your optimiser.
         tolerance: The distance from the maximiser within which the shares count as converged.
@@ -58,6 +61,9 @@ def exact(
     >>> round(float(exact([-1, 1], comparison, budget=20).shares[0]), 4)
     0.3951
     """
+    if has_several_variables(comparison):
+        found = over_all_designs(supports, comparison, budget, optimizer=optimizer, steps=steps)
+        return ExactAllocation(found.shares, found.apcs, found.converged)
     rivals = checked_rivals(supports, comparison, budget)
     if steps is None:
         steps = jnp.finfo(rivals[0].gap.dtype).nmant + 1 if optimizer is None else _USER_STEPS
@@ -66,7 +72,9 @@ def exact(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _exact(rivals: list[Rival], optimizer: Any, steps: int, tolerance: float) -> ExactAllocation:
+def _exact(
+    rivals: list[Rival], optimizer: Optimizer, steps: int, tolerance: float
+) -> ExactAllocation:
     first = best_share(rivals, optimizer, steps)
     share, fixed = jax.lax.stop_gradient((first, _normalised(rivals)))
 
@@ -84,7 +92,7 @@ def _exact(rivals: list[Rival], optimizer: Any, steps: int, tolerance: float) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def best_share(rivals: list[Rival], optimizer: Any, steps: int) -> Scalar:
+def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
     """α1."""
     import optax  # slow to import, and most runs never need it
 
@@ -93,34 +101,30 @@ def best_share(rivals: list[Rival], optimizer: Any, steps: int) -> Scalar:
     bisecting = optimizer is None
     if bisecting:
         optimizer = optax.sign_sgd(lambda step: jnp.exp2(-1 - step.astype(start.dtype)))
-    optimizer = optax.with_extra_args_support(optimizer)
 
-    def loss(angle: Scalar) -> Scalar:
-        return log_error_of(rivals, *_shares(angle)) / scale
+    def loss(angle: Float[Array, " 1"]) -> Scalar:
+        return log_error_of(rivals, *_shares(angle[0])) / scale
 
     # So that one learning rate suits every budget.
     scale = jnp.maximum(-log_error_of(rivals, *_shares(start)), 1)
 
-    def ascend(_: Array, carry: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
-        angle, state = carry
+    def ascend(_: Array, descent: Descent) -> Descent:
         if bisecting:  # only the sign is used, and that is far cheaper than the gradient
-            update, state = optimizer.update(_error_slope(rivals, *_shares(angle)), state, angle)
-        else:
-            value, grad = jax.value_and_grad(loss)(angle)
-            update, state = optimizer.update(
-                grad, state, angle, value=value, grad=grad, value_fn=loss
+            return descent.step(
+                optimizer, _error_slope(rivals, *_shares(descent.point)), start, loss
             )
-        moved = optax.apply_updates(angle, update)
-        return jnp.where(jnp.isfinite(moved), moved, angle), state
+        value, grad = jax.value_and_grad(loss)(descent.point)
+        return descent.step(optimizer, grad, value, loss)
 
-    angle, _ = jax.lax.fori_loop(0, steps, ascend, (start, optimizer.init(start)))
+    first = Descent.start(optimizer, start if bisecting else start[None])
+    angle = jax.lax.fori_loop(0, steps, ascend, first).point.reshape(())
     epsilon = jnp.finfo(start.dtype).eps
     return jnp.clip(_shares(angle)[0], epsilon, 1 - epsilon)
 
 
 @best_share.defjvp
 def _best_share_jvp(
-    optimizer: Any, steps: int, primals: Any, tangents: Any
+    optimizer: Optimizer, steps: int, primals: tuple[list[Rival]], tangents: tuple[list[Rival]]
 ) -> tuple[Scalar, Scalar]:
     """The implicit function theorem, on the condition that the rivals' pulls cancel."""
     (rivals,), (rivals_dot,) = primals, tangents
@@ -174,7 +178,9 @@ def _pulls(rivals: list[Rival], first: Scalar, second: Scalar) -> list[tuple[Sca
     return pulls
 
 
-def _error_slope(rivals: list[Rival], first: Scalar, second: Scalar, boosts: Any = None) -> Scalar:
+def _error_slope(
+    rivals: list[Rival], first: Scalar, second: Scalar, boosts: list[Scalar] | None = None
+) -> Scalar:
     """d(1 − APCS)/dα1 times a positive number, chosen so that it never underflows."""
     pulls = _pulls(rivals, first, second)
     exponents = [exponent for exponent, _ in pulls]

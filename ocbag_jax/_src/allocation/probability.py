@@ -1,7 +1,9 @@
 """The probability that one design is the best, when any other may be its rival."""
 
 import math
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
@@ -9,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.samples.normal import tail
 
+CLOSEST_RIVALS = 48  # whose correlations are worked out
 NEAR_TIE = 0.1  # c
 REPEATED_LOOKS = 0.76
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
@@ -49,18 +52,26 @@ def probability_best(
     return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(clear))
 
 
-def probability_best_among(
-    scores: Float[Array, " n"], correlations: Float[Array, "n n"]
+def probability_best_of_many(
+    scores: Float[Array, " k"], correlations_of: Callable[[Int[Array, " n"]], Float[Array, "n n"]]
 ) -> Float[Array, ""]:
-    """The chance that none of these rivals wins, for designs that lie on no line.
+    """The chance that no rival wins, for designs that lie on no line. It errs low.
 
-    The rivals come closest first. Each counts only the chance that it wins when the one before it
-    that is most like it does not. It errs low.
+    Each of the closest rivals counts only the chance that it wins when the closer one that is most
+    like it does not. The others count as independent.
+
+    Args:
+        scores: z for each design, and a huge number for the best itself.
+        correlations_of: Gives the correlations among some rivals' gaps.
     """
-    scores, ranks = jnp.clip(scores, -20, 20), jnp.arange(len(scores))
-    earlier = jnp.where(ranks[None, :] < ranks[:, None], correlations, -1)
-    risk = _wins_alone(scores, scores[jnp.argmax(earlier, axis=1)], 1 - jnp.max(earlier, axis=1))
-    return jnp.prod(1 - jnp.where(ranks == 0, tail(scores), risk))
+    closeness, rivals = jax.lax.top_k(-scores, min(CLOSEST_RIVALS, len(scores)))
+    z, ranks = jnp.clip(-closeness, -20, 20), jnp.arange(len(rivals))
+    earlier = jnp.where(ranks[None, :] < ranks[:, None], correlations_of(rivals), -1)
+    risk = _wins_alone(
+        z, z[jnp.argmax(earlier, axis=1)], jnp.maximum(1 - jnp.max(earlier, axis=1), 0)
+    )
+    others = jnp.exp(jnp.sum(jnp.log1p(-tail(scores.at[rivals].set(40)))))
+    return jnp.prod(1 - jnp.where(ranks == 0, tail(z), risk)) * others
 
 
 def _wins_alone(outer: Array, inner: Array, apart: Array) -> Array:

@@ -10,19 +10,19 @@ from ocbag_jax._src.allocation.rounding import evenly_varying
 from ocbag_jax._src.base.linalg import dot, inverse_root
 from ocbag_jax._src.fits.kriging.belief import believe
 from ocbag_jax._src.fits.kriging.data import KrigingData
+from ocbag_jax._src.fits.kriging.kernel import trend_rows
 from ocbag_jax._src.fits.kriging.posterior import Posterior, covariance_between, errors_at
 from ocbag_jax._src.samples.normal import tail
 
 RIVALS, PARTS = 12, 6
-# Besides the best and its rivals, the candidates for runs are this many each of the most visited
-# designs, the extremes of the range, and others that change from round to round.
-CANDIDATES_OF_A_KIND = 9
+# Besides the best and its rivals, the candidates for runs are the most visited designs, the design
+# that the trend favours for each rival, and others that change from round to round.
+MOST_VISITED, OTHERS = 8, 8
 
 
 def place(
     data: KrigingData,
     posterior: Posterior,
-    extremes: Int[Array, " spread"],
     planned: Int[Array, " k"],
     size: Int[Array, ""],
     tolerance: Float[Array, ""],
@@ -38,14 +38,29 @@ def place(
     size = size - jnp.sum(checking, dtype=size.dtype)
 
     rivals = spread_rivals(squares, RIVALS, 0.01 + 0.98 * evenly_varying(3 * spent))
-    few = min(CANDIDATES_OF_A_KIND, len(data.members))
-    visited = data.members[jax.lax.top_k(counts[data.members], few)[1]]
-    others = evenly_varying(spent * few + jnp.arange(few, dtype=spent.dtype)) * len(counts)
-    candidates = jnp.concatenate(
-        [best[None], rivals, visited, extremes[:few], others.astype(jnp.int32)]
-    )
+    visited = data.members[
+        jax.lax.top_k(counts[data.members], min(MOST_VISITED, len(data.members)))[1]
+    ]
+    turns = evenly_varying(spent * OTHERS + jnp.arange(OTHERS, dtype=spent.dtype))
+    extremes = _most_telling(data, posterior, rivals, best)
+    others = (turns * len(counts)).astype(jnp.int32)
+    candidates = jnp.concatenate([best[None], rivals, visited, extremes, others])
     chosen = _greedy(data, posterior, candidates, gaps[rivals] ** 2, size)
     return (planned + checking).at[candidates[chosen]].add(_part_sizes(size))
+
+
+def _most_telling(
+    data: KrigingData, posterior: Posterior, rivals: Array, best: Array
+) -> Int[Array, " extremes"]:
+    """For each rival, the design that would say most of its gap if the mean were a quadratic."""
+    rows = trend_rows(data.points.positions, data.channels)
+    contrasts = dot(
+        dot(rows[rivals] - rows[best][None], posterior.trend_root.T), posterior.trend_root
+    )
+    levers = dot(contrasts, rows.T).reshape(len(rivals), data.channels, -1)
+    observed = jnp.any(data.counts > 0, axis=1, keepdims=True)
+    gains = jnp.sum(levers**2 * jnp.where(observed, 1 / data.noise.variance, 0)[None], axis=1)
+    return jnp.argmax(gains, axis=1).astype(jnp.int32)
 
 
 def _part_sizes(size: Int[Array, ""]) -> Int[Array, " parts"]:

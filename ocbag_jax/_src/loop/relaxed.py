@@ -1,6 +1,7 @@
 """A smooth version of the whole procedure, so that `jax.grad` reaches a policy's parameters."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.loop.start import begin, check_pair
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.regression import linear_fit
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.problem import Problem
@@ -45,7 +48,7 @@ def relaxed_rollout(
 
     over the two rivals (9) of the true best, with d and ζ their fitted gaps to it and those gaps'
     variances. As the temperature falls, its mean tends to 1 − PCS, provided that any designs that
-    tie for best are neighbours. In float32 its derivatives overflow unless σ is above about 1e-8.
+    tie for best are neighbours. With several variables the product is over all the other designs.
 
     Args:
         problem: One with Gaussian noise: from `from_function`, or a built-in test function.
@@ -64,21 +67,35 @@ def relaxed_rollout(
     if not isinstance(simulator, GaussianSimulator):
         raise TypeError("a relaxed rollout needs Gaussian noise: use Problem.from_function")
     grid = state.grid
+    if problem.constrained:
+        raise TypeError("a relaxed rollout has no constraints")
     ranks = jnp.arange(grid.size, dtype=jnp.int32)
+    index, partials = grid.index_of(ranks), grid.gradient_shape
+    simulator, unit = _resolvable(simulator, index, jnp.min(jnp.asarray(grid.half_width)))
+    gradients = policy.uses_gradients and problem.has_gradients
 
     def observe(counts: Array, sums: Array) -> State:
         """The state that `counts` replications give, when their standard noises sum to `sums`."""
-        dof = degrees_of_freedom(counts)
-        noise = Summary(counts, sums[0] / counts, dof, counts, sums[1] / counts, dof, 0 * dof)
-        table = simulator.observe(grid.index_of(ranks), noise)
-        table = table.rescaled(0, state.sign, state.sign * grid.half_width)
-        table = table if policy.uses_gradients and problem.has_gradients else table.values_only()
-        return dataclasses.replace(state, data=table, spent=jnp.sum(counts))
+        dof, shape = degrees_of_freedom(counts), (grid.size, *partials)
+        paired, paired_dof = (
+            jnp.broadcast_to(n[:, None] if partials else n, shape) for n in (counts, dof)
+        )
+        slopes = sums[:, 1:].reshape(shape) / paired
+        table = simulator.observe(
+            index, Summary(counts, sums[:, 0] / counts, dof, paired, slopes, paired_dof, 0 * slopes)
+        )
+        table = table.rescaled(0, state.sign / unit, state.sign / unit * grid.half_width)
+        return dataclasses.replace(
+            state, data=table if gradients else table.values_only(), spent=jnp.sum(counts)
+        )
 
     def draw(step: Array, counts: Array) -> tuple[Array, Array]:
-        counts = counts + _LEAST_COUNT
-        bits = stream.at(step).bits(ranks)
-        return counts, jnp.stack([jnp.sqrt(counts) * variates.normal(word) for word in bits])
+        counts, channels = counts + _LEAST_COUNT, 1 + math.prod(partials)
+        draws = ranks[:, None] + grid.size * jnp.arange((channels + 1) // 2, dtype=jnp.int32)[None]
+        noise = jnp.concatenate(
+            [variates.normal(word) for word in stream.at(step).bits(draws)], axis=1
+        )
+        return counts, jnp.sqrt(counts)[:, None] * noise[:, :channels]
 
     start = policy.start(grid)
     if not checks.is_traced(budget, start.counts) and budget < start.size:
@@ -95,13 +112,55 @@ def relaxed_rollout(
     totals, _ = jax.lax.scan(play, draw(jnp.asarray(0), first), jnp.arange(1, rounds + 1))
     final = observe(*totals)
 
-    fit = fit_moments(final.moments, policy.uses_gradients)
-    is_best = jnp.asarray(instance.regrets)[grid.index_of(ranks)] == 0
+    is_best = jnp.asarray(instance.regrets)[index] == 0
+    kept = (_beats_all if isinstance(grid, Space) else _beats_neighbours)(
+        final, gradients, is_best, width
+    )
+    return RelaxedRollout(
+        1 - kept, dataclasses.replace(final, data=final.table.rescaled(0, unit, unit))
+    )
+
+
+def _resolvable(
+    simulator: GaussianSimulator, index: Array, half_width: Array
+) -> tuple[GaussianSimulator, Array]:
+    """The simulator with no noise below its means' rounding, and the size of those means.
+
+    Less noise could change no value, and the derivatives of its reciprocal would overflow.
+    """
+    sd, gradient_sd = (
+        jnp.asarray(level, float) for level in (simulator.value_sd, simulator.gradient_sd)
+    )
+    size = jnp.ptp(simulator.truth(index)[0]) + jnp.max(sd) + jnp.max(gradient_sd) * half_width
+    unit = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+    least = 10 * jnp.finfo(unit.dtype).eps * unit
+    floored = (
+        jnp.maximum(sd, least),
+        jnp.maximum(gradient_sd, jax.lax.stop_gradient(least / half_width)),
+    )
+    return dataclasses.replace(simulator, value_sd=floored[0], gradient_sd=floored[1]), unit
+
+
+def _beats_all(final: State, gradients: bool, is_best: Array, width: Array) -> Float[Array, ""]:
+    """In several variables, every design that does not tie with the best is its rival."""
+    fit = linear_fit(final, gradients)
+    gaps, vectors = fit.gaps(jnp.argmin(jnp.where(is_best, fit.means, jnp.inf)))
+    scores = gaps * jax.lax.rsqrt(jnp.where(is_best, 1, jnp.sum(vectors**2, axis=1)))
+    return jnp.exp(
+        jnp.sum(jnp.where(is_best, 0, normal.log_tail(jnp.clip(-scores / width, -30, 30))))
+    )
+
+
+def _beats_neighbours(
+    final: State, gradients: bool, is_best: Array, width: Array
+) -> Float[Array, ""]:
+    fit, grid = fit_moments(final.moments, gradients), final.grid
+    ranks = jnp.arange(grid.size, dtype=jnp.int32)
     first_best, last_best = (
         jnp.min(ranks, where=is_best, initial=grid.size),
         jnp.max(ranks, where=is_best, initial=0),
     )
-    kept = jnp.ones_like(budget)
+    kept = jnp.ones_like(width)
     # Past one end, the rival is the other end.
     for best, rival in ((first_best, first_best - 1), (last_best, last_best + 1)):
         here, there = grid.position(best), grid.position(rival % grid.size)
@@ -109,4 +168,4 @@ def relaxed_rollout(
         slope = jnp.sign(there - here) * fit.gradient(midpoint)
         score = slope / jnp.sqrt(fit.gradient_variance(midpoint))
         kept *= jnp.where(is_best[rival % grid.size], 1, normal.tail(-score / width))
-    return RelaxedRollout(1 - kept, final)
+    return kept

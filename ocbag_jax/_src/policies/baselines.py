@@ -8,9 +8,10 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.allocation.rounding import apportion, toward_totals
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.policies.ocbag import next_supports
-from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.protocol import Policy, require_variables
 from ocbag_jax._src.policies.regression import (
     FewSupportsPolicy,
     QuadraticPolicy,
@@ -31,7 +32,7 @@ class EqualAllocation(Policy):
     batch: int = 14
 
     def shares(self, state: State) -> Float[Array, " k"]:
-        return jnp.full_like(state.grid.positions, 1 / state.grid.size)
+        return jnp.full(state.grid.size, 1 / state.grid.size)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         return Plan.over_all(toward_totals(self.shares(state), state.table.count, size))
@@ -40,6 +41,9 @@ class EqualAllocation(Policy):
 @dataclasses.dataclass(frozen=True)
 class EqualRegression(EqualAllocation, QuadraticPolicy):
     """EA-RS: equal allocation; select by the quadratic fit to the values."""
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_variables(self, grid)
 
 
 @dataclasses.dataclass(frozen=True)

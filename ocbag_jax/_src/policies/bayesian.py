@@ -15,6 +15,9 @@ from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
 
 BATCH_ONE_IN, SMALLEST_BATCH = 10, 5
+# A challenger's chance is divided by its runs to this power, so that a design with an unlucky start
+# comes back, and then raised to `SHARPNESS`, so that a small budget is not spread too thin.
+RUNS_PENALTY, SHARPNESS = 0.45, 4.0
 _PARTS = 8  # of a batch, for the knowledge gradient
 
 
@@ -78,7 +81,8 @@ class TopTwo(IndependentPolicy):
 
     A leader is drawn by its chance of being the best, and then a challenger among the others. The
     batch is shared out by the chances that this gives, so no random numbers are needed. A pair's
-    runs are split as their standard deviations call for (You, Qin, Wang and Yang, 2023).
+    runs are split as their standard deviations call for (You, Qin, Wang and Yang, 2023), and
+    the challengers' chances are sharpened, with a bonus for those that have few runs.
 
     Args:
         initial: The replications at every design to start with.
@@ -86,7 +90,7 @@ class TopTwo(IndependentPolicy):
     """
 
     confirms_unasked = True
-    initial: int = 3
+    initial: int = 4
     batch: int | None = None
 
     def shares(self, state: State) -> Float[Array, " k"]:
@@ -94,13 +98,13 @@ class TopTwo(IndependentPolicy):
         if state.grid.size == 1:
             return jnp.ones(1)
         noise_var, dof = moderated_variances(table)
-        variance = noise_var / jnp.maximum(table.count, 1).astype(noise_var.dtype)
+        runs = jnp.maximum(table.count, 1).astype(noise_var.dtype)
+        variance = noise_var / runs
         best = jnp.argmin(table.value_mean)
         gaps = table.value_mean - table.value_mean[best] + state.tolerance
         scores = normal.from_student(gaps / jnp.sqrt(variance + variance[best]), dof)
         # The likeliest leader stands for all, since nearly every pair that is drawn holds it.
-        challenger = jax.nn.softmax(
-            normal.log_tail(jnp.minimum(scores, 1e4)).at[best].set(-jnp.inf)
-        )
+        odds = normal.log_tail(jnp.minimum(scores, 1e4)) - RUNS_PENALTY * jnp.log(runs)
+        challenger = jax.nn.softmax(SHARPNESS * odds.at[best].set(-jnp.inf))
         own = variance / (variance + variance[best])
         return (challenger * own).at[best].set(jnp.sum(challenger * (1 - own)))

@@ -9,6 +9,7 @@ from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.linalg import dot
+from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.numbered import SINGLES
@@ -70,12 +71,16 @@ class KN(Policy):
     ) -> Bool[Array, " k"]:
         """The survivors, when each design that is `alive` has this total over `runs` runs."""
         allowed = jnp.maximum(reaches - tolerance * runs.astype(totals.dtype) / 2, 0)
-        lead, ranks = totals[:, None] - totals[None, :], jnp.arange(len(totals))
+        # Computed twice, a total can differ from itself by a fused multiply-add's rounding.
+        totals, ranks = once(totals), jnp.arange(len(totals))
+        lead = totals[:, None] - totals[None, :]
         # Of two designs that still tie when nothing is allowed, the first survives.
         beaten = (lead > allowed) | (
             (lead == allowed) & (allowed == 0) & (ranks[:, None] > ranks[None, :])
         )
-        return alive & ~jnp.any(beaten & alive[None, :], axis=1)
+        return alive & ~jnp.any(
+            beaten & alive[None, :] & (ranks[:, None] != ranks[None, :]), axis=1
+        )
 
     def round_size(self, state: State) -> Int[Array, ""]:
         return jnp.sum(self._standing(state)[1], dtype=jnp.int32)

@@ -1,14 +1,15 @@
 """KrigingOCBAG: this project's extension of OCBAG to designs with several variables."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ocbag_jax._src.allocation.exploring import exploring_runs
-from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best_among
+from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best_of_many
 from ocbag_jax._src.allocation.rounding import evenly_varying
 from ocbag_jax._src.allocation.surface import place
 from ocbag_jax._src.base.pytree import take
@@ -29,7 +30,6 @@ SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES = 6, 9
 EXPLORING = 1.5  # times the root of the replications: spread evenly, to find what the model missed
 BATCH_ONE_IN = 5  # of the replications spent
 SMALLEST_BATCH = 12
-CLOSEST_RIVALS = 48  # whose correlations enter the PCS; the others count as independent
 SCEPTICAL_ODDS = (0.3, 1.0, 3.0)  # factors on the three models' prior, for the decision to stop
 
 
@@ -85,7 +85,7 @@ class KrigingOCBAG(Policy):
         found, scores = posteriors(data)
         drawn = jnp.sum(jnp.cumsum(jax.nn.softmax(scores))[:-1] <= evenly_varying(state.spent))
         rest, tolerance = size - jnp.sum(exploring, dtype=size.dtype), state.tolerance / data.unit
-        return Plan.over_all(place(data, take(found, drawn), order, planned, rest, tolerance))
+        return Plan.over_all(place(data, take(found, drawn), planned, rest, tolerance))
 
     def estimate(self, state: State) -> Estimate:
         data = kriging_data(state, self.use_gradients)
@@ -105,7 +105,8 @@ class KrigingOCBAG(Policy):
             z = normal.from_student((gaps + tolerance) / jnp.sqrt(gap_variance), fit.dof[best])
             fit = fit._replace(variance=fit.variance + (fit.mean - means) ** 2)
             gap_variance += (gaps - means + means[best]) ** 2
-            return _probability_best(data, posterior, z.at[best].set(40), best), fit, gap_variance
+            correlations = functools.partial(gap_correlations, data, posterior, best=best)
+            return probability_best_of_many(z.at[best].set(40), correlations), fit, gap_variance
 
         pcs, fits, gap_variances = jax.lax.map(assess, found)
         seen = jnp.sum(data.counts[0] > 0) / _survey(data, len(state.grid.spread_order))
@@ -136,12 +137,3 @@ def _survey(data: KrigingData, available: int) -> Int[Array, ""]:
     numeric, categorical = data.points.positions.shape[1], data.points.categories.shape[1]
     each = jnp.where(jnp.any(data.counts[1:] > 0), SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES)
     return jnp.minimum(each * max(numeric + categorical, 2), available).astype(jnp.int32)
-
-
-def _probability_best(
-    data: KrigingData, posterior: Posterior, scores: Float[Array, " k"], best: Int[Array, ""]
-) -> Float[Array, ""]:
-    closeness, rivals = jax.lax.top_k(-scores, min(CLOSEST_RIVALS, len(scores)))
-    rivals = rivals.astype(best.dtype)
-    closest = probability_best_among(-closeness, gap_correlations(data, posterior, rivals, best))
-    return closest * jnp.exp(jnp.sum(jnp.log1p(-normal.tail(scores.at[rivals].set(40)))))

@@ -4,15 +4,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ocbag_jax._src.allocation.comparison import rival_ranks
-from ocbag_jax._src.allocation.probability import probability_best
+from ocbag_jax._src.allocation.probability import probability_best, probability_best_of_many
+from ocbag_jax._src.allocation.quadratic_surface import squared_scores
 from ocbag_jax._src.allocation.supports import centre_rank
+from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_moments, lack_of_fit, lowest_rank
+from ocbag_jax._src.fits.quadratic.surface import LinearFit, full_rows, space_rows
 from ocbag_jax._src.policies.protocol import Estimate, Policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import degrees_of_freedom
 
 # Without the table, a batch loses one degree of freedom for the noise at each support.
 _SMALLEST_BATCH_WITHOUT_TABLE = 8
@@ -29,6 +34,8 @@ class QuadraticPolicy(Policy):
         return fit_moments(state.moments, self.uses_gradients)
 
     def estimate(self, state: State) -> Estimate:
+        if isinstance(state.grid, Space):
+            return _estimate_surface(linear_fit(state, self.uses_gradients), state)
         fit, grid, x = self.fit(state), state.grid, state.grid.positions
         best = lowest_rank(fit, grid)
         dof = state.moments.value_noise.dof.astype(x.dtype)
@@ -75,6 +82,43 @@ class FewSupportsPolicy(QuadraticPolicy):
     @property
     def reads_table(self) -> bool:
         return self.batch is None or self.batch < _SMALLEST_BATCH_WITHOUT_TABLE
+
+
+def linear_fit(state: State, use_gradients: bool) -> LinearFit:
+    """The quadratic in any number of variables, from the table."""
+    grid, table = state.grid, state.table
+    if not isinstance(grid, Space):
+        return LinearFit.of_table(
+            full_rows(jnp.asarray(grid.positions)[:, None], 1 + use_gradients),
+            table.with_partials(),
+        )
+    return LinearFit.of_table(
+        space_rows(grid, 1 + use_gradients * table.gradient_mean.shape[1]), table
+    )
+
+
+def _estimate_surface(fit: LinearFit, state: State) -> Estimate:
+    best, squares, vectors = squared_scores(fit, state.tolerance)
+    table, gap_sd = state.table, jnp.sqrt(jnp.sum(vectors**2, axis=1) + 1e-30)
+    dof = jnp.sum(degrees_of_freedom(table.count)).astype(gap_sd.dtype)
+    scores = normal.from_student(jnp.sqrt(jnp.minimum(squares, 1e20)), dof).at[best].set(40)
+    directions = vectors / gap_sd[:, None]
+    # APCS counts an event again for each rival that shares it, so this bound is the sharper one.
+    pcs = probability_best_of_many(
+        scores, lambda rivals: dot(directions[rivals], directions[rivals].T)
+    )
+    pcs = jnp.where(jnp.any(table.value_scatter > 0), pcs, jnp.minimum(pcs, 1 - jnp.exp2(-dof)))
+    widening = jnp.where(dof > 0, normal.student_widening(dof), jnp.inf)
+    stderr = jnp.sqrt(jnp.sum(dot(fit.rows[0], fit.root.T) ** 2, axis=1) + 1e-30)
+    p_value = jnp.where(dof > 0, fit.lack_of_fit(table), 1)
+    return Estimate(best, pcs, fit.means, stderr * widening, p_value, gap_stderr=gap_sd * widening)
+
+
+def first_designs(grid: Geometry) -> Int[Array, " supports"]:
+    """Enough to identify a quadratic from values and gradients."""
+    if isinstance(grid, Space):
+        return jnp.asarray(grid.spread_order[: 2 * grid.dimension + 1])
+    return ends(grid)
 
 
 def start_on(ranks: Int[Array, " supports"], initial: int) -> Plan:

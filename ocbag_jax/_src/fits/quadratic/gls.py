@@ -11,6 +11,7 @@ from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Moments, Scalar, ValueMoments
+from ocbag_jax._src.fits.quadratic.surface import SurfaceFit, fit_surface
 from ocbag_jax._src.samples.summary import Summary
 
 _TINY = 1e-30
@@ -72,13 +73,16 @@ def fit_quadratic(
     gradient_means: ArrayLike | None = None,
     value_var: ArrayLike = 1.0,
     gradient_var: ArrayLike = 1.0,
-) -> QuadraticFit:
+) -> QuadraticFit | SurfaceFit:
     """Fit a quadratic to each design's mean value and mean gradient, by GLS (4).
 
         Λ = Σ n (r rᵀ/σ² + r' r'ᵀ/σg²)      β̂ = Λ⁻¹ Σ n (r f̄/σ² + r' ḡ/σg²)
 
     It is differentiable in every argument, and `counts` may be fractional. Two designs suffice
     with gradients; three are needed without.
+
+    With `designs` and `gradient_means` of shape (k, d), r' is a row for each partial derivative,
+    `gradient_var` may have d entries, and the result is a `SurfaceFit`.
 
     >>> fit = fit_quadratic([-1, 1], [5, 5], value_means=[2.25, 0.25], gradient_means=[-3, 1])
     >>> round(float(fit.gap(1.0, best=0.5)), 4)
@@ -92,9 +96,12 @@ def fit_quadratic(
     if gradient_means is not None:
         columns["gradient_means"] = checks.finite("gradient_means", gradient_means)
     for name, column in columns.items():
-        if x.ndim != 1 or column.shape != x.shape:
+        if x.ndim not in (1, 2) or column.shape != x.shape[: 2 if name == "gradient_means" else 1]:
             raise ValueError(f"{name} has shape {column.shape}, but designs has shape {x.shape}")
     value_var = checks.non_negative("value_var", value_var)
+    if x.ndim == 2:
+        readings = columns["counts"], columns["value_means"], columns.get("gradient_means")
+        return fit_surface(x, *readings, checks.scalar("value_var", value_var), gradient_var)
     gradient_var = checks.non_negative("gradient_var", gradient_var)
 
     middle, width = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2

@@ -1,0 +1,147 @@
+"""The policies for named designs: their PCS, their stops, KN's guarantee, and common numbers."""
+
+import dataclasses
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import typer
+
+import ocbag_jax as ocbag
+from experiments.output import print_table
+from experiments.problems import common_numbers
+from ocbag_jax import policies
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.problems.tabulated import TabulatedFunction
+
+PARTS = ("policies", "kn", "common")
+POLICIES = {
+    "TopTwo": policies.TopTwo(),
+    "KnowledgeGradient": policies.KnowledgeGradient(),
+    "OCBA": ocbag.OCBA(),
+    "equal": policies.EqualAllocation(),
+}
+
+
+@pytree
+class Scenarios(TabulatedFunction):
+    """Given means, to which each selection adds normal ones of size `scatter`."""
+
+    scatter: float
+
+    def instance(self, key: jax.Array) -> tuple["Scenarios", jax.Array]:
+        means = self.means + self.scatter * jax.random.normal(key, jnp.shape(self.means))
+        is_best = jnp.arange(len(means)) == jnp.argmin(means)
+        return dataclasses.replace(self, means=means), jnp.where(is_best, 0, means - jnp.min(means))
+
+
+def scenarios(
+    means: np.ndarray, sds: np.ndarray | float = 1.0, scatter: float = 0.0
+) -> ocbag.Problem:
+    by_name = {f"scenario {n}": mean for n, mean in enumerate(means)}
+    problem = ocbag.Problem.from_function(by_name.get, list(by_name), sds + np.zeros(len(means)))
+    return dataclasses.replace(
+        problem, simulator=Scenarios(**vars(problem.simulator), scatter=scatter)
+    )
+
+
+def configurations(size: int) -> dict[str, ocbag.Problem]:
+    steps = np.arange(size)
+    return {
+        "slippage": scenarios(0.4 * (steps > 0)),
+        "evenly spaced": scenarios(0.15 * steps),
+        "random means": scenarios(0.0 * steps, scatter=0.5),
+        "noisier toward the best": scenarios(0.15 * steps, np.geomspace(2, 0.5, size)),
+        "quieter toward the best": scenarios(0.15 * steps, np.geomspace(0.5, 2, size)),
+    }
+
+
+def compare(macro_reps: int, seed: int) -> None:
+    rows = []
+    for size in (10, 40):
+        budgets = [20 * size, 80 * size]
+        for name, problem in configurations(size).items():
+            table = ocbag.sweep(problem, POLICIES, budgets, macro_reps, seed)
+            cells = [" / ".join(f"{p:.3f}" for p in table.curve(policy).pcs) for policy in POLICIES]
+            sure = ocbag.estimate_pcs(
+                problem, None, [2000 * size], macro_reps // 4, seed, confidence=0.95, confirm=60
+            )
+            stops = f"{sure.pcs_when_stopped[0]:.3f} of {sure.stopped_early[0]:.0%}"
+            rows.append([f"{name}, k = {size}", *cells, stops])
+    print_table(["configuration", *POLICIES, "TopTwo's stops that are right"], rows)
+
+
+def slippage(size: int, correlation: float, lead: float) -> ocbag.Problem:
+    """Normal outputs with variance 1, which correlate when the designs share their stream."""
+
+    def simulate(x: jax.Array, key: jax.Array) -> jax.Array:
+        stream = common_numbers.Stream.of(key)
+        shared, own = (common_numbers.normal(stream.bits(draw)[0]) for draw in (0, x + 1))
+        return lead * (x > 0) + correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
+
+    # The others count as wrong, though they trail by no more than the tolerance.
+    return ocbag.Problem.from_simulator(
+        simulate, np.arange(size), true_means=np.arange(size) > 0, gradient=None
+    )
+
+
+def guarantee(macro_reps: int, seed: int) -> None:
+    rows = []
+    for size in (2, 10, 100):
+        row: list[object] = [size]
+        for common in (False, True):
+            problem, stopping = slippage(size, 0.5, 0.5), {"confidence": 0.95, "tolerance": 0.5}
+            curve = ocbag.estimate_pcs(
+                problem,
+                policies.KN(),
+                [10**6],
+                macro_reps,
+                seed,
+                common_random_numbers=common,
+                **stopping,
+            )
+            row += [f"{curve.pcs[0]:.3f} ± {curve.stderr[0]:.3f}", f"{curve.spent[0]:,.0f}"]
+        rows.append(row)
+    print_table(["k", "PCS, independent", "spent", "PCS, common numbers", "spent"], rows)
+
+
+def common(macro_reps: int, seed: int) -> None:
+    budgets, rows = [110, 330, 1100, 3300], []
+
+    def listed(numbers: np.ndarray) -> str:
+        return " / ".join(f"{number:z.2f}" for number in numbers)
+
+    for name in common_numbers.MODELS:
+        study = common_numbers.problem(name), None, budgets, macro_reps, seed
+        ours = ocbag.estimate_pcs(*study, common_random_numbers=True, reported=True)
+        plain = ocbag.estimate_pcs(*study)
+        equal = ocbag.estimate_pcs(
+            study[0], policies.EqualAllocation(batch=110), *study[2:], common_random_numbers=True
+        )
+        rows.append([name, *map(listed, (ours.pcs, plain.pcs, equal.pcs, ours.reported_pcs))])
+        typer.echo(rows[-1], err=True)
+    header = [
+        "model",
+        "default, common",
+        "default, independent",
+        "equal shares, common",
+        "the first's reported PCS",
+    ]
+    print_table(header, rows)
+
+
+def main(
+    part: Annotated[list[str] | None, typer.Option(help=f"Any of {PARTS}. Default: all.")] = None,
+    macro_reps: int = 10_000,
+    seed: int = 0,
+) -> None:
+    """Print the tables of docs/named-designs.md. Common numbers get a tenth of the `macro_reps`."""
+    for name in part or PARTS:
+        {"policies": compare, "kn": guarantee, "common": common}[name](
+            macro_reps // (10 if name == "common" else 1), seed
+        )
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,222 @@
+"""The generalised least squares fit of a quadratic in several variables."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import betainc
+from jaxtyping import Array, ArrayLike, Float
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import namespace, ratio
+from ocbag_jax._src.base.linalg import dot, inverse_root
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+
+Rows = Float[Array, "channels k terms"]  # of the value, and then of each partial derivative
+
+
+def full_rows(positions: Float[Array, "k d"], channels: int | None = None) -> Rows:
+    dimension = positions.shape[1]
+    return quadratic_rows(positions, np.triu_indices(dimension), channels or dimension + 1)  # type: ignore[arg-type]
+
+
+def space_rows(space: Space, channels: int) -> Rows:
+    """A category adds a constant of its own to the quadratic."""
+    rows = full_rows(jnp.asarray(space.positions), channels)
+    flags = [
+        jax.nn.one_hot(space.categories[:, n], size, dtype=rows.dtype)[:, 1:]
+        for n, size in enumerate(space.levels)
+    ]
+    return jnp.concatenate(
+        [rows, *(jnp.pad(f[None], ((0, channels - 1), (0, 0), (0, 0))) for f in flags)], axis=2
+    )
+
+
+def information(rows: Rows, weights: Float[Array, "channels k"]) -> Float[Array, "terms terms"]:
+    """Λ = Σ weight · r rᵀ."""
+    products = rows[..., :, None] * rows[..., None, :]
+    if products.size > 2**22:  # too large to keep, though under vmap it would be shared
+        flat = rows.reshape(weights.size, -1)
+        return dot(flat.T * weights.reshape(1, -1), flat)
+    return dot(weights.ravel(), products.reshape(weights.size, -1)).reshape(products.shape[2:])
+
+
+def covariance_root(matrix: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
+    """R, with Rᵀ R = Λ⁻¹.
+
+    A prior far too weak to matter otherwise makes Λ invertible. Coefficients that the designs
+    cannot identify get a huge variance, and gaps that do not depend on them are unharmed.
+    """
+    eps, diagonal = jnp.finfo(matrix.dtype).eps, jnp.diag(matrix)
+    size = jnp.where(diagonal > 0, diagonal, jnp.maximum(diagonal[0], 1e-20))
+    return inverse_root(matrix + jnp.diag(jax.lax.stop_gradient(20 * eps * size)))
+
+
+@pytree
+class LinearFit:
+    """The posterior of the coefficients, together with the rows that it was fitted on."""
+
+    rows: Rows
+    weights: Float[Array, "channels k"]  # the runs over the variance of one
+    noise_var: Float[Array, " channels"]
+    coefficients: Float[Array, " terms"]
+    root: Float[Array, "terms terms"]
+
+    @staticmethod
+    def of(
+        rows: Rows, counts: Array, readings: Array, noise_var: Float[Array, " channels"]
+    ) -> "LinearFit":
+        # A channel without noise gets a great but finite weight, so that the others still count.
+        noise_var = jnp.maximum(
+            noise_var, 100 * jnp.finfo(rows.dtype).eps * jnp.max(noise_var) + 1e-20
+        )
+        weights, flat = counts / noise_var[:, None], rows.reshape(counts.size, -1)
+        root, coefficients = covariance_root(information(rows, weights)), jnp.zeros_like(flat[0])
+        for _ in range(2):  # the second pass mends the rounding of the normal equations
+            misses = readings.ravel() - dot(flat, coefficients)
+            coefficients += dot(dot(root, dot(weights.ravel() * misses, flat)), root)
+        return LinearFit(rows, weights, noise_var, coefficients, root)
+
+    @staticmethod
+    def of_table(rows: Rows, table: Summary) -> "LinearFit":
+        """With each channel's variance pooled within the designs."""
+        counts, readings, scatter = (
+            jnp.vstack([value, gradient.T])[: len(rows)]
+            for value, gradient in (
+                (table.count, table.gradient_count),
+                (table.value_mean, table.gradient_mean),
+                (table.value_scatter, table.gradient_scatter),
+            )
+        )
+        dof = jnp.sum(degrees_of_freedom(counts), axis=1)
+        pooled = ratio(jnp.sum(scatter, axis=1), dof)
+        # Until a channel's noise has been seen, it may not pass for exact.
+        return LinearFit.of(
+            rows, counts.astype(rows.dtype), readings, jnp.where(dof > 0, pooled, jnp.max(pooled))
+        )
+
+    @property
+    def means(self) -> Float[Array, " k"]:
+        return dot(self.rows[0], self.coefficients)
+
+    def gaps(self, best: Array) -> tuple[Float[Array, " k"], Float[Array, "k terms"]]:
+        """d for each design, and vectors whose squared lengths are ζ."""
+        contrasts = self.rows[0] - self.rows[0, best][None]
+        return dot(contrasts, self.coefficients), dot(contrasts, self.root.T)
+
+    def lack_of_fit(self, table: Summary) -> Float[Array, ""]:
+        """The p-value of the F test against a free mean and gradient at each design."""
+        readings = jnp.vstack([table.value_mean, table.gradient_mean.T])[: len(self.rows)]
+        fitted, dtype = dot(self.rows, self.coefficients), readings.dtype
+        rounding = (1000 * jnp.finfo(dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
+        statistic = jnp.sum(self.weights * (readings - fitted) ** 2 / (1 + self.weights * rounding))
+        used = jnp.sum(self.weights * jnp.sum(dot(self.rows, self.root.T) ** 2, axis=2))
+        spare = jnp.rint(jnp.sum(self.weights > 0).astype(dtype) - used)
+        dof = jnp.clip(jnp.sum(degrees_of_freedom(table.count)).astype(dtype), 1, 1000)
+        return jnp.where(
+            spare > 0, betainc(dof / 2, jnp.maximum(spare, 1) / 2, dof / (dof + statistic)), 1
+        )
+
+
+@pytree
+class SurfaceFit:
+    """The posterior of a quadratic in d variables. Each method takes points of shape (..., d)."""
+
+    centre: Float[Array, " d"]
+    half_width: Float[Array, " d"]  # the coefficients are of (x − centre) / half_width
+    coefficients: Float[Array, " terms"]
+    root: Float[Array, "terms terms"]  # R, with Rᵀ R their covariance
+    level: Float[Array, ""]  # added to every mean
+    value_var: Float[Array, ""]
+    gradient_var: Float[Array, " d"]
+
+    def mean(self, x: ArrayLike) -> Array:
+        """ŷ(x)."""
+        return self.level + dot(self._rows(x)[..., 0, :], self.coefficients)
+
+    def variance(self, x: ArrayLike) -> Array:
+        """The variance of ŷ(x)."""
+        return jnp.sum(dot(self._rows(x)[..., 0, :], self.root.T) ** 2, axis=-1)
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """∇ŷ(x)."""
+        return dot(self._rows(x)[..., 1:, :], self.coefficients) / self.half_width
+
+    def gradient_variance(self, x: ArrayLike) -> Array:
+        """Of each partial derivative."""
+        return (
+            jnp.sum(dot(self._rows(x)[..., 1:, :], self.root.T) ** 2, axis=-1) / self.half_width**2
+        )
+
+    def gap(self, x: ArrayLike, best: ArrayLike) -> Array:
+        """d = ŷ(x) − ŷ(best)."""
+        return dot((self._rows(x) - self._rows(best))[..., 0, :], self.coefficients)
+
+    def gap_variance(self, x: ArrayLike, best: ArrayLike) -> Array:
+        """ζ, the variance of `gap`."""
+        return jnp.sum(
+            dot((self._rows(x) - self._rows(best))[..., 0, :], self.root.T) ** 2, axis=-1
+        )
+
+    def _rows(self, x: ArrayLike) -> Float[Array, "*points channels terms"]:
+        points, dimension = jnp.asarray(x, float), len(self.centre)
+        if points.shape[-1:] != (dimension,):
+            raise ValueError(
+                f"a point must have {dimension} numbers, but the shape is {points.shape}"
+            )
+        rows = full_rows(
+            (points.reshape(-1, dimension) - self.centre[None]) / self.half_width[None]
+        )
+        return rows.transpose(1, 0, 2).reshape(*points.shape[:-1], dimension + 1, -1)
+
+
+def centre_and_half_width(points: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """Any scaling gives the same fit, so no derivative passes through this one."""
+    xp = namespace(points)
+    fixed = points if xp is np else jax.lax.stop_gradient(points)
+    low, high = fixed.min(axis=0), fixed.max(axis=0)
+    return (low + high) / 2, xp.where(high > low, (high - low) / 2, 1)
+
+
+def checked_gradient_var(
+    gradient_var: object, dimension: int, check: Callable[..., Array] = checks.non_negative
+) -> Array:
+    variances = check("gradient_var", gradient_var)
+    if variances.shape not in ((), (dimension,)):
+        raise ValueError(
+            f"gradient_var must be one number or {dimension}, not of shape {variances.shape}"
+        )
+    return variances * np.ones(dimension, variances.dtype)
+
+
+def fit_surface(
+    x: Float[Array, "k d"],
+    counts: Float[Array, " k"],
+    value_means: Float[Array, " k"],
+    gradient_means: Float[Array, "k d"] | None,
+    value_var: Float[Array, ""],
+    gradient_var: object,
+) -> SurfaceFit:
+    """`fit_quadratic` in several variables, for arguments of the right shapes."""
+    (centre, half_width), slope_var = (
+        centre_and_half_width(x),
+        checked_gradient_var(gradient_var, x.shape[1]),
+    )
+    level = ratio((counts * value_means).sum(), counts.sum())
+    readings, noise = (
+        jnp.asarray(value_means - level, float)[None],
+        jnp.asarray(value_var, float)[None],
+    )
+    if gradient_means is not None:
+        readings = jnp.vstack([readings, jnp.asarray(gradient_means * half_width[None], float).T])
+        noise = jnp.append(noise, jnp.asarray(slope_var * half_width**2, float))
+    rows = full_rows(jnp.asarray((x - centre[None]) / half_width[None], float), len(readings))
+    fit = LinearFit.of(
+        rows, jnp.broadcast_to(jnp.asarray(counts, float), readings.shape), readings, noise
+    )
+    numbers = centre, half_width, fit.coefficients, fit.root, level, value_var, slope_var
+    return SurfaceFit(*(jnp.asarray(number, float) for number in numbers))
