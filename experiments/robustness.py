@@ -10,7 +10,7 @@ import typer
 import ocbag_jax as ocbag
 from experiments.output import print_table, write_csv
 from experiments.problems import suite
-from ocbag_jax._src.compiler.options import release_programs_if_crowded
+from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.fits.spline.gradient_check import check_gradients
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}

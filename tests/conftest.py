@@ -23,6 +23,7 @@ def pytest_configure(config):
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["OCBAG_CACHE"] = "off"  # JAX's own cache serves the tests, and leaves the home alone
     os.environ["MPLBACKEND"] = "agg"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)

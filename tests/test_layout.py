@@ -7,7 +7,8 @@ from tests.support import ROOT
 
 LAYERS = [
     {"base"},
-    {"compiler", "display", "storage"},
+    {"display", "storage"},
+    {"compiler"},
     {"designs", "samples"},
     {"fits"},
     {"allocation"},

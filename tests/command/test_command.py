@@ -1,13 +1,11 @@
 import json
 
-import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from ocbag_jax import __version__
 from ocbag_jax._src.command.app import app
-from ocbag_jax._src.command.caching import traced_once
 from tests.support import DESIGNS, ROOT, bowl, noisy_bowl, output_of, start_python
 
 GRID = "--designs=-1:1:11"
@@ -81,23 +79,6 @@ def test_compare_leaves_out_ocbag_by_default_when_there_are_no_gradients():
     means = ",".join(map(str, bowl(DESIGNS)))
     line = f"compare model.py:plain {GRID} --true-means {means} --budgets 60 --macro-reps 2"
     assert [row["policy"] for row in answer(line)["rows"]] == ["spline", "osd", "ocba"]
-
-
-def test_a_stored_trace_is_used_again_unless_it_is_damaged_or_for_other_arguments(folder):
-    traces = []
-
-    def double(arguments):
-        traces.append(1)
-        return {"twice": 2 * arguments[0]}
-
-    def run(size):
-        return jax.jit(traced_once(folder, double))([np.ones(size, np.float32)])["twice"].tolist()
-
-    assert (run(2), run(2), len(traces)) == ([2, 2], [2, 2], 1)
-    (stored,) = folder.glob("*-trace")
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert (run(2), run(2), len(traces)) == ([2, 2], [2, 2], 2)
-    assert (run(3), len(traces)) == ([2, 2, 2], 3)
 
 
 def test_the_version():

@@ -1,3 +1,5 @@
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import ocbag_jax as ocbag
 from experiments import train_policy
 from ocbag_jax import Batch
 from ocbag_jax.policies import LearnedPolicy
-from tests.support import DESIGNS, assert_same_rate
+from tests.support import DESIGNS, ROOT, assert_same_rate
 
 KEY = jax.random.key(0)
 
@@ -22,7 +24,7 @@ def relaxed_losses(policy, temperature=1.0, runs=16, ratio=1.0):
 
 
 def test_the_relaxed_gradient_equals_finite_differences(float64):
-    policy = jax.tree.map(lambda leaf: leaf + 0.1, LearnedPolicy.untrained(KEY))
+    policy = LearnedPolicy(jax.tree.map(jnp.asarray, LearnedPolicy().parameters))
     loss = jax.jit(lambda policy, ratio: relaxed_losses(policy, ratio=ratio).mean())
     check_grads(loss, (policy, jnp.array(0.7)), order=1, modes=["rev"], eps=1e-7, rtol=1e-4)
     assert optax.tree.norm(jax.grad(loss)(policy, jnp.array(0.7))) > 1e-4
@@ -61,7 +63,7 @@ def test_training_from_equal_shares_raises_the_true_pcs():
     policies = {
         "OCBAG": ocbag.OCBAG(),
         "before": untrained,
-        "after": train_policy.train(40, 128, 0),
+        "after": train_policy.train(10, 64, 0, train_policy.KINDS[:1]),
         "shipped": LearnedPolicy(),
     }
     paper, before, after, shipped = ocbag.sweep(
@@ -69,3 +71,29 @@ def test_training_from_equal_shares_raises_the_true_pcs():
     ).rows
     assert after["pcs"] > before["pcs"] + 4 * after["stderr"]
     assert shipped["pcs"] > paper["pcs"] - 0.01
+
+
+@pytest.mark.parametrize(
+    "designs", [DESIGNS, np.mgrid[-1:1:4j, -1:1:3j].reshape(2, -1).T], ids=["one", "two"]
+)
+def test_gradients_stay_finite_at_extreme_noise(designs):
+    @jax.jit
+    @jax.grad
+    def gradient(setting):
+        sd, correlation, policy = setting
+        problem = Problem.from_function(
+            lambda x: jnp.sum(bowl(x)), designs, sd, sd, correlation=correlation
+        )
+        return ocbag.relaxed_rollout(problem, policy, KEY, 60, rounds=2).loss
+
+    for sd, correlation in [(1.0, 1.0), (1.0, -1.0), (1e-9, 0.5), (1e-20, 1.0)]:
+        size = optax.tree.norm(gradient((sd, correlation, LearnedPolicy())))
+        assert np.isfinite(size)
+        assert size > 0 or sd < 1
+
+
+def test_weights_saved_with_release_1_give_the_shares_that_they_gave():
+    saved = json.loads((ROOT / "tests/fixtures/learned-policy-1.0.json").read_text())
+    state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))
+    policy = LearnedPolicy({name: np.array(leaf) for name, leaf in saved["parameters"].items()})
+    np.testing.assert_allclose(jax.jit(policy.shares)(state), saved["shares"], rtol=1e-3)

@@ -12,6 +12,7 @@ import pytest
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, problems
 from ocbag_jax._src.studies.blocks import Inputs, block_program, block_size
+from tests.oracles.all_designs import random_instance
 from tests.support import DESIGNS, POLICIES
 
 COMPARISON = allocation.Comparison(0.2, np.array([0, 0.4]), np.array([0.052, 0.028]))
@@ -105,7 +106,9 @@ def test_block_sizes_follow_the_kind_and_memory_of_the_device():
     def gpu(gibibytes):
         return [
             types.SimpleNamespace(
-                platform="gpu", memory_stats=lambda: {"bytes_limit": gibibytes * 2**30}
+                platform="gpu",
+                process_index=0,
+                memory_stats=lambda: {"bytes_limit": gibibytes * 2**30},
             )
         ]
 
@@ -114,3 +117,31 @@ def test_block_sizes_follow_the_kind_and_memory_of_the_device():
     assert block_size(gpu(64), 1000, 10**6) == 4 * block_size(gpu(16), 1000, 10**6)
     assert block_size(gpu(16) * 8, 0, 10_000) == 2048
     assert block_size(cpu * 8, 60, 10_000) == block_size(cpu, 60, 10_000)
+
+
+@pytest.mark.parametrize(
+    ("policy", "options"),
+    [
+        (ocbag.KrigingOCBAG(), (60, False)),
+        (ocbag.OCBAG(), (0, False)),
+        (ocbag.OCBAG(allocation="exact"), (0, False)),
+        (POLICIES["Learned"], (0, False)),
+        (ocbag.policies.TopTwo(), (0, True)),
+        (ocbag.policies.KnowledgeGradient(), (0, False)),
+        (ocbag.policies.KN(), (0, True)),
+    ],
+    ids=repr,
+)
+def test_studies_in_several_variables_lower_cleanly(policy, options):
+    inputs = study_inputs(problems.random_bowl(2, 7), policy)._replace(
+        confidence=0.95, tolerance=0.1
+    )
+    assert not faults(block_program(8, True, *options), inputs, np.int32(0))
+
+
+def test_the_derivatives_in_several_variables_lower_cleanly():
+    def total(instance, policy):
+        run = ocbag.relaxed_rollout(problems.random_bowl(2, 3), policy, jax.random.key(0), 100)
+        return run.loss + allocation.over_all_designs(*instance).shares[0]
+
+    assert not faults(jax.jit(jax.grad(total, (0, 1))), random_instance(0), POLICIES["Learned"])

@@ -4,6 +4,7 @@ import json
 import socket
 import sys
 
+import numpy as np
 import pytest
 
 from tests.support import output_of, start_python
@@ -30,7 +31,7 @@ def test_two_and_eight_devices_give_the_same_counts():
     ] * 2 + [8]
 
 
-def test_two_processes_give_the_same_counts():
+def test_two_processes_give_the_same_counts(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -46,12 +47,28 @@ from jax._src.lib import _jax
 loopback = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
 xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(loopback))
 {STUDY}
-print(json.dumps([study(), jax.device_count()]))
+shared = study()
+
+# The accelerator's branch, on stand-ins that only their own process may ask for their memory.
+from ocbag_jax._src.studies import blocks
+def memory(device):
+    assert device.process_index == jax.process_index()
+    return 2**20 << jax.process_index()
+blocks.is_accelerator, blocks.block_memory = lambda device: True, memory
+as_accelerators = study()
+
+# A study on a host's own devices writes that host's own checkpoint.
+path = f"{tmp_path}/host{{jax.process_index()}}.json"
+problem, own = ocbag.problems.random_quadratic(), jax.local_devices()
+ocbag.estimate_pcs(problem, ocbag.OCBAG(), [50, 333], 128, devices=own, checkpoint=path)
+print(json.dumps([shared, as_accelerators[0], json.load(open(path))["done"], jax.device_count()]))
 """
     processes = [start_python("-c", script, rank, JAX_PLATFORMS="cpu") for rank in (0, 1)]
     try:
         for process in processes:
-            assert json.loads(output_of(process).splitlines()[-1]) == [on_one_device(), 2]
+            shared, as_accelerators, *others = json.loads(output_of(process).splitlines()[-1])
+            assert [shared, *others] == [on_one_device(), 128, 2]
+            np.testing.assert_allclose(as_accelerators, shared[0], atol=1e-3)
     finally:
         for process in processes:
             process.kill()

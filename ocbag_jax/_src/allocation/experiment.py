@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.base.linalg import dot
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.surface import Rows, covariance_root
 from ocbag_jax._src.samples import normal
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.allocation.experiment import Experiment
 from ocbag_jax._src.allocation.simplex import mirror_descent
 from ocbag_jax._src.base.arrays import ratio
-from ocbag_jax._src.base.linalg import dot
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.surface import LinearFit, covariance_root, information
 
 PARTS = 4  # of a batch, for the cheap rule

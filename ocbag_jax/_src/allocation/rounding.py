@@ -77,3 +77,8 @@ def toward_totals(
     shortfall = jnp.maximum(weights * level - have, 0)
     usable = jnp.isfinite(level) & (jnp.sum(shortfall) > 0)
     return apportion(jnp.where(usable, shortfall, weights), size, jnp.sum(counts))
+
+
+def equal_parts(size: Int[Array, ""], parts: int) -> Int[Array, " parts"]:
+    """Whole numbers that sum to `size`, the larger ones first."""
+    return (size + jnp.arange(parts - 1, -1, -1, dtype=size.dtype)) // parts

@@ -29,10 +29,12 @@ def compare_sample_means(
     table: Summary,
     tolerance: Float[Array, ""],
     noise: tuple[Float[Array, " k"], Float[Array, " k"]] | None = None,
+    best: Int[Array, ""] | None = None,
 ) -> MeansComparison:
     """By Welch's test, or by paired differences wherever the table has replications in common.
 
     `noise` is each design's variance and its degrees of freedom; by default the sample's own.
+    `best` is the design to compare with; by default the lowest.
     """
     dtype, seen = table.value_mean.dtype, table.count > 0
     own = sample_variances(table), degrees_of_freedom(table.count).astype(dtype)
@@ -41,9 +43,9 @@ def compare_sample_means(
         dtype
     )
     dof = jnp.maximum(dof * variance_worth(table), 0.5)
-    best = jnp.argmin(jnp.where(seen, table.value_mean, jnp.inf)).astype(jnp.int32)
-    if table.numbered is not None:
-        best = lowest_paired(table)
+    if best is None:
+        lowest = jnp.argmin(jnp.where(seen, table.value_mean, jnp.inf)).astype(jnp.int32)
+        best = lowest if table.numbered is None else lowest_paired(table)
     gaps, gap_variance = table.value_mean - table.value_mean[best], variance + variance[best]
     share = variance / gap_variance
     gap_dof = 1 / (share**2 / dof + (1 - share) ** 2 / dof[best])

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.descent import Descent, Optimizer
 from ocbag_jax._src.allocation.experiment import Experiment
-from ocbag_jax._src.base.linalg import dot, inverse_root
 from ocbag_jax._src.base.pytree import choose
+from ocbag_jax._src.fits.linalg import dot, inverse_root
 
 _STEP_SIZES = (1.0, 0.4, 0.05)  # of a Newton step, tried side by side
 

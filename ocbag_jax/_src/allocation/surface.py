@@ -6,12 +6,12 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.odd_designs import runs_for_odd_designs
 from ocbag_jax._src.allocation.rivals import FOCUS, spread_rivals
-from ocbag_jax._src.allocation.rounding import evenly_varying
-from ocbag_jax._src.base.linalg import dot, inverse_root
+from ocbag_jax._src.allocation.rounding import equal_parts, evenly_varying
 from ocbag_jax._src.fits.kriging.belief import believe
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import trend_rows
 from ocbag_jax._src.fits.kriging.posterior import Posterior, covariance_between, errors_at
+from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.samples.normal import tail
 
 RIVALS, PARTS = 12, 6
@@ -46,7 +46,7 @@ def place(
     others = (turns * len(counts)).astype(jnp.int32)
     candidates = jnp.concatenate([best[None], rivals, visited, extremes, others])
     chosen = _greedy(data, posterior, candidates, gaps[rivals] ** 2, size)
-    return (planned + checking).at[candidates[chosen]].add(_part_sizes(size))
+    return (planned + checking).at[candidates[chosen]].add(equal_parts(size, PARTS))
 
 
 def _most_telling(
@@ -61,10 +61,6 @@ def _most_telling(
     observed = jnp.any(data.counts > 0, axis=1, keepdims=True)
     gains = jnp.sum(levers**2 * jnp.where(observed, 1 / data.noise.variance, 0)[None], axis=1)
     return jnp.argmax(gains, axis=1).astype(jnp.int32)
-
-
-def _part_sizes(size: Int[Array, ""]) -> Int[Array, " parts"]:
-    return (size + jnp.arange(PARTS - 1, -1, -1, dtype=size.dtype)) // PARTS
 
 
 def _greedy(
@@ -102,4 +98,4 @@ def _greedy(
         learned = dot(inverse_root(block), covariance[rows])
         return covariance - dot(learned.T, learned), chosen
 
-    return jax.lax.scan(place_part, covariance, _part_sizes(size))[1]
+    return jax.lax.scan(place_part, covariance, equal_parts(size, PARTS))[1]

@@ -12,7 +12,6 @@ from typer import Argument, Option
 import ocbag_jax as ocbag
 from ocbag_jax._src.command import options as flags
 from ocbag_jax._src.command.advice import advise
-from ocbag_jax._src.command.caching import use_cache
 from ocbag_jax._src.command.history import read_file
 from ocbag_jax._src.command.models import gives_gradients, load_problem
 from ocbag_jax._src.command.output import reporting, show
@@ -215,5 +214,4 @@ def _problem_flags(arguments: dict[str, Any]) -> dict[str, Any]:
 def main() -> None:
     gc.freeze()  # or the exit spends a third of a second searching JAX's modules for garbage
     print_any_character()
-    use_cache()
     app(prog_name="ocbag")

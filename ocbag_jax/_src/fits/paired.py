@@ -10,6 +10,8 @@ from ocbag_jax._src.fits.heavy_tails import KURTOSIS_MARGIN
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.samples.summary import Summary
 
+UNSEEN_SIZE = 2.5
+
 
 class Pairs(NamedTuple):
     """Each design against one reference."""
@@ -19,6 +21,7 @@ class Pairs(NamedTuple):
     gap: Float[Array, " k"]  # the mean of the differences
     variance: Float[Array, " k"]  # of one difference
     dof: Float[Array, " k"]
+    left: Float[Array, " k"]  # the part of a difference's variance that the pairing leaves
 
 
 def paired_gaps(table: Summary, reference: Int[Array, ""]) -> Pairs:
@@ -32,15 +35,21 @@ def paired_gaps(table: Summary, reference: Int[Array, ""]) -> Pairs:
     squares = ratio((differences - weight * gap[:, None]) ** 2, weight)
     scatter, dof = jnp.sum(squares, axis=1), jnp.maximum(blocks - 1, 1)
     count, blocks = jnp.maximum(count, 1), jnp.maximum(blocks, 1)
-    # Two designs often differ only in rare replications. So allow for one more difference the
-    # size of the noise, at the small chance that it has gone unseen so far.
+    # Differences often take few values, and a short run may have met only one of them. So allow
+    # for one more difference of a few times the gap, or if there was none at all, of the noise.
     apart = sample_variances(table) + sample_variances(table)[reference]
-    variance = scatter / dof + apart * jnp.maximum(
-        jnp.where(scatter > 0, 1 / count, 1) / count**2, 1e-12
-    )
+    unseen = jnp.where((scatter > 0) | (gap != 0), (UNSEEN_SIZE * gap) ** 2, apart / count)
+    variance = scatter / dof + unseen / count + 1e-12 * apart
     kurtosis = blocks * jnp.sum(ratio(squares, scatter[:, None]) ** 2, axis=1)
     excess = jnp.maximum(kurtosis - 3 - KURTOSIS_MARGIN * jnp.sqrt(24 / blocks), 0)
-    return Pairs(blocks > 1, count, gap, jnp.maximum(variance, 1e-30), dof * 2 / (2 + excess))
+    return Pairs(
+        blocks > 1,
+        count,
+        gap,
+        jnp.maximum(variance, 1e-30),
+        dof * 2 / (2 + excess),
+        scatter / dof / apart,
+    )
 
 
 def lowest_paired(table: Summary) -> Int[Array, ""]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.probability import allow_for_repeated_looks
+from ocbag_jax._src.allocation.rounding import equal_parts
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.fits.sample_means import moderated_variances
 from ocbag_jax._src.policies.protocol import Estimate, Policy
@@ -70,7 +71,7 @@ class KnowledgeGradient(IndependentPolicy):
             factor = jnp.where(z < 20, 1 - z / normal.hazard(jnp.minimum(z, 20)), 1 / (z * z + 3))
             return counts.at[jnp.argmax(jnp.log(change * factor) - z * z / 2)].add(runs), None
 
-        parts = (size + jnp.arange(_PARTS - 1, -1, -1, dtype=size.dtype)) // _PARTS
+        parts = equal_parts(size, _PARTS)
         counts = state.table.count
         return Plan.over_all(jax.lax.scan(place_part, counts, parts)[0] - counts)
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.compiler.fusion import once
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.numbered import SINGLES

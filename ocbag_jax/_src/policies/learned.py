@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.policies import learned_features
 from ocbag_jax._src.policies.learned_features import OF_A_DESIGN, OF_THE_STATE
 from ocbag_jax._src.policies.learned_weights import TRAINED
@@ -67,13 +67,8 @@ class LearnedPolicy(QuadraticPolicy):
         drawn = {
             name: jax.random.normal(own, shape) * shape[0] ** -0.5 for (name, shape), own in pairs
         }
-        zeros = {
-            "bias": width,
-            "output": width,
-            "direct": OF_A_DESIGN,
-            "mix_output": width,
-            "mix_bias": (),
-        }
+        zeros = {"bias": width, "output": width, "direct": OF_A_DESIGN, "mix_output": width}
+        drawn["mix_bias"] = jnp.array(-20.0)  # none of OCBAG's shares
         return LearnedPolicy(drawn | {name: jnp.zeros(n) for name, n in zeros.items()})
 
     @property
@@ -98,8 +93,7 @@ class LearnedPolicy(QuadraticPolicy):
         own, shared = learned_features.features(state, self.batch)
         both = jnp.concatenate([own, jnp.broadcast_to(shared, (len(own), len(shared)))], axis=1)
         hidden = jnp.tanh(dot(jnp.pad(shared, (0, 1), constant_values=1), weights["mix_hidden"]))
-        # OCBAG's part: 0 when untrained, and never past 1.
-        mix = jnp.clip(dot(hidden, weights["mix_output"]) + weights["mix_bias"], 0, 1)
+        mix = jax.nn.sigmoid(dot(hidden, weights["mix_output"]) + weights["mix_bias"])
         paper = OCBAG(self.initial, self.batch).shares(state)
         return mix * paper + (1 - mix) * _network_shares(weights, both, own)
 

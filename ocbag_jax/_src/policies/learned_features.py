@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.quadratic_surface import channel_precision, squared_scores
-from ocbag_jax._src.base.linalg import dot
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.policies.regression import linear_fit
 from ocbag_jax._src.policies.state import State

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.probability import allow_for_near_ties, allow_for_repeated_looks
-from ocbag_jax._src.allocation.rounding import toward_totals
+from ocbag_jax._src.allocation.rounding import equal_parts, fill_in_order
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import choose
@@ -22,7 +22,10 @@ from ocbag_jax._src.samples.plan import Plan
 FIRST_RUNS = 4  # at a design that enters the race; fewer say too little of a difference's variance
 # A model pools the runs of many designs and a race does not. So with a model the race takes over
 # only where pairing leaves less than this part of the variance of the closest gaps.
-RACE_BELOW = 0.15
+RACE_BELOW = 0.5
+
+MODEL_SAY = 0.5  # the weight of the model's gap, beside that of the pairs, in a race
+_PARTS = 8  # of a batch
 _ENTRANTS = 3  # designs that the model may bring into the race in one round
 
 
@@ -61,19 +64,13 @@ class PairedRace(Policy):
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         table = state.table
         racing, raced = self._race(state)
-        pairs = paired_gaps(table, raced.best)
-        # As in OCBA, a rival's runs follow its variance over its squared gap. The best needs as
-        # many as any rival, and no more.
-        gaps = raced.means - raced.means[raced.best] + state.tolerance
-        needed = pairs.variance / (gaps**2 + pairs.variance / pairs.count)
-        needed = jnp.where(pairs.usable, needed, 0).at[raced.best].set(0)
-        needed = jnp.nan_to_num(needed.at[raced.best].set(jnp.max(needed))) + 1e-30
-        entering = jnp.where(
-            self._entrants(state, raced), jnp.maximum(FIRST_RUNS - table.count, 0), 0
-        )
-        entering = jnp.clip(size - jnp.cumsum(entering) + entering, 0, entering)
+        lacking = jnp.maximum(FIRST_RUNS - table.count, 0)
+        entering = fill_in_order(jnp.where(self._entrants(state, raced), lacking, 0), size)
         rest = size - jnp.sum(entering, dtype=size.dtype)
-        counts = entering + toward_totals(needed, table.count + entering, rest)
+        scores = (raced.means - raced.means[raced.best] + state.tolerance) / raced.gap_stderr
+        counts = (
+            _raced_on(table.count, table.count + entering, scores, raced.best, rest) - table.count
+        )
         if not self._has_model:
             return Plan.over_all(counts)
         modelled = self.policy.allocate(_unpaired(state), size).by_design(state.grid.size)
@@ -91,26 +88,34 @@ class PairedRace(Policy):
     def _race(self, state: State) -> tuple[Bool[Array, ""], Estimate]:
         """Whether the pairing is strong enough to race on, and the estimate either way."""
         table, found = state.table, compare_sample_means(state.table, state.tolerance)
-        means, gap_stderr, risks, racing = (
-            found.means,
-            found.gap_stderr,
-            found.risks,
-            jnp.asarray(True),
-        )
+        best, means, gap_stderr, risks = found.best, found.means, found.gap_stderr, found.risks
+        racing = jnp.asarray(True)
         if self._has_model:
             racing, paired = _paired_state(state)
             modelled = self.policy.estimate(choose(racing, paired, _unpaired(state))).completed()
-            # The gaps' errors move together, which the model does not know: hence the factor.
-            lead, unseen = modelled.means - modelled.means[found.best], table.count < 2
-            spread = 2 * (modelled.gap_stderr + modelled.gap_stderr[found.best]) + 1e-30
-            risks = jnp.where(unseen, normal.tail((lead + state.tolerance) / spread), risks)
-            means = jnp.where(unseen, means[found.best] + jnp.maximum(lead, 0), means)
-            gap_stderr = jnp.where(unseen, spread, gap_stderr)
-        pcs = jnp.prod(1 - risks.at[found.best].set(0))
-        stderr = jnp.minimum(found.stderr, jnp.hypot(found.stderr[found.best], gap_stderr))
-        caution = allow_for_near_ties(pcs), allow_for_repeated_looks(pcs)
+            # The model smooths the paired gaps, but their errors move together, which it does not
+            # know. So it has a say in the means, and the errors are those of the pairs.
+            lead, unseen = modelled.means - modelled.means[best], table.count < 2
+            gaps = jnp.where(
+                unseen, lead, MODEL_SAY * lead + (1 - MODEL_SAY) * (means - means[best])
+            )
+            means, best = (
+                means[best] + gaps,
+                jnp.argmin(jnp.where(unseen, jnp.inf, gaps)).astype(best.dtype),
+            )
+            found = compare_sample_means(table, state.tolerance, best=best)
+            spread = 2 * (modelled.gap_stderr + modelled.gap_stderr[best]) + 1e-30
+            means, gap_stderr = (
+                jnp.maximum(means, means[best]),
+                jnp.where(unseen, spread, found.gap_stderr),
+            )
+            as_modelled = normal.tail((means - means[best] + state.tolerance) / gap_stderr)
+            risks = jnp.where(unseen, as_modelled, jnp.maximum(found.risks, as_modelled))
+        pcs = jnp.prod(1 - risks.at[best].set(0))
+        stderr = jnp.minimum(found.stderr, jnp.hypot(found.stderr[best], gap_stderr))
+        reported, stopping = allow_for_near_ties(pcs), allow_for_repeated_looks(pcs)
         raced = Estimate(
-            found.best, caution[0], means, stderr, 1.0, jnp.minimum(*caution), gap_stderr
+            best, reported, means, stderr, 1.0, jnp.minimum(reported, stopping), gap_stderr
         ).completed()
         return racing, choose(racing, raced, modelled) if self._has_model else raced
 
@@ -127,6 +132,32 @@ class PairedRace(Policy):
         return near.at[likeliest].max(closeness > -3)
 
 
+def _raced_on(
+    counts: Int[Array, " k"],
+    planned: Int[Array, " k"],
+    scores: Float[Array, " k"],
+    best: Array,
+    size: Array,
+) -> Int[Array, " k"]:
+    """Add `size` runs to `planned`. Each part goes to the rival with the most risk for each run.
+
+    A run counts only once the best has made it too, so the best keeps level with the leading rival.
+    """
+    rival = (counts > 1) & (jnp.arange(len(counts)) != best)
+    before = jnp.maximum(jnp.minimum(counts, counts[best]), 1).astype(scores.dtype)
+
+    def place_part(planned: Array, runs: Array) -> tuple[Array, None]:
+        paired = jnp.maximum(jnp.minimum(planned, planned[best]), 1).astype(scores.dtype)
+        risk = normal.log_tail(
+            jnp.clip(jnp.nan_to_num(scores) * jnp.sqrt(paired / before), -10, 1e4)
+        )
+        chosen = jnp.argmax(jnp.where(rival, risk - jnp.log(paired), -jnp.inf))
+        to_rival = jnp.clip((runs + planned[best] - planned[chosen]) // 2, 0, runs)
+        return planned.at[chosen].add(to_rival).at[best].add(runs - to_rival), None
+
+    return jax.lax.scan(place_part, planned, equal_parts(size, _PARTS))[0]
+
+
 def _unpaired(state: State) -> State:
     return dataclasses.replace(
         state, data=dataclasses.replace(state.table.values_only(), numbered=None)
@@ -138,10 +169,10 @@ def _paired_state(state: State) -> tuple[Bool[Array, ""], State]:
     table, best = state.table, lowest_paired(state.table)
     pairs, own = paired_gaps(table, best), sample_variances(table)
     rival = pairs.usable & (jnp.arange(state.grid.size) != best)
-    closeness = jnp.where(rival, 1 / (1 + pairs.gap**2 * pairs.count / (own + own[best])), 0) ** 2
-    left: Float[Array, ""] = ratio(
-        jnp.sum(closeness * pairs.variance), jnp.sum(closeness * (own + own[best]))
-    )
+    positions = jnp.asarray(state.grid.positions).reshape(state.grid.size, -1)
+    distance = jnp.where(rival, jnp.sum((positions - positions[best][None]) ** 2, axis=1), jnp.inf)
+    nearest = jnp.where(rival & (distance <= 2.1 * jnp.min(distance)), pairs.dof, 0)
+    left = ratio(jnp.sum(nearest * pairs.left), jnp.sum(nearest))
     surveyed = jnp.sum(rival) >= min(state.grid.size - 1, 8)
     variance = jnp.where(rival, pairs.variance, jnp.min(jnp.where(rival, pairs.variance, own)) / 2)
     gaps = dataclasses.replace(

@@ -7,10 +7,10 @@ from ocbag_jax._src.allocation.comparison import rival_ranks
 from ocbag_jax._src.allocation.probability import probability_best, probability_best_of_many
 from ocbag_jax._src.allocation.quadratic_surface import squared_scores
 from ocbag_jax._src.allocation.supports import centre_rank
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_moments, lack_of_fit, lowest_rank
 from ocbag_jax._src.fits.quadratic.surface import LinearFit, full_rows, space_rows
 from ocbag_jax._src.policies.protocol import Estimate, Policy, require_one_variable

@@ -88,6 +88,10 @@ class JaxSimulator(Simulator):
     def output_names(self) -> tuple[str, ...]:
         return self.names
 
+    @property
+    def calls_lapack(self) -> bool:
+        return self.programs[0].calls_lapack
+
     def replicate(self, index: Index, stream: Stream, draw: Index, gradients: bool) -> Summary:
         program = self.programs[gradients]
         if isinstance(program, str):

@@ -30,6 +30,7 @@ class Program:
         inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]  # type: ignore[attr-defined]
         text = jax.jit(self._flat, keep_unused=True).lower(*inputs).as_text()
         self.fingerprint = hashlib.sha256(f"{outputs} {text}".encode()).hexdigest()
+        self.calls_lapack = "lapack_" in text
         # The text does not say which Python function a callback calls.
         self._key = self.fingerprint, id(self) if "callback" in text else None
 

@@ -30,6 +30,11 @@ class Simulator:
         """Of the other outputs in its summaries."""
         return ()
 
+    @property
+    def calls_lapack(self) -> bool:
+        """Whether its programs on a CPU call that library, which limits how they may be run."""
+        return False
+
     def identity(self) -> Identity:
         """What a run log or a checkpoint knows this simulator by."""
         raise NotImplementedError

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.identity import Identity
 from ocbag_jax._src.problems.problem import Problem, described

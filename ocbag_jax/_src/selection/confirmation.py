@@ -127,6 +127,19 @@ class Assessment:
         active = self.rules.supervised and self.rules.confirm and self.record.replications
         if active and self._review(np.False_).confirming:
             return self.review
+        return self._idle
+
+    def prepare(self) -> None:
+        """Start to compile all that the coming rounds need."""
+        if self.record.replications and not (
+            self.rules.policy.needs_gradients and not self.record.has_gradients
+        ):
+            decisions.prepare(
+                self.rules.policy, self.record, self._idle, self.rules.policy.uses_gradients
+            )
+
+    @property
+    def _idle(self) -> Review:
         none = np.zeros(self.record.grid.size, np.int32)
         return Review(none, none > 0, np.True_, np.False_, np.False_, np.False_)
 

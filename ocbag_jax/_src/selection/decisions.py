@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import decision
+from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.loop import steps
@@ -15,14 +15,16 @@ from ocbag_jax._src.policies.defaults import as_named, check_gradients
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.status_errors import raise_for
+from ocbag_jax._src.selection.status_errors import raise_for, start_counts
+
+_FEW_DESIGNS = 200
 
 
 def estimate(policy: Policy, record: Record) -> Estimate:
     """The policy's estimate as NumPy arrays, in the caller's order and units."""
     _require_gradients(policy, record)
     scaled, table = record.scaled, record.table
-    found = jax.device_get(decision(_recommend, record.grid)(policy, scaled.state))
+    found = programs.run(_recommend, _is_small(record), policy, scaled.state)
     raise_for(found["status"], found["failed_index"], record.designs, policy)
     means = scaled.origin + scaled.unit * found["means"].astype(np.float64)
     stderr, gap_stderr = (
@@ -41,7 +43,7 @@ def estimate(policy: Policy, record: Record) -> Estimate:
 def gradient_check(record: Record) -> GradientCheck:
     if len(record.designs) < 2 or not record.has_gradients:
         return GradientCheck(np.False_, np.False_)
-    return GradientCheck(*jax.device_get(decision(_check, record.grid)(record.scaled.state)))
+    return GradientCheck(*programs.run(_check, _is_small(record), record.scaled.state))
 
 
 def plan(
@@ -49,9 +51,13 @@ def plan(
 ) -> np.ndarray:
     """The replications to make at each design: the policy's batch, kept within the two sizes."""
     _require_gradients(policy, record)
+    if not record.replications and not record.barred.any():
+        start = start_counts(policy, record.grid)
+        if least <= start.sum() <= most:  # so the simulator starts before the policy is compiled
+            return start
     sizes = np.int32(max(least, 1)), np.int32(most)
-    counts, sound = jax.device_get(
-        decision(_plan, record.grid)(policy, record.scaled.state, reviewed, *sizes)
+    counts, sound = programs.run(
+        _plan, _is_small(record), policy, record.scaled.state, reviewed, *sizes
     )
     raise_for(Status.OK if sound else Status.BAD_PLAN, -1, record.designs, policy)
     barred = record.barred
@@ -71,6 +77,19 @@ def _diverted(counts: np.ndarray, barred: np.ndarray, record: Record) -> np.ndar
             distances = np.sum((points[open_designs] - points[design]) ** 2, axis=1)
             moved[open_designs[np.argmin(distances)]] += counts[design]
     return moved
+
+
+def prepare(policy: Policy, record: Record, reviewed: Review, checks_gradients: bool) -> None:
+    """Start on every program that the rounds will need, so that they compile side by side."""
+    small, state = _is_small(record), record.scaled.state
+    programs.prepare(_plan, small, policy, state, reviewed, np.int32(1), np.int32(1))
+    programs.prepare(_recommend, small, policy, state)
+    if checks_gradients and record.has_gradients and record.grid.size > 1:
+        programs.prepare(_check, small, state)
+
+
+def _is_small(record: Record) -> bool:
+    return record.grid.size <= _FEW_DESIGNS
 
 
 def _require_gradients(policy: Policy, record: Record) -> None:

@@ -1,5 +1,6 @@
 """The replications of a single selection, from a problem that JAX simulates."""
 
+import contextlib
 import dataclasses
 import functools
 
@@ -10,6 +11,7 @@ import numpy as np
 from ocbag_jax._src.designs.listing import variables_of, varying_columns
 from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.designs.table import Design
+from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.start import begin
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
@@ -33,7 +35,9 @@ class JaxSource:
     def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
         self._problem, self._policy, self._advance = problem, policy, advance
         self._offset = float(np.asarray(problem.offset))
-        self._simulator, self._stream = _instance(problem, seed_key(seed))
+        with compiling():
+            self._simulator, self._stream = _instance(problem, seed_key(seed))
+        self._compiled_slots: set[int] = set()
         self._gradients = policy.uses_gradients and problem.has_gradients
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
@@ -43,7 +47,10 @@ class JaxSource:
         )
         index = np.sort(np.argsort(counts == 0, kind="stable")[:slots]).astype(np.int32)
         plan = Plan(index, counts[index].astype(np.int32))  # type: ignore[arg-type]
-        drawn = _wide(_draw(self._simulator, plan, self._stream, np.uint32(batch), self._gradients))
+        arguments = self._simulator, plan, self._stream, np.uint32(batch), self._gradients
+        with contextlib.nullcontext() if slots in self._compiled_slots else compiling():
+            drawn = _wide(_draw(*arguments))
+        self._compiled_slots.add(slots)
         drawn = jax.tree.map(
             lambda x: np.where((plan.counts > 0).reshape(-1, *[1] * (x.ndim - 1)), x, 0), drawn
         )

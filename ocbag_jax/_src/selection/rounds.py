@@ -35,7 +35,10 @@ def play_to_each(
                 uncut = current, batch
             counts = _plan(current, most)
             record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
+            first = not current.record.replications
             current, cut = Assessment(current.rules, record), cut or counts.sum() == most
+            if first:
+                current.prepare()
             confident, batch = (
                 (batch > 0 or isinstance(current.rules.policy, KN)) and current.may_stop,
                 batch + 1,

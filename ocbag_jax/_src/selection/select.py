@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import outside_any_mesh, release_programs_if_crowded
+from ocbag_jax._src.compiler.options import outside_any_mesh
+from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.loop.start import check_pair
@@ -113,7 +114,7 @@ def select(
             )
         if isinstance(simulated.simulator, PythonSimulator):
             source = PythonSource(simulated, rules, (record.seed,), pool, opened, skip, advance)
-            advance(len(source.waiting))
+            advance(len(source.waiting), resumed=True)
             record, batch = source.replay(record)
         (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
         result, doubts = report(

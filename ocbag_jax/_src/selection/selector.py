@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import outside_any_mesh, release_programs_if_crowded
+from ocbag_jax._src.compiler.options import outside_any_mesh
+from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.designs.listing import design_at, label
 from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.designs.table import Design, DesignTable

@@ -5,7 +5,7 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SimulationError
-from ocbag_jax._src.compiler.options import decision
+from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.listing import Designs, Geometry, label
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
@@ -35,7 +35,7 @@ def raise_for(status: int, failed_index: int, designs: Designs, policy: Policy) 
 def replications_within(budget: int, problem: Problem, policy: Policy) -> int:
     """How many replications the budget buys. It must cover the policy's start."""
     replications = affordable(budget, replication_cost(problem, policy.uses_gradients))
-    start = sum(map(int, np.asarray(decision(_start_counts, problem.grid)(policy, problem.grid))))
+    start = int(start_counts(policy, problem.grid).sum())
     if replications < start:
         cost = replication_cost(problem, policy.uses_gradients)
         priced = f" at a cost of {cost:g} each" if cost != 1 else ""
@@ -46,5 +46,16 @@ def replications_within(budget: int, problem: Problem, policy: Policy) -> int:
     return replications
 
 
-def _start_counts(policy: Policy, grid: Geometry) -> jax.Array:
-    return policy.start(grid).counts
+def start_counts(policy: Policy, grid: Geometry) -> np.ndarray:
+    """The policy's first batch, by design in the caller's order."""
+    index, counts = programs.run(_start, True, policy, grid)
+    if np.any((index < 0) | (index >= grid.size) | (counts < 0)):
+        raise_for(Status.BAD_PLAN, -1, np.empty(0), policy)
+    return np.bincount(
+        grid.order[index] if grid.order is not None else index, counts, grid.size
+    ).astype(np.int64)
+
+
+def _start(policy: Policy, grid: Geometry) -> tuple[jax.Array, jax.Array]:
+    plan = policy.start(grid)
+    return plan.index, plan.counts

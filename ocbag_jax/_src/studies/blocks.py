@@ -25,6 +25,7 @@ from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
+from ocbag_jax._src.studies.hosts import from_every_host, local_device
 
 _CPU_BLOCK_BYTES = 256 * 2**20
 _MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
@@ -115,16 +116,20 @@ def block_program(
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
 
 
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
 def block_memory(device: Any) -> int:
     """The bytes that one block may take."""
-    if device.platform == "cpu":
+    if not is_accelerator(device):
         return _CPU_BLOCK_BYTES
     return (device.memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 4
 
 
 def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
     """A power of two. `table_size` is the number of designs, or 0 when no table is kept."""
-    if devices[0].platform == "cpu":
+    if not is_accelerator(devices[0]):
         # Stay in cache, and leave several blocks for the cores to share. The number of devices
         # plays no part, so that the results are the same to the last bit.
         fits, needed = (
@@ -132,7 +137,7 @@ def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
             max(macro_reps / 4, 8),
         )
     else:
-        fits = np.clip(block_memory(devices[0]) // (1024 + 4096 * table_size), 1, 2**17)
+        fits = np.clip(block_memory(local_device(devices)) // (1024 + 4096 * table_size), 1, 2**17)
         needed = max(macro_reps / len(devices), 128)
     return 2 ** int(min(np.floor(np.log2(fits)), np.ceil(np.log2(needed))))
 
@@ -165,18 +170,23 @@ class DeviceBlocks:
             table_size = problem.grid.size * (256 if policy.starts_itself or confirm else 1)
         self.size = block_size(devices, table_size, settings.macro_reps)
         options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
+        self.size = int(from_every_host(devices, self.size).min())
         while True:
             program = block_program(self.size, settings.reported, confirm, common, mesh)
             self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
-            excess = _memory_needed(self.compiled) / block_memory(devices[0])
-            if excess <= 1 or self.size == 1:
+            excess = max(_memory_needed(self.compiled) / block_memory(local_device(devices)), 1)
+            fitting = max(self.size >> int(np.ceil(np.log2(excess))), 1)
+            fitting = int(from_every_host(devices, fitting).min())
+            if fitting == self.size:
                 break
-            self.size = max(self.size >> int(np.ceil(np.log2(excess))), 1)
+            self.size = fitting
+        # A batched LAPACK call waits on XLA's threads, so programs with one must not fill them all.
+        self._side_by_side = not problem.simulator.calls_lapack
 
     def outcomes(self, first: int, threads: Executor) -> Iterator[Outcomes]:
         """Block after block, from macro-replication `first`. The last may run past the end."""
         starts = range(first, self.macro_reps, self.size * len(self.devices))
-        if len(self.devices) == 1 and self.devices[0].platform == "cpu":
+        if len(self.devices) == 1 and self.devices[0].platform == "cpu" and self._side_by_side:
             # One CPU device runs a program on one core, but many programs at once.
             return _ahead(threads, self._run, starts, 2 * num_cores())
         return map(self._run, starts)

@@ -38,8 +38,10 @@ _RELEASE_1 = {"revision": 1, "confirm": 0, "heavy_tails": False}  # see `_behavi
 
 class Checkpoint:
     def __init__(
-        self, path: str | os.PathLike[str], cells: Sequence[Cell], settings: Settings
+        self, path: str | os.PathLike[str], cells: Sequence[Cell], settings: Settings, writes: bool
     ) -> None:
+        """Of the hosts that share a study, only one `writes`."""
+        self._writes = writes
         self._path, self._saved = Path(path), time.monotonic()
         self._identities = [cell.problem.simulator.identity() for cell in cells]
         named = zip(cells, self._identities, strict=True)
@@ -67,15 +69,18 @@ class Checkpoint:
                 raise self._foreign("its simulator gave other values for the same key")
             if not probe and (changes := identity.changes_from(old["details"])):
                 raise self._foreign(f"the simulator has changed ({changes})")
-        if 0 < stored["done"] < self._settings["macro_reps"] and (
-            stored["behaviours"] != self._behaviours
+        done = np.array(stored["done_by_cell"])
+        if (
+            done.any()
+            and done.min() < self._settings["macro_reps"]
+            and stored["behaviours"] != self._behaviours
         ):
-            return self._start_again(empty, stored["done"])
-        return Tally(stored["done"], **{name: np.array(v) for name, v in stored["totals"].items()})
+            return self._start_again(empty, int(done.max()))
+        return Tally(done, **{name: np.array(v) for name, v in stored["totals"].items()})
 
     def save(self, tally: Tally, now: bool = False) -> None:
-        """Replace the file in one step, at most every few seconds, from the first process only."""
-        if jax.process_index() or not (now or time.monotonic() - self._saved > _SAVE_SECONDS):
+        """Replace the file in one step, at most every few seconds."""
+        if not self._writes or not (now or time.monotonic() - self._saved > _SAVE_SECONDS):
             return
         content = {
             "format": FORMAT,
@@ -86,7 +91,8 @@ class Checkpoint:
                 for identity, probe in zip(self._identities, self._probes, strict=True)
             ],
             "behaviours": self._behaviours,
-            "done": tally.done,
+            "done": int(tally.done.min()),
+            "done_by_cell": tally.done.tolist(),
             "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
         }
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
@@ -96,7 +102,7 @@ class Checkpoint:
         """Set aside the totals of a policy that has changed, so that old and new do not blend."""
         content = self._path.read_bytes()
         kept = self._path.with_name(f"{self._path.name}.{hashlib.sha256(content).hexdigest()[:8]}")
-        if not jax.process_index():
+        if self._writes:
             replace_file(kept, content)
         warnings.warn(
             f"The policy has changed since {self._path} was written, so the study starts again. "
@@ -114,7 +120,10 @@ class Checkpoint:
         stored["totals"]["paid_gradients"] = [np.multiply(n, c.buys_gradients) for n, c in rows]
         stored["settings"]["confirm"] = 0 if self._settings["confirm"] == 0 else None
         stored["settings"]["common_random_numbers"] = False
-        return stored | {"behaviours": [_RELEASE_1] * len(replications)}
+        return stored | {
+            "done_by_cell": [stored["done"]] * len(replications),
+            "behaviours": [_RELEASE_1] * len(replications),
+        }
 
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(

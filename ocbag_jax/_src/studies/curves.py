@@ -42,17 +42,17 @@ def curve_of(
     columns = _columns(budgets)
 
     def mean(totals: np.ndarray) -> np.ndarray:
-        return totals[row, columns] / tally.done
+        return totals[row, columns] / tally.done[row]
 
     pcs, stopped = mean(tally.correct), mean(tally.stopped)
     when_stopped = mean(tally.stopped_correct) / np.where(stopped > 0, stopped, np.nan)
     return Curve(
         budgets=budgets,
         pcs=pcs,
-        stderr=np.sqrt(pcs * (1 - pcs) / tally.done),
+        stderr=np.sqrt(pcs * (1 - pcs) / tally.done[row]),
         opportunity_cost=mean(tally.regret),
         spent=mean(tally.replications) + mean(tally.paid_gradients) * cell.problem.gradient_cost,
-        macro_reps=tally.done,
+        macro_reps=int(tally.done[row]),
         reported_pcs=mean(tally.reported) if reported else None,
         stopped_early=stopped if stopping else None,
         pcs_when_stopped=when_stopped if stopping else None,
@@ -92,9 +92,9 @@ def budget_to_match(curve: Curve, target: Curve | float, budget: int | None = No
 
 def paired_difference(tally: Tally, row: int, baseline: int, budgets: np.ndarray) -> dict[str, Any]:
     columns = _columns(budgets)
-    difference = (tally.correct[row] - tally.correct[baseline])[columns] / tally.done
-    variance = np.maximum(tally.disagreed[row, columns] / tally.done - difference**2, 0)
-    return {"difference": difference, "difference_stderr": np.sqrt(variance / tally.done)}
+    difference = (tally.correct[row] - tally.correct[baseline])[columns] / tally.done[row]
+    variance = np.maximum(tally.disagreed[row, columns] / tally.done[row] - difference**2, 0)
+    return {"difference": difference, "difference_stderr": np.sqrt(variance / tally.done[row])}
 
 
 def _columns(budgets: np.ndarray) -> np.ndarray:

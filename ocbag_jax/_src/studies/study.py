@@ -1,6 +1,7 @@
 """A study: many macro-replications of each (problem, policy), reduced to running totals."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ocbag_jax._src.compiler.programs import release_programs_if_crowded
+from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
@@ -36,9 +39,9 @@ class Cell(NamedTuple):
 
 @dataclasses.dataclass
 class Tally:
-    """Totals over the first `done` macro-replications, each of shape (cells, budgets)."""
+    """Totals of shape (cells, budgets), over each cell's first `done` macro-replications."""
 
-    done: int
+    done: np.ndarray
     correct: np.ndarray
     disagreed: np.ndarray  # with the baseline, on being correct
     regret: np.ndarray
@@ -51,7 +54,9 @@ class Tally:
     @staticmethod
     def empty(cells: int, budgets: int) -> "Tally":
         kinds = np.int64, np.int64, np.float64, np.float64, *[np.int64] * 4
-        return Tally(0, *(np.zeros((cells, budgets), kind) for kind in kinds))
+        return Tally(
+            np.zeros(cells, np.int64), *(np.zeros((cells, budgets), kind) for kind in kinds)
+        )
 
 
 def cell_of(problem: Problem, policy: Policy, baseline: int, settings: Settings) -> Cell:
@@ -85,25 +90,50 @@ def run_study(
     executor: Executor | None,
     after_chunk: Callable[[int], None],
 ) -> None:
-    """Add the remaining macro-replications to `tally`. All cells move in step, to be paired."""
-    if tally.done == settings.macro_reps:
+    """Add the remaining macro-replications to `tally`.
+
+    The cells of one setting move in step, to be paired. Settings take turns, so that only a few
+    compiled programs are alive at once.
+    """
+    for _, group in itertools.groupby(range(len(cells)), lambda row: cells[row].baseline):
+        rows = list(group)
+        release_programs_if_crowded()
+        for size in _run_setting(rows, cells, targets, settings, tally, devices, executor):
+            after_chunk(size)
+
+
+def _run_setting(
+    rows: list[int],
+    cells: Sequence[Cell],
+    targets: list[list[int]],
+    settings: Settings,
+    tally: Tally,
+    devices: Sequence[jax.Device],
+    executor: Executor | None,
+) -> Iterator[int]:
+    """Yields the size of each chunk once it is in the tally."""
+    done = int(tally.done[rows[0]])
+    if done == settings.macro_reps:
         return
-    in_python = [isinstance(cell.problem.simulator, PythonSimulator) for cell in cells]
-    threads = ThreadPoolExecutor(num_cores())
+    threads, streams, chunk = ThreadPoolExecutor(num_cores()), [], _CHUNK
     try:
-        streams, chunk = [], 1 if any(in_python) else _CHUNK
-        for (problem, policy, *_), counts in zip(cells, targets, strict=True):
+        for row in rows:
+            problem, policy = cells[row][:2]
             if isinstance(problem.simulator, PythonSimulator):
-                streams.append(_in_python(problem, policy, settings, tally.done, executor))
+                streams.append(_in_python(problem, policy, settings, done, executor))
+                chunk = 1
             else:
-                blocks = DeviceBlocks(problem, policy, counts, settings, devices)
-                streams.append(blocks.outcomes(tally.done, threads))
+                with compiling():
+                    blocks = DeviceBlocks(problem, policy, targets[row], settings, devices)
+                streams.append(blocks.outcomes(done, threads))
                 chunk = min(chunk, blocks.size)
         for pieces in zip(*(_rechunked(stream, chunk) for stream in streams), strict=False):
-            size = min(chunk, settings.macro_reps - tally.done)
-            _add(tally, cells, jax.tree.map(lambda x, n=size: x[:n], pieces), targets, settings)
-            after_chunk(size)
-            if tally.done == settings.macro_reps:
+            size = min(chunk, settings.macro_reps - done)
+            kept = jax.tree.map(lambda x, n=size: x[:n], pieces)
+            _add(tally, cells, dict(zip(rows, kept, strict=True)), targets, settings)
+            done += size
+            yield size
+            if done == settings.macro_reps:
                 break
     finally:
         threads.shutdown(cancel_futures=True)
@@ -119,14 +149,15 @@ def _rechunked(blocks: Iterator[Outcomes], chunk: int) -> Iterator[Outcomes]:
 def _add(
     tally: Tally,
     cells: Sequence[Cell],
-    pieces: Sequence[Outcomes],
+    pieces: dict[int, Outcomes],
     targets: list[list[int]],
     settings: Settings,
 ) -> None:
-    correct = [
-        piece.regret <= np.asarray(settings.tolerance, piece.regret.dtype) for piece in pieces
-    ]
-    for row, (cell, piece) in enumerate(zip(cells, pieces, strict=True)):
+    correct = {
+        row: p.regret <= np.asarray(settings.tolerance, p.regret.dtype) for row, p in pieces.items()
+    }
+    for row, piece in pieces.items():
+        cell = cells[row]
         for failure in np.flatnonzero(piece.status)[:1]:
             failed = piece.status.flat[failure], piece.failed_index.flat[failure]
             raise_for(*failed, cell.problem.designs, cell.policy)
@@ -141,7 +172,7 @@ def _add(
         tally.replications[row] += piece.replications.sum(0, np.int64)
         tally.stopped[row] += stopped.sum(0)
         tally.stopped_correct[row] += (stopped & correct[row]).sum(0)
-    tally.done += len(pieces[0].regret)
+        tally.done[row] += len(piece.regret)
 
 
 def _in_python(

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.options import release_programs_if_crowded
-from ocbag_jax._src.display.progress import progress_bar
+from ocbag_jax._src.compiler.options import outside_any_mesh
+from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
@@ -21,6 +21,7 @@ from ocbag_jax._src.selection.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings
 from ocbag_jax._src.studies.checkpoint import Checkpoint
 from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
+from ocbag_jax._src.studies.hosts import from_every_host, is_first_host
 from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
 from ocbag_jax._src.studies.table import Sweep
 
@@ -138,24 +139,9 @@ def sweep(
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
             cells.append(cell_of(instance, resolved(policy, instance.grid), baseline, settings))
-    targets = [checked_targets(cell, settings) for cell in cells]
     devices = _checked_devices(devices)
-
-    release_programs_if_crowded()
-    tally = Tally.empty(len(cells), len(settings.budgets))
-    file = None if checkpoint is None else Checkpoint(checkpoint, cells, settings)
-    if file:
-        tally = file.load(tally)
-        _check_hosts_agree(tally)
-    with progress_bar("Macro-replications", settings.macro_reps, progress) as advance:
-
-        def after_chunk(size: int) -> None:
-            advance(size)
-            if file:
-                file.save(tally, now=tally.done == settings.macro_reps)
-
-        advance(tally.done)
-        run_study(cells, targets, settings, tally, devices, executor, after_chunk)
+    with outside_any_mesh():
+        tally = _run(cells, settings, checkpoint, devices, executor, progress)
 
     return Sweep(
         [
@@ -167,6 +153,39 @@ def sweep(
             for row, cell in enumerate(cells)
         ]
     )
+
+
+def _run(
+    cells: list[Cell],
+    settings: Settings,
+    checkpoint: str | os.PathLike[str] | None,
+    devices: list[jax.Device],
+    executor: Executor | None,
+    progress: bool | None,
+) -> Tally:
+    baselines = sorted({cell.baseline for cell in cells})
+    with progress_bar(
+        "Macro-replications", settings.macro_reps * len(baselines), progress
+    ) as advance:
+        targets = [checked_targets(cell, settings) for cell in cells]
+        tally, file = Tally.empty(len(cells), len(settings.budgets)), None
+        if checkpoint is not None:
+            with compiling():
+                file = Checkpoint(checkpoint, cells, settings, writes=is_first_host(devices))
+            tally = file.load(tally)
+            if np.ptp(from_every_host(devices, int(tally.done.sum() % 2**31))):
+                raise ValueError(
+                    "the hosts see different checkpoints: put it on a shared file system"
+                )
+
+        def after_chunk(size: int) -> None:
+            advance(size)
+            if file:
+                file.save(tally, now=bool(tally.done.min() == settings.macro_reps))
+
+        advance(int(tally.done[baselines].sum()), resumed=True)
+        run_study(cells, targets, settings, tally, devices, executor, after_chunk)
+    return tally
 
 
 def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
@@ -233,11 +252,3 @@ def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tup
         dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())
     ]
     return [(setting, checked_problem(problem(**setting))) for setting in settings]
-
-
-def _check_hosts_agree(tally: Tally) -> None:
-    if jax.process_count() > 1:
-        from jax.experimental import multihost_utils
-
-        if np.ptp(multihost_utils.process_allgather(np.int32(tally.done))):
-            raise ValueError("the hosts see different checkpoints: put it on a shared file system")

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.learning import learn
@@ -18,6 +17,7 @@ from ocbag_jax._src.fits.kriging.posterior import (
     errors_at,
     prior_between,
 )
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.odd_designs import Fitted
 
 T = TypeVar("T")

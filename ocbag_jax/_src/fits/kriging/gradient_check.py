@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.base.linalg import dot, inverse_root
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.learning import learn
 from ocbag_jax._src.fits.kriging.posterior import Posterior, condition
+from ocbag_jax._src.fits.linalg import dot, inverse_root
 
 _WIDER_NOISE = 1.25  # since a variance that is too low raises an alarm
 _FAULT_SIZE = 3.0  # the prior of an offset or a factor, in standard errors of its estimate

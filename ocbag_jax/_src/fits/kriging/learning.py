@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.base.linalg import dot, inverse_root
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import correlation_times
 from ocbag_jax._src.fits.kriging.posterior import Model, condition, member_covariance
+from ocbag_jax._src.fits.linalg import dot, inverse_root
 
 # The prior: the amplitude's median and log standard deviation, in standardised values.
 AMPLITUDE, AMPLITUDE_SPREAD = 0.05, 3.0

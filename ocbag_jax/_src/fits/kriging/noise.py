@@ -14,8 +14,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
-from ocbag_jax._src.base.linalg import dot
 from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
+from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.sample_means import variance_before_any_variation
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.linalg import dot, inverse_root, log_determinant
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import (
@@ -19,6 +18,7 @@ from ocbag_jax._src.fits.kriging.kernel import (
     trend_pairs,
     trend_rows,
 )
+from ocbag_jax._src.fits.linalg import dot, inverse_root, log_determinant
 
 # float32 cannot factor the matrix if a reading's variance is below this part of the amplitude. A
 # design whose readings are that precise gets an offset of its own, to make up the difference.

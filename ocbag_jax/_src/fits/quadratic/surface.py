@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import namespace, ratio
-from ocbag_jax._src.base.linalg import dot, inverse_root
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_BLOCK = 16
+from ocbag_jax._src.compiler.fusion import once
+
+_WRITTEN_OUT, _BLOCK = 6, 16
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -23,6 +25,8 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     It is Gaussian elimination in place: the columns that are done hold those of the inverse.
     """
     size = len(matrix)
+    if size <= _WRITTEN_OUT:
+        return _written_out(matrix)
     if size <= 2 * _BLOCK:
         return _by_rows(matrix)
     whole = -(-size // _BLOCK) * _BLOCK
@@ -46,6 +50,19 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
     """Of the matrix whose `inverse_root` this is."""
     return -2 * jnp.sum(jnp.log(jnp.diag(root)))
+
+
+def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`_by_rows` on single numbers. Under `vmap`, arrays this short would defeat SIMD."""
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    work, result = [[matrix[i, j] for j in range(size)] for i in range(size)], []
+    for row in range(size):
+        scale = once(jax.lax.rsqrt(jnp.maximum(work[row][row], eps * jnp.abs(matrix[row, row]))))
+        scaled = [scale if j == row else entry * scale for j, entry in enumerate(work[row])]
+        for i in range(row + 1, size):
+            work[i] = [(0 if j == row else work[i][j]) - scaled[i] * scaled[j] for j in range(size)]
+        result.append(jnp.stack(scaled[: row + 1] + [jnp.zeros_like(scale)] * (size - 1 - row)))
+    return jnp.stack(result)
 
 
 def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

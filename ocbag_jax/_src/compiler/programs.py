@@ -1,0 +1,150 @@
+"""The programs of a single selection: compiled side by side, and kept between processes.
+
+An entry's key holds the package's whole source, so an edit or an upgrade never meets an old one.
+A program that calls a user's own policy is never stored, since nothing shows when that changes.
+"""
+
+import contextlib
+import functools
+import gc
+import hashlib
+import os
+import pickle
+import platform
+import re
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jaxtyping import PyTree
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.options import (
+    FOR_DECISIONS,
+    FOR_STUDIES,
+    cpu_options,
+    memory_maps_are_crowded,
+)
+from ocbag_jax._src.display.progress import compiling
+from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
+
+Function = Callable[..., PyTree]  # its result must be arrays in plain tuples or dictionaries
+_programs: dict[Hashable, Future] = {}
+
+
+def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
+    """`jax.jit(function)(*arguments)`, as NumPy arrays.
+
+    A `small` program runs in milliseconds, so it is compiled quickly and not well.
+    """
+    key, pending = prepare(function, small, *arguments)
+    try:
+        with contextlib.nullcontext() if pending.done() else compiling():
+            program = pending.result()
+    except Exception:
+        _programs.pop(key, None)
+        raise
+    return jax.device_get(program(*jax.tree.leaves(arguments)))
+
+
+def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashable, Future]:
+    """Start to load or compile the program, and return without waiting."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((jax.numpy.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+    key = function, small, structure, shapes, checks.float_dtype()
+    if key not in _programs:
+        with compiling():
+            _programs[key] = _start(function, small, structure, shapes)
+    return key, _programs[key]
+
+
+def release_programs_if_crowded() -> None:
+    """Drop compiled programs if they have nearly used up the process's memory maps."""
+    if memory_maps_are_crowded():
+        _programs.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
+def _start(
+    function: Function, small: bool, structure: jax.tree_util.PyTreeDef, shapes: tuple
+) -> Future:
+    on_cpu, done = jax.default_backend() == "cpu", Future[Function]()
+    storable = (
+        on_cpu
+        and jax.process_count() == 1
+        and jax.config.jax_enable_compilation_cache
+        and _is_ours(structure)
+    )
+    folder = cache_folder() if storable else None
+    name = _entry_name(function, small, structure, shapes) if folder else ""
+    if folder and (program := _loaded(read_entry(folder, name))):
+        done.set_result(program)
+        return done
+
+    # Tracing stays in this thread, which holds the user's settings.
+    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+    lowered = flat.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+    options = cpu_options(FOR_DECISIONS if small else FOR_STUDIES) if on_cpu else None
+    wide = checks.float_dtype().itemsize == 8
+
+    def compile_and_store() -> Function:
+        with jax.enable_x64(wide):
+            program = lowered.compile(options)
+            # One that came from JAX's own cache cannot be stored a second time.
+            if folder and not jax.config.jax_compilation_cache_dir:
+                with contextlib.suppress(Exception):
+                    write_entry(folder, name, pickle.dumps(serialize_executable.serialize(program)))
+        return program
+
+    thread = ThreadPoolExecutor(1)
+    try:
+        return thread.submit(compile_and_store)
+    finally:
+        thread.shutdown(wait=False)
+
+
+def _loaded(content: bytes | None) -> Function | None:
+    if content is None:
+        return None
+    try:
+        devices = jax.local_devices()[:1]
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(content), execution_devices=devices
+        )
+    except Exception:  # whatever is wrong with an entry, compiling mends it
+        return None
+
+
+def _is_ours(structure: jax.tree_util.PyTreeDef) -> bool:
+    node = structure.node_data()
+    own = node is None or node[0].__module__.partition(".")[0] in ("builtins", "ocbag_jax")
+    return own and all(map(_is_ours, structure.children()))
+
+
+def _entry_name(function: Function, small: bool, structure: object, shapes: tuple) -> str:
+    settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
+    parts = function.__module__, function.__qualname__, small, structure, shapes, settings
+    described = repr((*parts, checks.float_dtype(), os.environ.get("XLA_FLAGS"), _installation()))
+    return hashlib.sha256(described.encode()).hexdigest()
+
+
+@functools.cache
+def _installation() -> tuple[str, ...]:
+    """The versions, the processor and the source that a program was compiled for and from."""
+    processor = f"{platform.machine()} {platform.node()}"
+    with contextlib.suppress(OSError, TypeError):
+        processor = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())[0]  # type: ignore[index]
+    return jax.__version__, jaxlib.__version__, processor, _SOURCE
+
+
+def _source_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+# Taken on import, or files that are upgraded under a running process would name its old programs.
+_SOURCE = _source_digest()

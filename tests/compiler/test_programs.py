@@ -1,0 +1,90 @@
+"""The programs that are kept between processes, and the display while they compile."""
+
+import dataclasses
+
+import jax
+
+import ocbag_jax as ocbag
+from ocbag_jax._src.compiler import programs
+from ocbag_jax._src.display import progress
+from ocbag_jax._src.storage import cache
+from tests.support import output_of, start_python
+
+SCRIPT = """
+import os, pathlib, jax, numpy as np
+from ocbag_jax._src.compiler import programs
+traces, settings = [], dict(jax.config.values)
+def double(x):
+    traces.append(1)
+    return 2 * x
+def run(size=2):
+    programs._programs.clear()
+    assert programs.run(double, True, np.ones(size, np.float32)).tolist() == [2] * size
+    print(len(traces))
+run(), run()
+(entry,) = pathlib.Path(os.environ["OCBAG_CACHE"]).iterdir()
+entry.write_bytes(entry.read_bytes()[:-9])
+run(), run(), run(3)
+programs._SOURCE = "edited"
+programs._installation.cache_clear()
+run()
+for os.environ["OCBAG_CACHE"] in ("off", f"{entry}/below a file"):
+    run()
+assert settings == dict(jax.config.values)
+"""
+
+
+def test_an_entry_is_used_unless_it_is_torn_stale_or_switched_off(tmp_path):
+    process = start_python("-c", SCRIPT, OCBAG_CACHE=str(tmp_path), JAX_COMPILATION_CACHE_DIR="")
+    assert output_of(process).split() == list("11223456")
+
+
+def test_a_users_own_policy_is_never_stored():
+    @dataclasses.dataclass(frozen=True)
+    class Mine(ocbag.OCBAG):
+        pass
+
+    assert programs._is_ours(
+        jax.tree.structure([ocbag.Partitioned(ocbag.OCBAG()), ocbag.init([1, 2])])
+    )
+    assert not programs._is_ours(jax.tree.structure(ocbag.Partitioned(Mine())))
+
+
+def test_the_cache_stays_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    for key in "abcde":
+        cache.write_entry(tmp_path, key, bytes(1000))
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_the_estimate_of_the_time_left_leaves_out_compiling(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
+    bar = progress._Bar("Replications", 100)
+    with bar.compiling():
+        assert bar.display.tasks[0].description == "Compiling"
+        clock[0] += 500
+    clock[0] += 1
+    bar.advance(10)
+    assert (bar.display.tasks[0].description, bar.display.tasks[0].fields["left"]) == (
+        "Replications",
+        "0:00:09 left",
+    )
+
+
+def test_a_users_mesh_is_left_alone():
+    script = """
+import jax, numpy as np, ocbag_jax as ocbag
+jax.set_mesh(jax.make_mesh((2,), ("x",)))
+x = np.arange(3.0)
+for problem in (
+    ocbag.Problem.from_function(lambda x: x, x, 0.1),
+    ocbag.Problem.from_simulator(lambda x, key: x + jax.random.normal(key) / 9, x, true_means=x),
+):
+    print(ocbag.select(problem, "ea", 30).best_index, ocbag.estimate_pcs(problem, "ea", [30], 16).pcs[0])
+print(jax.sharding.get_abstract_mesh().axis_names)
+"""
+    assert output_of(start_python("-c", script, JAX_NUM_CPU_DEVICES="2")).split() == [
+        "0",
+        "1.0",
+    ] * 2 + ["('x',)"]
