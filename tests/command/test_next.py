@@ -134,13 +134,13 @@ def test_several_variables_with_a_partial_derivative(folder):
 
 
 def test_names_with_seeds_and_a_constraint(folder):
-    rng, names = np.random.default_rng(0), np.repeat(["small", "medium", "large"], 10)
-    cost = np.repeat([1, 2, 3], 10) + np.tile(50 * rng.normal(size=10), 3) + rng.normal(size=30) / 9
-    wait = np.repeat([9, 4, 2], 10) + rng.normal(size=30) / 9
-    content = table("scenario,seed,cost,wait", names, [*range(10)] * 3, cost, wait)
+    rng, names = np.random.default_rng(0), np.repeat(["small", "medium", "large"], 30)
+    cost = np.repeat([1, 2, 3], 30) + np.tile(50 * rng.normal(size=30), 3) + rng.normal(size=90) / 9
+    wait = np.repeat([9, 4, 2], 30) + rng.normal(size=90) / 9
+    content = table("scenario,seed,cost,wait", names, [*range(30)] * 3, cost, wait)
     found = advice(folder, content, "--objective cost --constraint wait<=5")
     assert (found["best_design"], found["pcs"] > 0.95) == ("medium", True)
-    assert found["next"][0]["replications"][:2] == [10, 11]
+    assert found["next"][0]["replications"][:2] == [30, 31]
 
 
 def test_a_log_says_its_own_designs_constraints_and_cost(folder):

@@ -9,9 +9,9 @@ from jax.test_util import check_grads
 
 import ocbag_jax as ocbag
 from experiments import train_policy
-from ocbag_jax import Batch
+from ocbag_jax import Batch, Problem
 from ocbag_jax.policies import LearnedPolicy
-from tests.support import DESIGNS, ROOT, assert_same_rate
+from tests.support import DESIGNS, ROOT, assert_same_rate, bowl
 
 KEY = jax.random.key(0)
 

@@ -110,7 +110,7 @@ def test_kn_keeps_its_guarantee_in_a_study_and_spends_as_the_oracle_does(common)
 
 def test_kn_says_what_it_needs(tmp_path):
     problem = Problem.from_callable(noisy, NAMES)
-    with pytest.raises(ValueError, match="needs a confidence.*tolerance"):
+    with pytest.raises(ValueError, match=r"needs a confidence.*tolerance"):
         ocbag.select(problem, "kn", confidence=0.95)
     ocbag.select(problem, "ocba", 150, log=tmp_path / "log")
     with pytest.raises(ValueError, match="own order of runs"):

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
 from ocbag_jax._src.problems.identity import Identity, identify
 from ocbag_jax._src.problems.jax_inputs import (
@@ -151,7 +152,8 @@ class _Model:
             jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),
         )
         try:
-            return trace(replicate, *inputs)
+            with outside_any_mesh():
+                return trace(replicate, *inputs)
         except (jax.errors.JAXTypeError, AttributeError) as error:
             raise TypeError(
                 f"JAX cannot trace simulate(x, key): {str(error).splitlines()[0]} For a simulator "

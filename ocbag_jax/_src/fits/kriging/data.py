@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
@@ -14,7 +15,7 @@ from ocbag_jax._src.fits.kriging.kernel import Points, squared_distances
 from ocbag_jax._src.fits.kriging.noise import Noise, estimate_noise
 from ocbag_jax._src.fits.penalties import PENALTY_RATIO, REGIME_RATIO, capped, penalty_ceiling
 from ocbag_jax._src.fits.scaling import standardised
-from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 
 def capacity(size: int, dimension: int, channels: int) -> int:
@@ -82,13 +83,21 @@ class KrigingData(NamedTuple):
 
 
 def _members(table: Summary, surveyed: Bool[Array, " k"], size: int) -> Int[Array, " m"]:
-    """The designs with many runs, with low means, or that span the range."""
+    """The designs with many runs, that span the range, or that are not plainly poor.
+
+    A low mean earns no place, or the matrix would fill with lucky designs and bias the fit.
+    """
     if size == len(surveyed):
         return jnp.arange(size, dtype=jnp.int32)
     seen, dtype = table.count > 0, table.value_mean.dtype
-    height = ratio(table.value_mean, ratio(jnp.sum(table.value_mean), jnp.sum(seen)))
-    score = jnp.log(jnp.maximum(table.count, 1).astype(dtype)) - jnp.minimum(height, 2)
-    score += 2 * surveyed.astype(dtype) + 10 * (height == 0).astype(dtype)
+    runs, visited = jnp.maximum(table.count, 1).astype(dtype), jnp.sum(seen).astype(dtype)
+    noise_var = ratio(jnp.sum(table.value_scatter), jnp.sum(degrees_of_freedom(table.count)))
+    luck = 2 * jnp.sqrt(2 * jnp.log(visited + 1) * jnp.where(noise_var > 0, noise_var, 1) / runs)
+    height = ratio(
+        jnp.maximum(table.value_mean - luck, 0), ratio(jnp.sum(table.value_mean), visited)
+    )
+    shuffle = np.random.default_rng(0).random(len(runs)).astype(dtype)  # breaks ties evenly
+    score = jnp.log(runs) - jnp.minimum(2 * height, 2) + 2 * surveyed.astype(dtype) + 0.01 * shuffle
     return jax.lax.top_k(jnp.where(seen, score, -100), size)[1].astype(jnp.int32)
 
 
