@@ -101,7 +101,7 @@ def main(
         weights = {
             name: np.float64(leaf).round(4).tolist() for name, leaf in policy.parameters.items()
         }
-        heading = '"""The shipped weights of `LearnedPolicy`, from `python -m experiments.train_policy`."""'
+        heading = '"""The weights of `LearnedPolicy`, from `experiments.train_policy`."""'
         write.write_text(f"{heading}\n\nTRAINED = {pprint.pformat(weights, compact=True)}\n")
     score(policy, macro_reps, seed + 1)
 

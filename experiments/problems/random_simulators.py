@@ -32,8 +32,8 @@ class RandomSimulator(NamedTuple):
     correlation: float
 
     def replicate(self, index: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        normal_key, uniform_key = jax.random.split(key)
-        z, u = jax.random.normal(normal_key, (5,)), jax.random.uniform(uniform_key, (8,))
+        normal_key, uniform_key, slope_key = jax.random.split(key, 3)
+        z, u = jax.random.normal(normal_key, (4,)), jax.random.uniform(uniform_key, (1,))
         mean, sd, chance = self.mean[index], self.sd[index], self.chance[index]
         success = 0.05 + 0.5 * mean
         rate = 0.5 + 3 * mean
@@ -48,7 +48,8 @@ class RandomSimulator(NamedTuple):
             (jnp.sum(u[0] > poisson) - 0.5) / 3,
             mean + sd * jnp.where(self.correlation > 0, student, lognormal),
         ]
-        shared = self.correlation * z[0] + jnp.sqrt(1 - self.correlation**2) * z[4]
+        own = jax.random.normal(slope_key, self.slope.shape[1:])
+        shared = self.correlation * z[0] + jnp.sqrt(1 - self.correlation**2) * own
         slope = self.slope[index] + self.slope_sd[index] * shared
         return jnp.stack(values)[self.noise], slope
 

@@ -145,10 +145,12 @@ def test_names_with_seeds_and_a_constraint(folder):
 
 def test_a_log_says_its_own_designs_constraints_and_cost(folder):
     (folder / "model.py").write_text(
-        "def simulate(x, rng): return {'cost': x + rng.normal() / 99, 'wait': -x + rng.normal() / 99}"
+        "def simulate(x, rng):\n"
+        "    return {'cost': x + rng.normal() / 99, 'wait': -x + rng.normal() / 99}"
     )
     ran = answer(
-        f"run model.py {GRID} --objective cost --constraint wait<=-0.1 --finite-difference --budget 150 --log log.csv"
+        f"run model.py {GRID} --objective cost --constraint wait<=-0.1 "
+        "--finite-difference --budget 150 --log log.csv"
     )
     found = answer("next log.csv")
     assert (found["best_design"], found["spent"], found["counts"]) == (0.2, 150, ran["counts"])

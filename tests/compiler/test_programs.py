@@ -81,7 +81,8 @@ for problem in (
     ocbag.Problem.from_function(lambda x: x, x, 0.1),
     ocbag.Problem.from_simulator(lambda x, key: x + jax.random.normal(key) / 9, x, true_means=x),
 ):
-    print(ocbag.select(problem, "ea", 30).best_index, ocbag.estimate_pcs(problem, "ea", [30], 16).pcs[0])
+    curve = ocbag.estimate_pcs(problem, "ea", [30], 16)
+    print(ocbag.select(problem, "ea", 30).best_index, curve.pcs[0])
 print(jax.sharding.get_abstract_mesh().axis_names)
 """
     assert output_of(start_python("-c", script, JAX_NUM_CPU_DEVICES="2")).split() == [

@@ -88,7 +88,7 @@ def test_version_2_opens_whole():
     failed = [run for run in log.runs if run.failure]
     assert (len(log.runs), len(failed), log.columns.designs[1]) == (
         24,
-        3,
+        8,
         {"rate": 0.5, "rule": "b, c"},
     )
     for run in log.runs:

@@ -149,7 +149,7 @@ def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
         for name in ("value_var", "gradient_var")
     ]
     moved = [checks.finite(name, x) - best for name, x in designs.items()]
-    arrays = Comparison(0.0, rivals, gaps, *variances), *moved
+    arrays = Comparison(jnp.zeros(()), rivals, gaps, *variances), *moved
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), arrays)
 
 
@@ -172,7 +172,7 @@ def experiment_of(
         x, rivals = checks.finite("designs", designs), checks.finite("rivals", comparison.rivals)
         if x.shape[1:] != best.shape or rivals.shape != (*gaps.shape, *best.shape) or not gaps.size:
             raise ValueError(
-                f"with best of shape {best.shape}, give designs and rivals a row of that shape each "
+                f"with best of shape {best.shape}, give each design and rival that shape "
                 f"and a gap for each rival, not shapes {x.shape}, {rivals.shape} and {gaps.shape}"
             )
         x, rivals = x - best[None], rivals - best[None]

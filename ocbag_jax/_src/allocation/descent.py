@@ -54,7 +54,7 @@ class Descent(NamedTuple):
                 moved = optax.apply_updates(self.parameters, change)
         except (AttributeError, IndexError, TypeError, ValueError) as error:
             raise TypeError(
-                "the optimiser must work on one flat array, from its gradient and at most the extra "
+                "the optimiser must work on one flat array, from its gradient and at most the "
                 f"arguments value, grad, value_fn or obj_fn. This one raised: {error}"
             ) from error
         kept = jax.tree.map(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 AnyArray: TypeAlias = jax.Array | np.ndarray
+Flag: TypeAlias = jax.Array | np.bool_
 ArrayT = TypeVar("ArrayT", bound=AnyArray)
 
 

@@ -45,7 +45,7 @@ class Advice(NamedTuple):
         notes = [f"Note: {note}" if self.result else note for note in self.notes]
         return "\n\n".join(
             [
-                *filter(None, [self.result and repr(self.result), "\n".join(notes)]),
+                *filter(None, [repr(self.result) if self.result else "", "\n".join(notes)]),
                 f"Run next:\n{table}",
             ]
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-FOR_STUDIES = {
+FOR_STUDIES: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": True,
     # Each block has a core to itself, so splitting it among threads only adds handovers.
@@ -18,7 +18,7 @@ FOR_STUDIES = {
 }
 
 # One decision among few designs runs in milliseconds, so compiling is all of the wait.
-FOR_DECISIONS = {
+FOR_DECISIONS: dict[str, object] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -48,7 +48,7 @@ def memory_maps_are_crowded() -> bool:
 def _is_known(option: tuple[str, object]) -> bool:
     number = jax.device_put(np.int32(0), jax.local_devices(backend="cpu")[0])
     try:
-        jax.jit(lambda x: x).lower(number).compile(dict([option]))
+        jax.jit(lambda x: x).lower(number).compile(dict([option]))  # type: ignore[list-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

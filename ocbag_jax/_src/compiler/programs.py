@@ -76,7 +76,7 @@ def _start(
     storable = (
         on_cpu
         and jax.process_count() == 1
-        and jax.config.jax_enable_compilation_cache
+        and jax.config.values["jax_enable_compilation_cache"]
         and _is_ours(structure)
     )
     folder = cache_folder() if storable else None
@@ -93,9 +93,9 @@ def _start(
 
     def compile_and_store() -> Function:
         with jax.enable_x64(wide):
-            program = lowered.compile(options)
+            program = lowered.compile(options)  # type: ignore[arg-type]
             # One that came from JAX's own cache cannot be stored a second time.
-            if folder and not jax.config.jax_compilation_cache_dir:
+            if folder and not jax.config.values["jax_compilation_cache_dir"]:
                 with contextlib.suppress(Exception):
                     write_entry(folder, name, pickle.dumps(serialize_executable.serialize(program)))
         return program
@@ -112,8 +112,9 @@ def _loaded(content: bytes | None) -> Function | None:
         return None
     try:
         devices = jax.local_devices()[:1]
+        code, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content), execution_devices=devices
+            code, inputs, outputs, execution_devices=devices
         )
     except Exception:  # whatever is wrong with an entry, compiling mends it
         return None

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import ArrayT
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.compiler.fusion import once
 
@@ -99,8 +100,8 @@ class Grid:
     def rank_of(self, index: Int[Array, "*n"]) -> Int[Array, "*n"]:
         return index if self.ranks is None else jnp.asarray(self.ranks)[index]
 
-    def in_callers_order(self, by_rank: Array) -> Array:
-        return by_rank if self.ranks is None else by_rank[self.ranks]
+    def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
+        return by_rank if self.ranks is None else cast(ArrayT, by_rank[self.ranks])
 
     @property
     def spread_rank(self) -> Int[np.ndarray, " k"]:

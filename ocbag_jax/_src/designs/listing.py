@@ -52,7 +52,7 @@ def _as_designs(designs: object) -> Designs:
         if any(isinstance(design, str) for design in designs):
             return _names(designs)
         for index, row in enumerate(designs):
-            if isinstance(row, Sized) and np.shape(row) != np.shape(designs[0]):
+            if hasattr(row, "__len__") and np.shape(row) != np.shape(designs[0]):
                 raise ValueError(
                     f"designs is ragged: the one at index {index} has shape {np.shape(row)}, and "
                     f"the first has shape {np.shape(designs[0])}"
@@ -157,3 +157,9 @@ def geometry_of(designs: Designs) -> Geometry:
         return Grid.unordered(len(designs))
     levels = tuple(len(variables_of(designs)[column].labels) for column in categories)
     return Space.of(coordinates[:, numeric], coordinates[:, categories], levels)
+
+
+def one_variable(geometry: Geometry) -> Grid:
+    """For code that `require_one_variable`, or the like, has already guarded."""
+    assert isinstance(geometry, Grid)
+    return geometry

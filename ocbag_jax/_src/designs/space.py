@@ -1,12 +1,14 @@
 """Designs with several variables, as fits and policies see them."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, namespace
+from ocbag_jax._src.base.arrays import AnyArray, ArrayT, namespace
 from ocbag_jax._src.base.pytree import pytree, static
 
 SPREAD_DESIGNS = 400  # how far the farthest-point order is worked out
@@ -41,7 +43,9 @@ class Space:
                 f"the variables (by a logarithm, say) or {checks.X64_ADVICE}"
             )
         order = _farthest_first(positions, codes)
-        return Space(positions, codes, half_width.astype(dtype), order, levels)
+        return Space(
+            positions, cast(Array, codes), half_width.astype(dtype), cast(Array, order), levels
+        )
 
     @property
     def size(self) -> int:
@@ -73,7 +77,7 @@ class Space:
     def rank_of(self, index: Int[Array, "*n"]) -> Int[Array, "*n"]:
         return index
 
-    def in_callers_order(self, by_rank: Array) -> Array:
+    def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
         return by_rank
 
 

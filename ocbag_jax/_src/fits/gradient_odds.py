@@ -6,13 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ocbag_jax._src.base.arrays import Flag
+
 # A dip or a wave between the designs that have data can pass for a wrong gradient.
 ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
 
 
 class GradientCheck(NamedTuple):
-    doubted: Bool[Array, ""]  # the data favour wrong gradients, so nothing can be confirmed
-    refuted: Bool[Array, ""]  # they do so beyond chance, so the gradients are dropped
+    doubted: Flag  # the data favour wrong gradients, so nothing can be confirmed
+    refuted: Flag  # they do so beyond chance, so the gradients are dropped
 
     @staticmethod
     def of(log_odds: Float[Array, ""], all_seen: Bool[Array, ""]) -> "GradientCheck":

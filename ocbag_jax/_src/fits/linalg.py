@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.compiler.fusion import once
 
 _WRITTEN_OUT, _BLOCK = 6, 16
 
 
-def dot(left: Array, right: Array) -> Array:
+def dot(left: AnyArray, right: AnyArray) -> Array:
     """A GPU or TPU would otherwise multiply in fewer bits than float32 has."""
     return jnp.matmul(left, right, precision="highest")
 

@@ -1,11 +1,10 @@
 """Gaps between designs from the replications that they have in common."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.heavy_tails import KURTOSIS_MARGIN
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.samples.summary import Summary
@@ -13,7 +12,8 @@ from ocbag_jax._src.samples.summary import Summary
 UNSEEN_SIZE = 2.5
 
 
-class Pairs(NamedTuple):
+@pytree
+class Pairs:
     """Each design against one reference."""
 
     usable: Bool[Array, " k"]  # whether they have two or more blocks of replications in common

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import namespace
+from ocbag_jax._src.base.arrays import AnyArray, Flag, namespace
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Estimate, Policy
@@ -33,15 +33,15 @@ BEGINS_AFTER = 10
 class Review(NamedTuple):
     """What has been checked of a selection."""
 
-    lacking_at_best: Int[Array, " k"]  # the runs that the selected design lacks, at its rank
-    unvisited: Bool[Array, " k"]  # designs that need a first run
-    values_agree: Bool[Array, ""]
-    gradients_refuted: Bool[Array, ""]
-    confirmed: Bool[Array, ""]
-    confirming: Bool[Array, ""]  # whether the next batch should serve the confirmation
+    lacking_at_best: Int[AnyArray, " k"]  # the runs that the selected design lacks, at its rank
+    unvisited: Bool[AnyArray, " k"]  # designs that need a first run
+    values_agree: Flag
+    gradients_refuted: Flag
+    confirmed: Flag
+    confirming: Flag  # whether the next batch should serve the confirmation
 
     @property
-    def by_values(self) -> Bool[Array, ""]:
+    def by_values(self) -> Flag:
         """Whether the next batch is allocated without the gradients."""
         return self.gradients_refuted | (self.confirming & ~self.values_agree)
 
@@ -62,8 +62,8 @@ def is_supervised(policy: Policy, confidence: object) -> bool:
 
 
 def values_agree(
-    found: Estimate, alone: Estimate, check: GradientCheck, tolerance: Float[Array, ""]
-) -> Bool[Array, ""]:
+    found: Estimate, alone: Estimate, check: GradientCheck, tolerance: Float[Array, ""] | float
+) -> Flag:
     """Whether the values support `found`. `alone` is their estimate at half the tolerance."""
     near = abs(alone.means[found.best] - alone.means[alone.best]) < tolerance / 2
     return ((alone.best == found.best) | near) & (alone.pcs >= VALUES_PCS) & ~check.doubted
@@ -71,10 +71,10 @@ def values_agree(
 
 def review(
     found: Estimate,
-    agreed: Bool[Array, ""],
-    refuted: Bool[Array, ""],
-    counts: Int[Array, " k"],
-    spread_rank: Int[Array, " k"],
+    agreed: Flag,
+    refuted: Flag,
+    counts: Int[AnyArray, " k"],
+    spread_rank: Int[AnyArray, " k"],
     confirm: int,
     confidence: Float[Array, ""] | float | None,
 ) -> Review:

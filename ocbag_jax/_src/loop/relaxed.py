@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.loop.start import begin, check_pair
@@ -163,7 +164,8 @@ def _beats_neighbours(
     kept = jnp.ones_like(width)
     # Past one end, the rival is the other end.
     for best, rival in ((first_best, first_best - 1), (last_best, last_best + 1)):
-        here, there = grid.position(best), grid.position(rival % grid.size)
+        line = one_variable(grid)
+        here, there = line.position(best), line.position(rival % grid.size)
         midpoint = (here + there) / 2
         slope = jnp.sign(there - here) * fit.gradient(midpoint)
         score = slope / jnp.sqrt(fit.gradient_variance(midpoint))

@@ -198,7 +198,7 @@ def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -
     slots = max(len(if_true.index), len(if_false.index))
     if isinstance(if_false, PlanOverAll) and len(if_false.index) == num_designs:
         counts = (plan.by_design(num_designs) for plan in (if_true, if_false))
-        return Plan.over_all(jnp.where(condition, *counts))
+        return Plan.over_all(choose(condition, *counts))
 
     def padded(plan: Plan) -> Plan:
         parts = (jnp.asarray(part).astype(jnp.int32) for part in (plan.index, plan.counts))

@@ -14,7 +14,7 @@ from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import length, pytree, take
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
-from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of
+from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.moments import Moments
 from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
 from ocbag_jax._src.policies.state import State, Status
@@ -146,7 +146,7 @@ def absorb(
 
     if isinstance(data, Moments):
         for row in range(length(ranks)):
-            data = data.add(state.grid.position(ranks[row]), take(slots, row))
+            data = data.add(one_variable(state.grid).position(ranks[row]), take(slots, row))
     else:
         data = data.rescaled(state.sign * (origin - state.origin), 1, 1)
         data = data.merge(slots if in_order else slots.grouped(ranks, state.grid.size))

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.rounding import apportion, toward_totals
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.policies.ocbag import next_supports
 from ocbag_jax._src.policies.protocol import Policy, require_variables
@@ -53,11 +52,11 @@ class DOptimal(FewSupportsPolicy):
     initial: int = 2
     batch: int = 14
 
-    def start(self, grid: Grid) -> Plan:
-        return start_on(ends_and_centre(grid), self.initial)
+    def start(self, grid: Geometry) -> Plan:
+        return start_on(ends_and_centre(one_variable(grid)), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        ranks = ends_and_centre(state.grid)
+        ranks = ends_and_centre(one_variable(state.grid))
         return Plan(ranks, apportion(jnp.ones(len(ranks)), size, state.spent))
 
 
@@ -89,14 +88,15 @@ class GradientBaseline(FewSupportsPolicy):
     def reads_table(self) -> bool:
         return self._follows_variances or super().reads_table
 
-    def start(self, grid: Grid) -> Plan:
-        return start_on(ends_and_centre(grid) if self._stays_put else ends(grid), self.initial)
+    def start(self, grid: Geometry) -> Plan:
+        line = one_variable(grid)
+        return start_on(ends_and_centre(line) if self._stays_put else ends(line), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks = (
-            ends_and_centre(state.grid)
+            ends_and_centre(one_variable(state.grid))
             if self._stays_put
-            else next_supports(self.fit(state), state.grid)
+            else next_supports(self.fit(state), one_variable(state.grid))
         )
         weights = jnp.ones(len(ranks))
         if self._follows_variances:

@@ -1,4 +1,4 @@
-"""Two Bayesian policies with no model of the mean: each design has a normal posterior of its own."""
+"""Two Bayesian policies with no model of the mean: each design has its own normal posterior."""
 
 import dataclasses
 

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.quadratic_surface import channel_precision, squared_scores
+from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.policies.regression import linear_fit
@@ -52,7 +53,7 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
 def one_variable_features(state: State) -> Float[Array, "k features"]:
     """For weights that were saved with release 1.0."""
     fit, x = fit_moments(state.moments, use_gradients=True), state.grid.positions
-    comparison = compare_on_grid(fit, state.grid)
+    comparison = compare_on_grid(fit, one_variable(state.grid))
     midpoint = (comparison.best + comparison.rivals[0]) / 2
     # The covariance of each design's value and gradient with the slope at the midpoint.
     lever = 2 * fit.curvature_var * (midpoint - fit.pivot)

@@ -12,7 +12,7 @@ from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import closed_form, support_ranks
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit
 from ocbag_jax._src.policies.protocol import require_one_variable, require_variables
@@ -84,7 +84,7 @@ class OCBAG(FewSupportsPolicy):
         """The supports of the next batch, and their shares."""
         grid = state.grid
         if grid.size == 1:
-            return ends(grid), jnp.ones(1)
+            return ends(one_variable(grid)), jnp.ones(1)
         if isinstance(grid, Space):
             fit = linear_fit(state, use_gradients=True)
             runs = size.astype(fit.rows.dtype)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import lagrange_weights, third_support
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.regression import FewSupportsPolicy, ends, ends_and_centre, start_on
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
@@ -26,11 +26,11 @@ class OSD(FewSupportsPolicy):
     initial: int = 2
     batch: int = 14
 
-    def start(self, grid: Grid) -> Plan:
-        return start_on(ends_and_centre(grid), self.initial)
+    def start(self, grid: Geometry) -> Plan:
+        return start_on(ends_and_centre(one_variable(grid)), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        grid = state.grid
+        grid = one_variable(state.grid)
         if grid.size < 3:
             return Plan(ends(grid), apportion(jnp.ones(grid.size), size, state.spent))
         comparison = compare_on_grid(self.fit(state), grid)

@@ -67,7 +67,7 @@ class PairedRace(Policy):
         lacking = jnp.maximum(FIRST_RUNS - table.count, 0)
         entering = fill_in_order(jnp.where(self._entrants(state, raced), lacking, 0), size)
         rest = size - jnp.sum(entering, dtype=size.dtype)
-        scores = (raced.means - raced.means[raced.best] + state.tolerance) / raced.gap_stderr
+        scores = (raced.means - raced.means[raced.best] + state.tolerance) / raced.gap_errors
         counts = (
             _raced_on(table.count, table.count + entering, scores, raced.best, rest) - table.count
         )
@@ -104,7 +104,7 @@ class PairedRace(Policy):
                 jnp.argmin(jnp.where(unseen, jnp.inf, gaps)).astype(best.dtype),
             )
             found = compare_sample_means(table, state.tolerance, best=best)
-            spread = 2 * (modelled.gap_stderr + modelled.gap_stderr[best]) + 1e-30
+            spread = 2 * (modelled.gap_errors + modelled.gap_errors[best]) + 1e-30
             means, gap_stderr = (
                 jnp.maximum(means, means[best]),
                 jnp.where(unseen, spread, found.gap_stderr),
@@ -124,7 +124,7 @@ class PairedRace(Policy):
         counts, size = state.table.count, state.grid.size
         if not self._has_model:
             return jnp.ones(size, bool)
-        lead = (raced.means - raced.means[raced.best] + state.tolerance) / raced.gap_stderr
+        lead = (raced.means - raced.means[raced.best] + state.tolerance) / raced.gap_errors
         closeness, likeliest = jax.lax.top_k(
             jnp.where(counts < 2, -lead, -jnp.inf), min(_ENTRANTS, size)
         )

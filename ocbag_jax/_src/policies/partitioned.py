@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
@@ -54,11 +54,13 @@ class Partitioned(Policy):
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
 
-    def start(self, grid: Grid) -> Plan:
-        def start_group(ranks: Array, _: Array) -> Plan:
-            return _located(self.policy.start(grid.section(ranks)), ranks)
+    def start(self, grid: Geometry) -> Plan:
+        line = one_variable(grid)
 
-        return self._in_each_group(grid, start_group)
+        def start_group(ranks: Array, _: Array) -> Plan:
+            return _located(self.policy.start(line.section(ranks)), ranks)
+
+        return self._in_each_group(line, start_group)
 
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         each = self.policy.batch_size(spent // self.groups, -(-num_designs // self.groups))
@@ -71,7 +73,7 @@ class Partitioned(Policy):
             part = size // self.groups + extra.astype(size.dtype)
             return _located(self.policy.allocate(_section(state, ranks), part), ranks)
 
-        return self._in_each_group(state.grid, allocate_group)
+        return self._in_each_group(one_variable(state.grid), allocate_group)
 
     def estimate(self, state: State) -> Estimate:
         def estimate_group(ranks: Array, group: Array) -> tuple[Estimate, Array, Array]:
@@ -84,7 +86,7 @@ class Partitioned(Policy):
             )
             return located, jnp.full_like(ranks, group), section.spent > 0
 
-        found, group_of, has_data = self._in_each_group(state.grid, estimate_group)
+        found, group_of, has_data = self._in_each_group(one_variable(state.grid), estimate_group)
         winner = jnp.argmin(jnp.where(has_data, found.means[found.best], jnp.inf)).astype(jnp.int32)
         best = found.best[winner]
         # Groups are independent, and a product over the others' designs errs low.
@@ -117,7 +119,7 @@ def _located(plan: Plan, ranks: Array) -> Plan:
 
 
 def _section(state: State, ranks: Array) -> State:
-    grid = state.grid.section(ranks)
+    grid = one_variable(state.grid).section(ranks)
     table = take(state.table, ranks).rescaled(0, 1, grid.half_width)
     spent = jnp.sum(table.count, dtype=state.spent.dtype)
     return dataclasses.replace(state, grid=grid, data=table, spent=spent)

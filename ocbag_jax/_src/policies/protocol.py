@@ -10,7 +10,6 @@ from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.policies.state import State
@@ -31,14 +30,17 @@ class Estimate:
     gap_stderr: Float[Array, " k"] | None = None  # of each mean less the best's, if they correlate
     feasible: Float[Array, " k"] | None = None  # with constraints, the chance that each design is
 
+    @property
+    def gap_errors(self) -> Float[Array, " k"]:
+        """`gap_stderr`, or what it is for independent means."""
+        if self.gap_stderr is None:
+            return jnp.hypot(self.stderr, self.stderr[self.best])
+        return self.gap_stderr
+
     def completed(self) -> "Estimate":
         """With every field an array of a set type, so that estimates can be chosen between."""
         stopping = self.pcs if self.stopping_pcs is None else self.stopping_pcs
-        gap = (
-            jnp.hypot(self.stderr, self.stderr[self.best])
-            if self.gap_stderr is None
-            else self.gap_stderr
-        )
+        gap = self.gap_errors
         feasible = jnp.ones_like(self.means) if self.feasible is None else self.feasible
         numbers = self.pcs, self.means, self.stderr, self.fit_p_value, stopping, gap, feasible
         dtype = jnp.result_type(float)
@@ -103,7 +105,7 @@ class Policy:
     def check_designs(self, grid: Geometry) -> None:
         """Raise if the policy cannot serve designs of this kind. By default it serves all."""
 
-    def start(self, grid: Grid) -> Plan:
+    def start(self, grid: Geometry) -> Plan:
         """The first batch. By default, `initial` replications at every design."""
         return Plan.over_all(jnp.full(grid.size, self.initial, jnp.int32))
 

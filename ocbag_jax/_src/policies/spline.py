@@ -11,8 +11,8 @@ from ocbag_jax._src.allocation.exploring import exploring_runs
 from ocbag_jax._src.allocation.greedy import place
 from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best
 from ocbag_jax._src.base.pytree import take
-from ocbag_jax._src.designs.grid import Grid, spreading_order
-from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.designs.grid import spreading_order
+from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.fits.odd_designs import Fitted
 from ocbag_jax._src.fits.spline import covariance, kalman
 from ocbag_jax._src.fits.spline.model import SplineData, filter_all, sceptical_weights
@@ -64,7 +64,7 @@ class SplineOCBAG(Policy):
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
 
-    def start(self, grid: Grid) -> Plan:
+    def start(self, grid: Geometry) -> Plan:
         ranks = jnp.asarray(spreading_order(grid.size)[:3])
         return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
 
@@ -135,7 +135,7 @@ class SplineOCBAG(Policy):
 
     def _data(self, state: State) -> SplineData:
         table = state.table if self.use_gradients else state.table.values_only()
-        return SplineData.of(state.grid, table)
+        return SplineData.of(one_variable(state.grid), table)
 
 
 def _coverage(state: State) -> Float[Array, ""]:

@@ -5,6 +5,7 @@ import enum
 
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ocbag_jax._src.base.arrays import Flag
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.quadratic.moments import Moments
@@ -50,7 +51,7 @@ class State:
             raise TypeError("this policy reads state.table, so its reads_table must be True")
         return self.data
 
-    def keeping_gradients(self, keep: Bool[Array, ""] | bool) -> "State":
+    def keeping_gradients(self, keep: Flag | bool) -> "State":
         return dataclasses.replace(self, data=self.table.keeping_gradients(keep))
 
     @property

@@ -76,7 +76,7 @@ def _by_name(step: Step, names: list[str]) -> Mapping[str, object]:
         return dict.fromkeys(names, step)
     if np.shape(step) != (len(names),):
         raise ValueError(f"step must be one number or {len(names)}, not of shape {np.shape(step)}")
-    return dict(zip(names, step, strict=True))  # type: ignore[call-overload]
+    return dict(zip(names, step, strict=True))  # type: ignore[arg-type]
 
 
 def _steps(column: np.ndarray, step: object) -> np.ndarray:

@@ -80,8 +80,10 @@ def means_and_slopes(
             SelectionWarning,
             stacklevel=4,
         )
-    wide = {name: other.astype(np.float64) for name, other in zip(names, others, strict=True)}
-    return means.astype(np.float64), slopes.astype(np.float64), wide
+    wide: dict = {
+        name: np.asarray(other, np.float64) for name, other in zip(names, others, strict=True)
+    }
+    return np.array(means, np.float64), np.array(slopes, np.float64), wide
 
 
 def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarray] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.compiler.options import outside_any_mesh
@@ -120,7 +121,7 @@ class _Model:
         self.members, self.groups = category_groups(designs)
         if len(self.members) > MAX_COMBINATIONS:
             raise ValueError(
-                f"a JAX simulator is compiled for each combination of categories, and these designs "
+                f"a JAX simulator is compiled for each set of categories, and these designs "
                 f"have {len(self.members):,}; the limit is {MAX_COMBINATIONS}. Use from_callable"
             )
 
@@ -169,10 +170,11 @@ class _Model:
             return self.reader.split(output, where)
 
         def number(part: object) -> Array:
-            if isinstance(part, tuple | list | str | None) or np.size(part) != 1:
+            if isinstance(part, tuple | list | str | None) or np.size(part) != 1:  # type: ignore[arg-type]
                 shapes = jax.tree.map(lambda leaf: f"shape {np.shape(leaf)}", part)
                 raise SimulationError(
-                    f"simulate must return a number or a pair (value, gradient), not {shapes}{where}"
+                    f"simulate must return a number or a pair (value, gradient), "
+                    f"not {shapes}{where}"
                 )
             return jnp.asarray(part).astype(point.dtype).reshape(())
 
@@ -229,9 +231,9 @@ def _is_number(output: object) -> bool:
     )
 
 
-def warn_if_unresolved(true_means: np.ndarray | None, regrets: np.ndarray) -> None:
+def warn_if_unresolved(true_means: AnyArray | None, regrets: AnyArray | None) -> None:
     """Warn when JAX's precision cannot tell the best true mean from the next."""
-    if true_means is None or checks.is_traced(true_means):
+    if true_means is None or regrets is None or checks.is_traced(true_means):
         return
     best, dtype = np.asarray(true_means, np.float64)[np.argmin(regrets)], checks.float_dtype()
     if smallest_gap(regrets) < 4 * np.finfo(dtype).eps * abs(best):

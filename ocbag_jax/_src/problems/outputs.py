@@ -53,7 +53,8 @@ class Reader(NamedTuple):
                 )
             return Parts(output, gradient, {})
 
-        named = {str(k): v for k, v in (output._asdict() if is_tuple else output).items()}  # type: ignore[attr-defined]
+        fields = output if isinstance(output, Mapping) else output._asdict()  # type: ignore[attr-defined]
+        named = {str(name): field for name, field in fields.items()}
         objective = self.objective
         if objective is None and is_tuple and len(named) == 2:
             first, second = named
@@ -98,7 +99,7 @@ class Reader(NamedTuple):
             listed = [gradient.get(name) for name in names]
         else:
             sequence = isinstance(gradient, list | tuple)
-            shape = (len(gradient),) if sequence else np.shape(gradient)  # type: ignore[arg-type]
+            shape = (len(gradient),) if sequence else np.shape(gradient)  # type: ignore[arg-type, call-overload]
             if shape != (len(names),) and (shape or len(names) > 1):
                 wanted = f"{len(names)} numbers, for {', '.join(names)}, or a dictionary of some"
                 raise SimulationError(

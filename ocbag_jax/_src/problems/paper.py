@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.identity import Identity
 from ocbag_jax._src.problems.problem import Problem, described
@@ -50,7 +51,7 @@ def random_quadratic(
     )
     problem, _ = described(designs, False, gradient_cost)
     simulator = RandomQuadratic(
-        grid=problem.grid,
+        grid=one_variable(problem.grid),
         partials=None,
         value_sd=np.ones(()),
         gradient_sd=_gradient_sd(1.0, variance_ratio),

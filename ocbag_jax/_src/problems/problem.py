@@ -80,7 +80,7 @@ class Problem:
             maximize: Whether higher is better.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
             correlation: Between the noise of a value and that of each partial derivative.
-            objective: When `mean` returns a dictionary or a named tuple, the output to optimise.
+            objective: When `mean` returns a dict or a named tuple, the output to optimise.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
@@ -124,7 +124,7 @@ class Problem:
             true_means: One for each design, if known; with constraints, a dictionary of those for
                 each output. Only studies read them, to score.
             gradient: None gives a problem without gradients.
-            objective: When `simulate` returns a dictionary or a named tuple, the output to optimise.
+            objective: When `simulate` returns a dict or a named tuple, the output to optimise.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", None)
@@ -172,7 +172,7 @@ class Problem:
                 tenth of the way to the variable's nearest other value.
             name: Identifies the simulator in a run log or a checkpoint. By default that is its
                 module, its name and its parameters.
-            objective: When `simulate` returns a dictionary or a named tuple, the output to optimise.
+            objective: When `simulate` returns a dict or a named tuple, the output to optimise.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
@@ -249,7 +249,7 @@ def _scored(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None, A
             f"a dictionary with an entry for each of {names}" if problem.objective else "a list"
         )
         raise ValueError(f"true_means must be {needed}, with a mean for each design")
-    means, *others = columns = [checks.finite("true_means", by_name[name]) for name in names]
+    means, *others = columns = [checks.finite("true_means", by_name[name]) for name in names]  # type: ignore[index]
     for column in columns:
         if column.shape != (len(problem.designs),):
             raise ValueError(

@@ -8,6 +8,7 @@ program compiled for the old one.
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -61,10 +62,10 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tu
     variables, new_variable = list(jaxpr.constvars), core.gensym()
 
     def hoisted(atom: core.Var | core.Literal) -> core.Var | core.Literal:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):  # type: ignore[attr-defined]
             return atom
         variables.append(new_variable(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return variables[-1]
 
     equations = [eqn.replace(invars=list(map(hoisted, eqn.invars))) for eqn in jaxpr.eqns]
@@ -88,7 +89,7 @@ def _kept(number: Array) -> Array:
     """A copy, since the user may change an array in place. A key is kept as its bits."""
     if jax.dtypes.issubdtype(getattr(number, "dtype", float), jax.dtypes.prng_key):
         number = jax.random.key_data(number)
-    return number if checks.is_traced(number) else np.array(number)
+    return number if checks.is_traced(number) else cast(Array, np.array(number))
 
 
 def _as_input(number: Array, dtype: np.dtype) -> Array:

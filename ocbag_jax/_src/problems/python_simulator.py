@@ -41,7 +41,8 @@ class Job(NamedTuple):
 
     @property
     def where(self) -> str:
-        return f" at design {describe(self.x, 6)} (index {self.design}), replication {self.replication}"
+        design = f"{describe(self.x, 6)} (index {self.design})"
+        return f" at design {design}, replication {self.replication}"
 
 
 class Outcome(NamedTuple):
@@ -136,7 +137,7 @@ def _number(job: Job, what: str, part: object) -> float:
         shown = "None" if part is None else "masked"
         raise FailedRun(f"simulate returned the {what} {shown}{job.where}")
     try:
-        if np.iscomplexobj(part) or isinstance(part, str | bytes):
+        if np.iscomplexobj(part) or isinstance(part, str | bytes):  # type: ignore[arg-type]
             raise TypeError
         number = float(part if isinstance(part, float) else np.asarray(part).item())
     except (OverflowError, TypeError, ValueError):

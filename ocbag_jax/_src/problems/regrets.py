@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ocbag_jax._src.base.arrays import AnyArray, namespace
 
@@ -11,7 +12,7 @@ def regrets_of(
     means: AnyArray,
     maximize: bool,
     constrained_means: Sequence[AnyArray] = (),
-    bounds: np.ndarray | None = None,
+    bounds: ArrayLike | None = None,
 ) -> AnyArray:
     """Each design's distance from the best feasible mean. Means that differ by rounding alone tie.
 
@@ -20,7 +21,7 @@ def regrets_of(
     xp = namespace(means, *constrained_means)
     losses, feasible = -means if maximize else means, xp.ones(len(means), bool)
     for column, (lower, upper) in zip(
-        constrained_means, () if bounds is None else bounds, strict=True
+        constrained_means, () if bounds is None else np.asarray(bounds), strict=True
     ):
         feasible = feasible & (lower <= column) & (column <= upper)
     lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))
@@ -32,6 +33,6 @@ def regrets_of(
     return xp.where(feasible, regrets, xp.where(extent > 0, extent, 1))
 
 
-def smallest_gap(regrets: np.ndarray) -> float:
+def smallest_gap(regrets: AnyArray) -> float:
     """Between the best mean and the next; infinite when all tie."""
     return float(np.min(regrets[regrets > 0], initial=np.inf))

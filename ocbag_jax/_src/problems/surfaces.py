@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
@@ -19,8 +20,8 @@ from ocbag_jax._src.problems.problem import Problem, described
 
 @pytree
 class RandomBowl(GaussianSimulator):
-    points: Float[ArrayLike, "k d"]
-    optimum: Float[ArrayLike, " d"]  # a
+    points: Float[AnyArray, "k d"]
+    optimum: Float[AnyArray, " d"]  # a
     curvature: Float[ArrayLike, "d d"]  # H
 
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]]:

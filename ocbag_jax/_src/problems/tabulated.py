@@ -135,7 +135,7 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
     return kept if shape else kept.sum(axis=1)
 
 
-def _offset(means: np.ndarray, regrets: np.ndarray) -> np.ndarray:
+def _offset(means: AnyArray, regrets: AnyArray) -> np.ndarray:
     """0 unless float32 would blur the best means, and then a round number near them."""
     best, gap = means[np.argmin(regrets)], smallest_gap(regrets)
     step = 2.0 ** np.ceil(np.log2(2**13 * (gap if np.isfinite(gap) else 1)))

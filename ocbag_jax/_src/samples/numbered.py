@@ -52,7 +52,7 @@ class Numbered:
         np.add.at(sums, places, values)
         np.add.at(counts, places, 1)
         latest[index] = values
-        return Numbered(sums, counts, latest)
+        return Numbered(sums, counts, latest)  # type: ignore[arg-type]
 
     def merge(self, later: "Numbered") -> "Numbered":
         xp = namespace(self.sums, later.sums)

@@ -7,6 +7,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import namespace, ratio
+from ocbag_jax._src.base.arrays import AnyArray, namespace, ratio
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.tails import Tails
@@ -48,7 +49,8 @@ class Summary:
     ) -> "Summary":
         none, zero = xp.zeros(size, np.int32), xp.zeros(size, float)
         shape = size, *gradient_shape
-        gradients = xp.zeros(shape, np.int32), *[xp.zeros(shape, float)] * 3
+        flat = xp.zeros(shape, float)
+        gradients = xp.zeros(shape, np.int32), flat, flat, flat
         others = tuple(Summary.empty(size, xp) for _ in range(outputs))
         return Summary(none, zero, zero, *gradients, Tails(zero, zero), others)
 
@@ -101,7 +103,7 @@ class Summary:
             else self.numbered,
         )
 
-    def grouped(self, group: Int[Array, " n"], size: int) -> "Summary":
+    def grouped(self, group: Int[AnyArray, " n"], size: int) -> "Summary":
         """Merge the entries that share a `group`, into `size` entries."""
         add = _GroupedOps(group, size, on_host=isinstance(self.value_mean, np.ndarray))
         count, mean, step, weight = add.centre(self.count, self.value_mean)
@@ -129,7 +131,9 @@ class Summary:
         xp = namespace(self.value_mean)
         if np.ndim(gradient_scale):  # one for each partial derivative that is kept
             partials = self.gradient_mean.shape[-1]
-            gradient_scale = xp.broadcast_to(gradient_scale[:partials], self.gradient_mean.shape)
+            gradient_scale = xp.broadcast_to(
+                xp.asarray(gradient_scale)[:partials], self.gradient_mean.shape
+            )
         return dataclasses.replace(
             self,
             value_mean=xp.where(self.count > 0, (self.value_mean - origin) * value_scale, 0),
@@ -138,7 +142,7 @@ class Summary:
             gradient_scatter=self.gradient_scatter * gradient_scale * gradient_scale,
             cross_scatter=self.cross_scatter * value_scale * gradient_scale,
             tails=self.tails and Tails(self.tails.skew * xp.sign(value_scale), self.tails.peak),
-            numbered=self.numbered and self.numbered.rescaled(origin, value_scale),
+            numbered=self.numbered and self.numbered.rescaled(origin, value_scale),  # type: ignore[arg-type]
         )
 
     def keeping_gradients(self, keep: Bool[ArrayLike, "..."]) -> "Summary":
@@ -246,7 +250,7 @@ def _merge_weights(count: Array, added: Array, like: Array) -> tuple[Array, Arra
 class _GroupedOps:
     """Sums and means within groups, along the first axis."""
 
-    def __init__(self, group: Array, size: int, on_host: bool) -> None:
+    def __init__(self, group: AnyArray, size: int, on_host: bool) -> None:
         self.group, self.size, self.on_host = group, size, on_host
 
     def __call__(self, terms: Array) -> Array:
@@ -254,7 +258,7 @@ class _GroupedOps:
             return jax.ops.segment_sum(terms, self.group, self.size)
         sums = np.zeros((self.size, *terms.shape[1:]), terms.dtype)
         np.add.at(sums, self.group, terms)
-        return sums
+        return cast(Array, sums)
 
     def centre(self, count: Array, mean: Array) -> tuple[Array, Array, Array, Array]:
         """Each group's count and mean, and each entry's step from that mean and weight."""
@@ -270,4 +274,4 @@ class _GroupedOps:
             return jax.ops.segment_max(jax.lax.stop_gradient(terms), self.group, self.size)
         largest = np.full((self.size, *terms.shape[1:]), -np.inf)
         np.maximum.at(largest, self.group, terms)
-        return largest
+        return cast(Array, largest)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import Flag
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.loop import confirmation
 from ocbag_jax._src.loop.confirmation import Review
@@ -143,7 +144,7 @@ class Assessment:
         none = np.zeros(self.record.grid.size, np.int32)
         return Review(none, none > 0, np.True_, np.False_, np.False_, np.False_)
 
-    def _review(self, agreed: np.bool_) -> Review:
+    def _review(self, agreed: Flag) -> Review:
         grid, confirm, confidence = self.record.grid, self.rules.confirm, self.rules.confidence
         return confirmation.review(
             self.estimate,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import Flag
 from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
@@ -97,15 +98,15 @@ def _require_gradients(policy: Policy, record: Record) -> None:
         raise ValueError(needs_gradients(as_named(policy)))
 
 
-def _recommend(policy: Policy, state: State) -> dict[str, jax.Array]:
+def _recommend(policy: Policy, state: State) -> dict[str, jax.Array | None]:
     found, in_order = policy.estimate(state).completed(), state.grid.in_callers_order
-    further = {"gap_stderr": in_order(found.gap_stderr), "feasible": in_order(found.feasible)}
+    further = {"gap_stderr": in_order(found.gap_errors), "feasible": in_order(found.feasible)}  # type: ignore[type-var]
     return (
         vars(steps.recommendation_of(found, state)) | further | {"stopping_pcs": found.stopping_pcs}
     )
 
 
-def _check(state: State) -> tuple[jax.Array, ...]:
+def _check(state: State) -> tuple[Flag, ...]:
     return tuple(check_gradients(state))
 
 

@@ -51,7 +51,7 @@ def with_failures(
     works = record.table.count > 0
     rate = (counted[works].sum() + 1) / (counted[works].sum() + record.replications + 2)
     hopeless = ~works & (counted >= max(math.log(_UNLIKELY) / math.log(rate), 3))
-    return dataclasses.replace(record, failures=failures, pretended=pretend * hopeless)
+    return dataclasses.replace(record, failures=failures, pretended=np.asarray(pretend * hopeless))
 
 
 def runs_elsewhere(record: Record, most: int) -> np.ndarray:

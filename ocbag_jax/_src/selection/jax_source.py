@@ -41,7 +41,7 @@ class JaxSource:
         self._gradients = policy.uses_gradients and problem.has_gradients
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
-        # Among many designs only the few that get runs have a slot. Powers of four recompile seldom.
+        # Among many designs only those that get runs have a slot. Powers of four recompile seldom.
         slots = min(
             len(counts), 4 ** max(4, int(np.count_nonzero(counts) - 1).bit_length() + 1 >> 1)
         )

@@ -1,9 +1,10 @@
 """The figure of one selection."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.collections import Collection
 
 from ocbag_jax._src.designs.listing import coordinates_of, describe, variables_of, varying_columns
 from ocbag_jax._src.designs.table import Variable
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMES = 60  # shown, the closest to the selection first
 # Hollow, so that the selected design's own sample mean shows through.
-_STAR = {
+_STAR: dict[str, Any] = {
     "marker": "*",
     "markersize": 20,
     "color": ORANGE,
@@ -109,7 +110,7 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
     if len(xs) * len(ys) <= 20 * len(x):
         cells = np.full((len(ys), len(xs)), np.nan)
         cells[up, across] = clipped
-        surface = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
+        surface: Collection = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
     else:
         surface = axes.scatter(
             x, y, np.clip(30_000 / len(x), 4, 200), clipped, marker="s", cmap="Blues_r"
@@ -138,7 +139,7 @@ def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure
             figure.add_subplot(high, wide, place + 1),
             variables_of(result.designs)[column],
         )
-        # On a grid these differ from the selection in this variable alone. Else they are the nearest.
+        # On a grid these differ from the selection in this variable alone. Else the nearest do.
         off_line = np.delete(steps, place, axis=1).sum(axis=1)
         on_line = np.flatnonzero(off_line == 0)
         shown = on_line if len(on_line) > 1 else np.argsort(off_line)[:12]

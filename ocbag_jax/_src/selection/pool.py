@@ -69,7 +69,7 @@ def _start_worker(parent: int) -> None:
 def executor_for(
     problem: Problem, executor: object, workers: int | None = None, timeout: float | None = None
 ) -> Iterator[Executor | None]:
-    """The caller's executor, or a pool for the length of the run, or None to run in this process."""
+    """The caller's executor, a pool for the length of the run, or None to run in this process."""
     count = 1 if workers is None else checks.whole_number("workers", workers, 1, 4096)
     if timeout is not None:
         timeout = float(checks.scalar("timeout", checks.positive("timeout", timeout)))

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -53,7 +54,8 @@ class Record:
         size, shape = problem.grid.size, problem.grid.gradient_shape
         table = Summary.empty(size, np, shape, len(problem.constrained))
         settings = float(checks.tolerance_size(tolerance)), checks.seed_number(seed)
-        record = Record(problem, *settings, table, problem.constrained, table.count, table.count)
+        none = np.zeros(size, np.int32)
+        record = Record(problem, *settings, table, problem.constrained, none, none)
         return record.with_numbering() if numbered else record
 
     @property
@@ -164,14 +166,22 @@ class Record:
                 return field[order].astype(np.int32)
             return field[order].clip(-(_LARGEST_SCALED**2), _LARGEST_SCALED**2).astype(dtype)
 
+        tolerance = min(self.tolerance / unit, _LARGEST_SCALED)
+        fields: dict[str, Any] = {
+            "spent": np.int32(table.count.sum()),
+            "origin": dtype.type(0),
+            "sign": dtype.type(1),
+            "tolerance": dtype.type(tolerance),
+            "seed": np.uint32(self.seed % 2**32),
+            "status": np.int32(Status.OK),
+            "failed_index": np.int32(-1),
+            "bounds": None if bounds is None else bounds.astype(dtype),
+            "allowed": None if self.allowed is None else self.allowed[order],
+        }
         state = State(
             self.grid,
             jax.tree.map(cast, dataclasses.replace(table, outputs=tuple(outputs))),
-            np.int32(table.count.sum()),
-            *(dtype.type(number) for number in (0, 1, min(self.tolerance / unit, _LARGEST_SCALED))),
-            *(np.uint32(self.seed % 2**32), np.int32(Status.OK), np.int32(-1)),
-            bounds=None if bounds is None else bounds.astype(dtype),
-            allowed=None if self.allowed is None else self.allowed[order],
+            **fields,
         )
         return Scaled(state, sign * origin, sign * unit, penalised | (self.pretended > 0))
 
@@ -181,12 +191,14 @@ class Record:
         """With penalties capped, though never to within a `bound`, and failing designs as such."""
         lowest, ceiling = lowest_mean(losses), _PENALTY_HEADROOM * penalty_ceiling(losses)
         beyond = 0 if bound is None else 10 * abs(bound - lowest)
-        losses, penalised = capped(losses, np.maximum(ceiling, beyond))
+        losses, penalised = capped(losses, np.maximum(ceiling, beyond))  # type: ignore[arg-type]
         if self.pretended.any():
             height = max(100 * standardised(losses)[2], beyond)
             means = np.where(self.pretended > 0, lowest + height, losses.value_mean)
             losses = dataclasses.replace(
-                losses, count=losses.count + self.pretended, value_mean=means
+                losses,
+                count=losses.count + self.pretended,
+                value_mean=means,  # type: ignore[arg-type]
             )
         table, origin, unit = standardised(losses)
         return table, float(origin), float(unit), np.asarray(penalised)

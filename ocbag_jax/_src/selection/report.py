@@ -55,8 +55,9 @@ def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
     record, policy = assessment.record, as_named(assessment.rules.policy)
     if result.feasible is not None and result.feasible[result.best_index] < 0.5:
         yield (
-            f"No design looks feasible. The likeliest to be is {describe(result.best_design)}, with "
-            f"probability {result.feasible[result.best_index]:.3f}. Loosen a bound, or add designs."
+            f"No design looks feasible. The likeliest to be is {describe(result.best_design)}, "
+            f"with probability {result.feasible[result.best_index]:.3f}. Loosen a bound, or add "
+            "designs."
         )
     if result.lack_of_fit:
         yield (

@@ -97,7 +97,8 @@ class Result(Findings):
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(text)}</p>" for text in footnote(self))
         notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        return f"<p>{'<br>'.join(map(html.escape, headline(self)))}</p>{html_table(contenders(self))}{notes}"
+        summary = "<br>".join(map(html.escape, headline(self)))
+        return f"<p>{summary}</p>{html_table(contenders(self))}{notes}"
 
 
 def plain(value: object) -> object:

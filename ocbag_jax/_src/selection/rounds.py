@@ -63,7 +63,7 @@ def _settled(current: Assessment, source: Source) -> Assessment:
     only_failed = (record.table.count == 0) & (record.failures > 0)
     if not only_failed[int(current.estimate.best)]:
         return current
-    record = dataclasses.replace(record, pretended=2 * only_failed)
+    record = dataclasses.replace(record, pretended=np.asarray(2 * only_failed))
     check_can_avoid(current.rules.policy, record)
     return Assessment(current.rules, record)
 

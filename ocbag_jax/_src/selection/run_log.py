@@ -56,7 +56,10 @@ class RunLog:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
-            self._failure = f"cannot write replication {run.replication} of design {run.design} to {self._file.name}: {error.strerror or error}"
+            self._failure = (
+                f"cannot write replication {run.replication} of design {run.design} "
+                f"to {self._file.name}: {error.strerror or error}"
+            )
             raise OSError(error.errno, self._failure) from None
 
 
@@ -88,7 +91,10 @@ def open_log(
             found = read_log(path, content, problem.designs)
             doubts = _check_runs(path, found, problem, budget)
             if found.torn:
-                message = f"{path} ends in the torn line {found.torn[:80]!r}; it is dropped and run again."
+                message = (
+                    f"{path} ends in the torn line {found.torn[:80]!r}; "
+                    "it is dropped and run again."
+                )
                 warnings.warn(message, SelectionWarning, stacklevel=5)
                 file.truncate(len(content) - len(found.torn))
             if content.count(b"\n") == 1:  # it ended before its columns were written

@@ -87,7 +87,7 @@ class Selector:
             counts = self._now.plan(wanted, least=self._now.runs_to_confirm)
         designs, index = self._now.record.designs, np.repeat(np.arange(len(counts)), counts)
         return (
-            [design_at(designs, i) for i in index]
+            [design_at(designs, i) for i in index.tolist()]
             if isinstance(designs, DesignTable)
             else designs[index]
         )
@@ -124,7 +124,8 @@ class Selector:
         for row in np.flatnonzero(~told.is_finite())[:1]:
             raise ValueError(
                 f"value and gradient must be finite, but are {told.values[row]} and "
-                f"{told.gradients[row].squeeze()} at design {label(record.designs, told.index[row])}"
+                f"{told.gradients[row].squeeze()} "
+                f"at design {label(record.designs, told.index[row])}"
                 + "".join(f", with {name} {column[row]}" for name, column in told.outputs.items())
             )
         numbers, streams = None, self._streams
@@ -150,9 +151,9 @@ class Selector:
             "the replications", int(counts.sum(dtype=np.int64)) + record.replications, 0
         )
         blank = Summary.empty(len(index), np).without_tails()
-        rows = dataclasses.replace(
-            blank, count=counts, value_mean=means, value_scatter=sds**2 * (counts - 1)
-        )
+        scatter = sds**2 * (counts - 1)
+        fields: dict = {"count": counts, "value_mean": means, "value_scatter": scatter}
+        rows = dataclasses.replace(blank, **fields)
         self._keep(record.with_summary(rows.grouped(index, record.grid.size)))
 
     def result(self) -> Result:

@@ -107,7 +107,7 @@ class PythonSource:
             )
             raise outcome
         # A new design that fails is no sign that the simulator has broken.
-        self._failures_in_a_row += not record.replications or record.table.count[job.design] > 0
+        self._failures_in_a_row += bool(not record.replications or record.table.count[job.design])
         self._latest_error, missing = outcome, (math.nan,) * len(job.reader.sloped)
         paid = job.gradients and (job.stencils is not None or record.has_gradients)
         return Run(*label, math.nan, missing, {}, paid, f"{type(outcome).__name__}: {outcome}")
@@ -129,7 +129,7 @@ class PythonSource:
         made = sorted((run for run in runs if not run.failure), key=lambda run: run[:3])
         index, numbers = np.array([run[1:3] for run in made], np.int64).reshape(-1, 2).T
         if not self.rules.common_random_numbers:  # any pairing will do, so leave no gaps
-            numbers = (
+            numbers = np.asarray(
                 record.table.count[index] + np.arange(len(index)) - np.searchsorted(index, index)
             )
         width = len(self._simulator.reader.sloped)

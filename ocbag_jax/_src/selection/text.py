@@ -16,8 +16,10 @@ def headline(result: Findings) -> list[str]:
     endings = {"budget": ", which ended the budget", "confidence": ", which reached the confidence"}
     runs = int(result.counts.sum() + result.failures.sum())
     lines = [
-        f"Best design: {describe(result.best_design)} (index {result.best_index}), PCS {pcs}{doubt}",
-        f"{runs:,} replications cost {result.spent:,.10g}{endings.get(result.stopped_by or '', '')}.",
+        f"Best design: {describe(result.best_design)} (index {result.best_index}), "
+        f"PCS {pcs}{doubt}",
+        f"{runs:,} replications cost {result.spent:,.10g}"
+        f"{endings.get(result.stopped_by or '', '')}.",
     ]
     if len(result.outputs) > 1:
         lines.append(f"At that design: {describe(dict(result.outputs), 4)}.")

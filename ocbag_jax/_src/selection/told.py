@@ -1,10 +1,10 @@
 """What a caller tells a `Selector`, as plain columns."""
 
 import copy
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.problems.outputs import Reader
 
 
-class Told(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Told:
     """A row for each replication."""
 
     index: np.ndarray
@@ -32,6 +33,7 @@ class Told(NamedTuple):
 def read_told(
     locator: Locator, reader: Reader, x: object, value: object, gradient: object, labels: object
 ) -> Told:
+    others: Mapping[str, object]
     single = locator.is_single(x)
     if (
         isinstance(value, tuple)
@@ -64,8 +66,8 @@ def read_told(
     gradients = _gradients(reader, gradient, len(values))
     no_x = np.zeros(1, bool)
     if checks.has_masked(x):
-        no_x = _unmasked(x)[1].reshape(1 if single else len(x), -1).any(axis=1)  # type: ignore[arg-type]
-        x = _unmasked(x)[0].reshape(len(no_x), *np.shape(x)[1 - single :])[~no_x]  # type: ignore[arg-type]
+        no_x = _unmasked(x)[1].reshape(1 if single else len(x), -1).any(axis=1)  # type: ignore[arg-type, assignment]
+        x = _unmasked(x)[0].reshape(len(no_x), *np.shape(x)[1 - single :])[~no_x]  # type: ignore[call-overload]
     found = locator.indices(x)
     if (
         values.ndim != 1

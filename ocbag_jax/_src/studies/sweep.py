@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
 from ocbag_jax._src.studies.hosts import from_every_host, is_first_host
 from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
 from ocbag_jax._src.studies.table import Sweep
+
+Choice: TypeAlias = Policy | str | None  # a policy, its name, or the default
 
 
 def estimate_pcs(
@@ -61,7 +63,7 @@ def estimate_pcs(
         executor: Runs the replications of a Python simulator.
         progress: Whether to show a progress bar. By default, only on a terminal.
         confirm: The runs that a selected design needs to count as confirmed, as in `select`.
-        common_random_numbers: Within a selection, give replication j of every design the same noise.
+        common_random_numbers: In a selection, replication j of every design gets the same noise.
 
     >>> import ocbag_jax as ocbag
     >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
@@ -88,7 +90,7 @@ def estimate_pcs(
 
 def sweep(
     problem: Problem | Callable[..., Problem],
-    policies: Mapping[str, Policy] | Sequence[Policy],
+    policies: Mapping[str, Choice] | Sequence[Choice],
     budgets: ArrayLike = (100, 1000),
     macro_reps: int = 10_000,
     seed: int = 0,
@@ -191,7 +193,7 @@ def _run(
 def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
     if (
         isinstance(budgets, Sized)
-        and getattr(budgets, "ndim", 1)
+        and getattr(budgets, "ndim", 1) > 0
         and len(budgets) > checks.MAX_BUDGETS
     ):
         raise ValueError(
@@ -218,7 +220,7 @@ def _checked_devices(devices: Any) -> list[Any]:
     return listed
 
 
-def _named(policies: Mapping[str, Policy] | Sequence[Policy]) -> dict[str, Policy]:
+def _named(policies: Mapping[str, Choice] | Sequence[Choice]) -> dict[str, Choice]:
     if not isinstance(policies, Mapping | Sequence) or not policies:
         raise ValueError(f"policies must be a list or a dictionary of policies, not {policies!r}")
     if isinstance(policies, Mapping):

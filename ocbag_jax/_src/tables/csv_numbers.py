@@ -159,7 +159,8 @@ def match_designs(
             fits = _rounding_to(x.number, x.place, grid)
         if not fits and not others_allowed:
             raise TableError(
-                f"line {x.line}: the {name} cell {shown(x.cell)} is no design, to the digits that the "
+                f"line {x.line}: the {name} cell {shown(x.cell)} is no design, "
+                "to the digits that the "
                 f"file shows; the nearest is {grid[near]!r}. Correct the cell, or check --designs "
                 "and --x-column."
             )

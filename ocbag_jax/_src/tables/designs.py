@@ -183,7 +183,7 @@ def read_designs(
             for h, is_comment in csv_text.header_candidates(text)
             if not is_comment and any(h.cells) and h.separator != " "
         ]
-        # A title above the header has fewer cells than the table, and more lines agree with a header.
+        # A title has fewer cells than the table below it, so more lines agree with a header.
         header = max(
             found[:40],
             key=lambda h: (

@@ -133,7 +133,8 @@ def _no_header(closest: Layout | None, names: Columns) -> TableError:
     return TableError(
         f"line {line}: "
         + csv_text.no_such_column(" or ".join(repr(name) for name, _ in missing), cells)
-        + f" Choose with {' and '.join(dict.fromkeys(flag for _, flag in missing))}, or put a header "
+        + f" Choose with {' and '.join(dict.fromkeys(flag for _, flag in missing))}, "
+        "or put a header "
         f"in the first {csv_text.MAX_HEADER_LINE:,} lines, separated by commas, semicolons, tabs "
         "or spaces."
     )
@@ -146,7 +147,8 @@ def gradient_columns(layout: Layout, names: Columns) -> list[str]:
         given = [names.gradient] if len(layout.designs) == 1 else names.gradient.split(",")
         if len(given) != len(layout.designs):
             raise TableError(
-                f"--gradient-column must list a name, or nothing, for each of {', '.join(layout.designs)}."
+                f"--gradient-column must list a name, or nothing, "
+                f"for each of {', '.join(layout.designs)}."
             )
         for name in filter(None, given):
             if column_key(name) not in keys:

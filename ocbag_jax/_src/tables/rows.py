@@ -129,7 +129,8 @@ def _data_rows(text: str, header: Header, names: Wanted) -> Iterator[tuple]:
                 raise csv_numbers.not_a_number(padded[at_x], line, names.required[0])
             if separator == " " and len(cells) < len(columns) - 1:
                 raise TableError(
-                    f"line {line}: cells are missing, and spaces do not show which. Write nan in each."
+                    f"line {line}: cells are missing, and spaces do not show which. "
+                    "Write nan in each."
                 )
             known_xs.add(padded[at_x])
             cells = padded

@@ -46,7 +46,7 @@ class KrigingData(NamedTuple):
     def of(space: Space, table: Summary, survey: int) -> "KrigingData":
         ceiling = penalty_ceiling(table)
         table, penalised = capped(table, ceiling)
-        # A smooth surface cannot climb a penalty's wall, so it counts as just the worst of the rest.
+        # A smooth surface cannot climb a penalty's wall, so it counts as the worst of the rest.
         lowered = table.value_mean - jnp.where(penalised, ceiling * (1 - 1 / PENALTY_RATIO), 0)
         table, origin, unit = standardised(dataclasses.replace(table, value_mean=lowered))
         points, dtype = (

@@ -22,6 +22,8 @@ def check_gradients(data: KrigingData) -> GradientCheck:
 
     They may be off by constants, off by factors, or the gradient of an unrelated surface.
     """
+    if data.channels == 1:
+        return GradientCheck(jnp.asarray(False), jnp.asarray(False))
     variance = data.noise.variance
     typical = jnp.exp(jnp.mean(jnp.log(variance[:, data.members]), axis=1, keepdims=True))
     data = data._replace(
@@ -38,7 +40,10 @@ def check_gradients(data: KrigingData) -> GradientCheck:
     # A column for each partial derivative: 1, or its own readings, in that derivative's rows.
     picks = jnp.repeat(jnp.eye(data.channels, dtype=joint.dtype)[:, 1:], len(data.members), axis=0)
     readings = data.readings[:, data.members].reshape(-1, 1)
-    faults = [_log_odds_of(posterior, columns) for columns in (picks, picks * readings)]
+    # These odds take the learned surface as known, which few designs cannot make it.
+    visited = jnp.sum(data.counts[0, data.members] > 0).astype(joint.dtype)
+    trust = visited / (visited + len(posterior.coefficients))
+    faults = [trust * _log_odds_of(posterior, columns) for columns in (picks, picks * readings)]
     log_odds = jax.nn.logsumexp(jnp.stack([values + gradients - joint, *faults])) - math.log(3)
     log_odds = jnp.where(jnp.any(data.counts[1:] > 0) & jnp.isfinite(log_odds), log_odds, 0)
     return GradientCheck.of(log_odds, jnp.all(data.counts[0] > 0))

@@ -55,7 +55,9 @@ def learn(data: KrigingData) -> Learned:
     def penalty(logs: Array) -> Array:
         return jnp.sum((logs - centre) * dot(prior, logs - centre))
 
-    logs, (roots, scores) = jax.lax.scan(step, jnp.asarray(centre), np.array(STEP_LIMITS, dtype))
+    path: tuple[Array, Array]
+    logs, path = jax.lax.scan(step, jnp.asarray(centre), jnp.array(STEP_LIMITS, dtype))
+    roots, scores = path
     root = jnp.where(jnp.all(jnp.isfinite(roots[-1])), roots[-1], jnp.eye(size + 1, dtype=dtype))
     volume = jnp.sum(jnp.log(jnp.diag(root))) - float(np.linalg.slogdet(spread)[1]) / 2
     direction = dot(root, np.append(1, np.full(size, -4 / size)).astype(dtype))

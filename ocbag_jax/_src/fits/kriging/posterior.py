@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.base.pytree import pytree, take
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import (
     channel_variances,
@@ -82,7 +82,8 @@ def condition(
     return Posterior(model, w, whiten, trend, root, coefficients, misses[0], deviance)
 
 
-class Errors(NamedTuple):
+@pytree
+class Errors:
     """The posterior at some designs, in a form that gives any covariance by two dot products.
 
     A reading that is more precise than the prior is *direct*: its error is taken as its noise
