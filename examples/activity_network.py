@@ -6,18 +6,16 @@ variable. A shorter mean costs more. `exact_cost` has the closed form, so the be
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import ocbag_jax as ocbag
 
 PRICES = {"dig": 0.5, "order": 1.0, "build": 2.0, "wire": 0.8}
-DESIGNS = ocbag.grid(**dict.fromkeys(PRICES, np.linspace(0.5, 2.5, 5)))
+DESIGNS = ocbag.grid(**dict.fromkeys(PRICES, (0.5, 1.0, 2.0)))
 
 
 def simulate(x: dict, key: jax.Array) -> jax.Array:
-    dig, order, build, wire = jnp.stack([x[name] for name in PRICES])[
-        :, None
-    ] * jax.random.exponential(key, (4, 10))
+    means = jnp.stack([x[name] for name in PRICES])
+    dig, order, build, wire = means[:, None] * jax.random.exponential(key, (4, 10))
     duration = jnp.mean(jnp.maximum(dig, order) + jnp.maximum(build, wire))
     return duration + sum(price / x[name] for name, price in PRICES.items())
 

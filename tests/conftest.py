@@ -35,3 +35,9 @@ def pytest_configure(config):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no worker is left alone with one at the end."""
+    longest = ("test_docs", "test_spline", "test_examples", "test_studies", "test_policies")
+    items.sort(key=lambda item: item.path.stem not in longest)

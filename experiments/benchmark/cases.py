@@ -1,5 +1,6 @@
 """The benchmarks. Each yields rows of the table."""
 
+import functools
 import importlib.util
 import os
 import subprocess
@@ -37,6 +38,11 @@ def engine() -> Iterator[Row]:
     yield slower(
         "Experiment 2, against C",
         *in_turns(experiment_2(), c_timer("baseline", 10_000), repeats=15),
+    )
+    lanes = c_timer("baseline_simd", 100_000, "-mprefer-vector-width=512", "-ffast-math")
+    yield slower(
+        "Experiment 2 at 100,000 macro-replications, against C in vector lanes",
+        *in_turns(experiment_2(macro_reps=100_000), lanes, repeats=5),
     )
 
 
@@ -114,6 +120,30 @@ def ocba() -> Iterator[Row]:
     )
 
 
+def kn() -> Iterator[Row]:
+    if not importlib.util.find_spec("sim_tools"):
+        yield "KN against sim-tools: skipped, since it is not installed", "", "", ""
+        return
+    from sim_tools.ovs import indifference_zone, toy_models
+
+    means, size = np.append(0.0, np.full(9, 0.5)), 200
+    problem = ocbag.Problem.from_function(lambda x: 0.5 * (x > 0), np.arange(10.0), 1)
+    np.random.seed(0)  # noqa: NPY002 - sim-tools draws from NumPy's global generator
+
+    def their_runs() -> None:
+        for _ in range(size):
+            model = toy_models.custom_gaussian_model(100 + means, np.ones(10))
+            indifference_zone.KN(model, 10, delta=0.5, n_0=10, obj="min").solve()
+
+    study = problem, ocbag.KN(initial=10), [100_000], 50 * size
+    ours = timed(lambda: ocbag.estimate_pcs(*study, confidence=0.95, tolerance=0.5, progress=False))
+    yield faster(
+        "200 macro-replications of KN, against sim-tools",
+        in_turns(ours, repeats=3)[0] / 50,
+        seconds(their_runs),
+    )
+
+
 def spline() -> Iterator[Row]:
     problem, policy = problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99)
     ours = timed(lambda: ocbag.estimate_pcs(problem, policy, [1000], 1000, progress=False))
@@ -157,9 +187,39 @@ def overhead() -> Iterator[Row]:
     )
 
 
+def first_select() -> Iterator[Row]:
+    selections = {
+        "13 designs": "lambda x, rng: (x - 5) ** 2 + rng.normal(), range(13)",
+        "two variables": "lambda x, rng: (x['a'] - 2) ** 2 + x['b'] + rng.normal(), "
+        "ocbag.grid(a=range(5), b=range(5))",
+    }
+    for name, problem in selections.items():
+        with tempfile.TemporaryDirectory() as folder:
+
+            def process(code: str) -> float:
+                settings = os.environ | {"OCBAG_CACHE": folder}
+                return seconds(
+                    lambda: subprocess.check_call([sys.executable, "-c", code], env=settings)
+                )
+
+            script = (
+                f"import ocbag_jax as ocbag; ocbag.select(ocbag.Problem.from_callable({problem}))"
+            )
+            cold = process(script)
+            warm, importing = in_turns(
+                functools.partial(process, script),
+                functools.partial(process, "import jax"),
+                repeats=3,
+            )
+        yield slower(
+            f"A first `select`, {name}, empty cache, against `import jax`", cold, importing
+        )
+        yield slower("The same with the cache filled", warm, importing)
+
+
 def command() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+        environment = os.environ | {"OCBAG_CACHE": str(Path(folder) / "cache")}
         rng = np.random.default_rng(0)
         x = rng.choice(np.linspace(0.5, 2.5, 60), 10**6)
         rows = np.stack([x, 10 * x + 10 / x, 10 - 10 / x**2], 1) + rng.normal(size=(10**6, 3)) * [
@@ -192,5 +252,8 @@ def command() -> Iterator[Row]:
 
 CASES = {
     case.__name__: case
-    for case in (engine, scaling, footprint, queue, exact, ocba, spline, overhead, command)
+    for case in (
+        *(engine, scaling, footprint, queue, exact, ocba, kn, spline),
+        *(overhead, first_select, command),
+    )
 }

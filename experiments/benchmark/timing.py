@@ -39,11 +39,11 @@ def faster(what: str, ours: float, other: float) -> Row:
     return what, f"{ours:.3g} s", f"{other:.3g} s", f"{other / ours:.1f} times faster"
 
 
-def c_timer(name: str, argument: int) -> Callable[[], float]:
+def c_timer(name: str, argument: int, *more_flags: str) -> Callable[[], float]:
     """Compile a C baseline. Its timer gives the seconds that the program itself reports."""
     folder = tempfile.TemporaryDirectory()
     source = Path(__file__).with_name(f"{name}.c")
-    flags = ["-O3", "-march=native", "-fopenmp"]
+    flags = ["-O3", "-march=native", "-fopenmp", *more_flags]
     subprocess.run(["cc", *flags, source, "-o", name, "-lm"], cwd=folder.name, check=True)
 
     def timer() -> float:
@@ -62,7 +62,7 @@ import ocbag_jax as ocbag
 first, second = timeit.repeat(lambda: {statement}, number=1, repeat=2)
 print(json.dumps([first - second, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
 """
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "OCBAG_CACHE": "off"}
     return json.loads(
         subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT)
     )

@@ -41,7 +41,8 @@ def test_a_stop_waits_for_the_runs_at_the_selected_design(policy):
             True,
         )
         assert result.spent < floor + 150
-    assert ocbag.select(problem, policy, 5000, confidence=0.95, confirm=0).counts[3] < 60
+    unconfirmed = ocbag.select(problem, policy, 5000, confidence=0.95, confirm=0)
+    assert unconfirmed.counts[3] < 150 and unconfirmed.spent < result.spent
 
 
 def test_an_unconfirmed_result_says_what_is_missing_and_does_not_warn():

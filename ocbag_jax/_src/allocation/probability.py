@@ -98,8 +98,13 @@ def allow_for_repeated_looks(probability: Float[Array, ""]) -> Float[Array, ""]:
     A PCS that is read after every round reaches a level by chance far more often than one that is
     read once. This is for the decision to stop, and not for the PCS that is reported.
     """
+    return discounted(probability, REPEATED_LOOKS)
+
+
+def discounted(probability: Float[Array, "*n"], factor: float) -> Float[Array, "*n"]:
+    """A probability above one half, with its normal score multiplied by `factor`."""
     z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
-    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * z))
+    return jnp.minimum(probability, 1 - tail(factor * z))
 
 
 def _split(first: Array, second: Array, apart: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.exploring import exploring_runs
 from ocbag_jax._src.allocation.greedy import place
-from ocbag_jax._src.allocation.probability import allow_for_near_ties, probability_best
+from ocbag_jax._src.allocation.probability import allow_for_near_ties, discounted, probability_best
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.designs.grid import spreading_order
 from ocbag_jax._src.designs.listing import Geometry, one_variable
@@ -30,6 +30,9 @@ SMALLEST_BATCH = 10
 # Of the posterior of λ, one for each part of a batch. A smooth model alone would never put runs
 # where they could refute it, and a rough one alone would waste a true quadratic.
 ROUGHNESS_QUANTILES = (0.7, 0.3, 0.9, 0.5)
+# On the normal score of the PCS under every model but the quadratic. A spline only approximates a
+# rough mean, and beside a lopsided kink it is surer than it should be.
+ROUGH_DISCOUNT = 0.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,7 +127,7 @@ class SplineOCBAG(Policy):
         found = ModelEstimate(
             fit,
             average(gap_variances),
-            allow_for_near_ties(average(pcs)),
+            allow_for_near_ties(average(discounted(pcs, ROUGH_DISCOUNT).at[0].set(pcs[0]))),
             jnp.sum(jnp.where(sceptical > 0, sceptical * pcs, 0)),
             _coverage(state),
             data.origin,

@@ -163,7 +163,8 @@ def _is_measure(value: Any) -> bool:
 
 
 def _is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "?") in "fiu"
+    known = isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer)
+    return known and getattr(value.dtype, "kind", "?") in "fiu"
 
 
 def _hashed(content: bytes) -> str:

@@ -1,6 +1,7 @@
 """How much worse than the best each design truly is. Only the scoring of a study reads this."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -21,7 +22,7 @@ def regrets_of(
     xp = namespace(means, *constrained_means)
     losses, feasible = -means if maximize else means, xp.ones(len(means), bool)
     for column, (lower, upper) in zip(
-        constrained_means, () if bounds is None else np.asarray(bounds), strict=True
+        constrained_means, () if bounds is None else cast(np.ndarray, bounds), strict=True
     ):
         feasible = feasible & (lower <= column) & (column <= upper)
     lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.fits.kriging.data import KrigingData
+from ocbag_jax._src.fits.kriging.kernel import trend_rows
 from ocbag_jax._src.fits.kriging.learning import learn
 from ocbag_jax._src.fits.kriging.posterior import Posterior, condition
 from ocbag_jax._src.fits.linalg import dot, inverse_root
@@ -37,13 +38,15 @@ def check_gradients(data: KrigingData) -> GradientCheck:
     joint, values, gradients = learned.log_evidence
 
     posterior = condition(data, take(learned.models, (0, 1)), members_only=True)
-    # A column for each partial derivative: 1, or its own readings, in that derivative's rows.
+    # A column for each partial derivative: 1, or the trend's slope, in that derivative's rows.
+    # The readings themselves would not do for the slope, since they would explain their own noise.
     picks = jnp.repeat(jnp.eye(data.channels, dtype=joint.dtype)[:, 1:], len(data.members), axis=0)
-    readings = data.readings[:, data.members].reshape(-1, 1)
+    rows = trend_rows(data.points.positions[data.members], data.channels)
+    slopes = dot(rows, posterior.coefficients)[:, None]
     # These odds take the learned surface as known, which few designs cannot make it.
     visited = jnp.sum(data.counts[0, data.members] > 0).astype(joint.dtype)
     trust = visited / (visited + len(posterior.coefficients))
-    faults = [trust * _log_odds_of(posterior, columns) for columns in (picks, picks * readings)]
+    faults = [trust * _log_odds_of(posterior, columns) for columns in (picks, picks * slopes)]
     log_odds = jax.nn.logsumexp(jnp.stack([values + gradients - joint, *faults])) - math.log(3)
     log_odds = jnp.where(jnp.any(data.counts[1:] > 0) & jnp.isfinite(log_odds), log_odds, 0)
     return GradientCheck.of(log_odds, jnp.all(data.counts[0] > 0))
