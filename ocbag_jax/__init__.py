@@ -22,7 +22,7 @@ from ocbag_jax._src.studies.sweep import estimate_pcs, sweep
 from ocbag_jax._src.studies.table import Sweep
 from ocbag_jax.policies import OCBA, OCBAG, OSD, Partitioned, SplineOCBAG
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "OCBA",

@@ -16,7 +16,7 @@ from experiments import exact_vs_closed
 from ocbag_jax._src.command.app import app
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The CI script runs the install lines. The others start a cluster or a long study.
 RUN_ELSEWHERE = ("pip ", "python ", "srun ", "gcloud ", "#")
 

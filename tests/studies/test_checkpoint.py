@@ -97,6 +97,14 @@ def test_version_1_opens_whole_and_goes_on(tmp_path):
     assert json.loads(path.read_text())["done"] == 4096
 
 
+def test_version_2_opens_whole(tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/checkpoint-v2.json", tmp_path / "study.json")
+    stored = json.loads(path.read_text())
+    assert (stored["version"], stored["done_by_cell"]) == (2, [4096])
+    assert (study(path).pcs * 4096).tolist() == stored["totals"]["correct"][0]
+    assert json.loads(path.read_text()) == stored
+
+
 def spline_study(path):
     return study(path, policy=None, budgets=[50], macro_reps=64)
 

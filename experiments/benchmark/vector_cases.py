@@ -1,0 +1,69 @@
+"""The benchmarks in several variables. Each yields rows of the table."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import ocbag_jax as ocbag
+from experiments.benchmark.timing import ROOT, Row, faster, in_turns, seconds, timed
+from ocbag_jax._src.studies.blocks import num_cores
+from tests.oracles import all_designs
+
+_DECISION = """
+import json, resource, timeit
+import numpy as np, ocbag_jax as ocbag
+rng, designs = np.random.default_rng(0), np.random.default_rng(1).uniform(-1, 1, ({size}, 5))
+selector, x = ocbag.Selector(designs), designs[rng.integers(400, size=3000)]
+selector.tell(x, (x**2).sum(1) + rng.normal(size=3000), 2 * x + rng.normal(size=x.shape))
+def decide():
+    selector.tell(x[0], rng.normal(), 2 * x[0])
+    selector.ask()
+taken = min(timeit.repeat(decide, number=1, repeat=3)[1:])
+print(json.dumps([taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+"""
+
+
+def bowl() -> Iterator[Row]:
+    study = ocbag.problems.random_bowl(2, 11), ocbag.OCBAG(), [300, 1000], 2000
+    (ours,) = in_turns(timed(lambda: ocbag.estimate_pcs(*study, progress=False)), repeats=3)
+    call = [sys.executable, "-m", "experiments.benchmark.surface_prototype", "bowl2", "quadratic"]
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+    def prototype(macro_reps: int) -> float:
+        def on_every_core() -> None:
+            options = {"cwd": ROOT, "env": one_thread, "stdout": subprocess.DEVNULL}
+            running = [
+                subprocess.Popen([*call, str(macro_reps)], **options) for _ in range(num_cores())
+            ]
+            if any([process.wait() for process in running]):  # noqa: C419 - wait for them all
+                raise RuntimeError("the prototype failed")
+
+        return seconds(on_every_core)
+
+    each = (prototype(41) - prototype(1)) / (40 * num_cores())
+    yield faster("2,000 macro-replications of OCBAG on bowl2, against NumPy", ours, 2000 * each)
+
+
+def exact_in_two_variables() -> Iterator[Row]:
+    instances = [all_designs.random_instance(seed) for seed in range(100)]
+    stacked = jax.device_put(jax.tree.map(lambda *leaves: np.array(leaves), *instances))
+    solve = jax.jit(jax.vmap(ocbag.allocation.over_all_designs))
+    (ours,) = in_turns(timed(lambda: jax.block_until_ready(solve(*stacked))), repeats=3)
+    theirs = seconds(lambda: [all_designs.scipy_minimum(one, 1e-6) for one in instances])
+    yield faster("100 exact solves over 40 designs in 2 variables, against SciPy", ours, theirs)
+
+
+def decision() -> Iterator[Row]:
+    for size in (10_000, 100_000):
+        script = _DECISION.format(size=size)
+        taken, memory = json.loads(subprocess.check_output([sys.executable, "-c", script]))
+        what = f"One decision with gradients among {size:,} designs in 5 variables"
+        yield what, f"{taken:.2f} s, {memory:,.0f} MB", "", ""
+
+
+CASES = {case.__name__: case for case in (bowl, exact_in_two_variables, decision)}
