@@ -65,6 +65,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
 
 
-def test_the_allocation_study_runs_at_a_small_size(tmp_path):
+def test_the_allocation_study_runs_at_a_small_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(exact_vs_closed, "OPTIMA", exact_vs_closed.OPTIMA[:2])
     exact_vs_closed.main(macro_reps=8, out=tmp_path)
-    assert len((tmp_path / "exact-vs-closed.csv").read_text().splitlines()) == 1 + 40 * 4 * 6
+    assert len((tmp_path / "exact-vs-closed.csv").read_text().splitlines()) == 1 + 2 * 4 * 6

@@ -32,6 +32,9 @@ SAME_AS_CLEAN = {
     "wide": table(",".join(map(str, X[:11])), *WIDE.T),
     "wide with an index": table(",".join(map(str, ["rep", *X[:11]])), range(4), *WIDE.T),
 }
+SAME_AS_CLEAN["wide with decimal commas"] = (
+    SAME_AS_CLEAN["wide with an index"].replace(",", ";").replace(".", ",")
+)
 
 
 @pytest.fixture(autouse=True)
@@ -169,3 +172,9 @@ def test_a_missing_package_and_a_strange_file_name_get_plain_lines(folder):
         PYTHONIOENCODING="cp1252",
     )
     assert "\\u904b" in output_of(process)
+
+
+def test_a_row_of_totals_in_a_wide_table_is_not_taken_for_runs(folder):
+    (folder / "runs.csv").write_text(SAME_AS_CLEAN["wide with an index"] + "Total" + ",9" * 11)
+    result = command("next runs.csv")
+    assert result.exit_code and "line 6: the row 'Total' is not a run" in result.output

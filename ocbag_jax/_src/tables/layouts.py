@@ -63,7 +63,8 @@ def find_layout(
         if score > closest_score and (score[0] or not is_comment):
             closest, closest_score = Layout("runs", header, designs), score
         # Only the first line that has several cells can head a wide table: the rest look alike.
-        if wide is None and not variables and len(keys) > 1:
+        first = wide is None or (not wide.designs and wide.header.line == header.line)
+        if first and not variables and len(keys) > 1:
             columns = _wide_columns(header, labels)
             if columns or not (is_comment or header.separator == " " or not all(keys[1:])):
                 wide = Layout("wide", header, columns)

@@ -1,6 +1,7 @@
 """Read the results of an outside simulator from a table. docs/tables.md has the rules."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -24,6 +25,10 @@ from ocbag_jax._src.tables.layouts import (
 from ocbag_jax._src.tables.rows import Block, Wanted, decimal_mark, read_blocks
 
 _SHOWN_LINES = 10
+_STATISTIC = re.compile(
+    r'^[ "]*((?:grand |sub)?total|sum|mean|average|avg|median|sd|std|stdev|min|max|count)\b',
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 class Runs(NamedTuple):
@@ -163,6 +168,9 @@ def _summaries(located: Located, columns: np.ndarray, lines: np.ndarray) -> Runs
 def _read_wide(text: str, layout: Layout, names: Columns, matching: _Matching) -> Runs | None:
     header = layout.header
     blocks = read_blocks(text, header, Wanted(layout.designs, first_is_number=False))
+    for found in _STATISTIC.finditer(text):
+        if (line := text.count("\n", 0, found.start()) + 1) > header.line:
+            raise TableError(f"line {line}: the row {found[1]!r} is not a run. Delete it.")
     if not blocks and len(layout.designs) < 4 and all(map(csv_numbers.is_number, layout.designs)):
         raise _may_be_data(header)
     if not blocks:
