@@ -6,6 +6,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from ocbag_jax._src.compiler.programs import release_programs_if_crowded
+
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
@@ -41,3 +43,9 @@ def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
     longest = ("test_docs", "test_spline", "test_examples", "test_studies", "test_policies")
     items.sort(key=lambda item: item.path.stem not in longest)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Tests of the pure layer compile outside the drivers, which would otherwise see to this."""
+    release_programs_if_crowded()

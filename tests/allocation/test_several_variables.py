@@ -121,7 +121,7 @@ def test_an_optimiser_that_cannot_be_driven_is_told_what_it_must_offer():
         return updates, state
 
     comparison = allocation.Comparison(best=0.2, rivals=[0.0, 0.4], gaps=[0.052, 0.028])
-    with pytest.raises(TypeError, match="at most the extra arguments"):
+    with pytest.raises(TypeError, match="at most the arguments value"):
         allocation.exact(
             [-1, 1],
             comparison,

@@ -9,6 +9,7 @@ import inspect
 import numbers
 import sys
 import textwrap
+import tokenize
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any, NamedTuple
@@ -111,7 +112,7 @@ def _source(owner: Any) -> ast.Module | None:
     try:
         text = inspect.getsource(owner if inspect.isroutine(owner) else type(owner))
         return ast.parse(textwrap.dedent(text))
-    except (OSError, SyntaxError, TypeError):
+    except (OSError, SyntaxError, TypeError, tokenize.TokenError):
         return None
 
 
