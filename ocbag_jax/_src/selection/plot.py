@@ -4,7 +4,6 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.collections import Collection
 
 from ocbag_jax._src.designs.listing import coordinates_of, describe, variables_of, varying_columns
 from ocbag_jax._src.designs.table import Variable
@@ -22,6 +21,7 @@ from ocbag_jax._src.selection.findings import Findings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.collections import Collection
     from matplotlib.figure import Figure
 
 _MOST_NAMES = 60  # shown, the closest to the selection first
