@@ -1,6 +1,8 @@
 """How often a confirmed stop is right, on simulators that break the default policy's model."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated
@@ -36,36 +38,51 @@ def cases(seeds: int) -> None:
     print_table(["case", "right", "wrong, sure and silent", "median spent"], rows)
 
 
-def selections(simulators: list, positions: np.ndarray, units: np.ndarray, budgets, block: int):
-    """For each simulator and budget: whether the pick is right, its PCS, and whether it stopped."""
+def select_once(simulator, key: jax.Array, positions: np.ndarray, units: np.ndarray, budgets):
+    """For each budget: whether the pick is right, its PCS, and the replications spent."""
     points = positions.reshape(len(positions), -1)
     policy = ocbag.SplineOCBAG() if positions.ndim == 1 else ocbag.KrigingOCBAG()
 
-    def one(simulator: scalar.RandomSimulator, key: jax.Array):
-        def simulate(x: jax.Array, key: jax.Array):
-            index = jnp.argmin(jnp.sum((points - x / units) ** 2, axis=1))
-            value, slope = simulator.replicate(index, key)
-            return value, slope / units
+    def simulate(x: jax.Array, key: jax.Array):
+        index = jnp.argmin(jnp.sum((points - x / units) ** 2, axis=1))
+        value, slope = simulator.replicate(index, key)
+        return value, slope / units
 
-        problem = ocbag.Problem.from_simulator(simulate, positions * units)
-        run = ocbag.rollout(
-            problem, policy, key, np.array(budgets), confidence=0.95, tolerance=scalar.TOLERANCE
-        )
-        right = simulator.mean[run.recommendation.best_index] <= scalar.TOLERANCE
-        right &= run.recommendation.best_index >= 0
-        return right, run.recommendation.pcs, run.state.spent < np.array(budgets)
+    problem = ocbag.Problem.from_simulator(simulate, positions * units)
+    run = ocbag.rollout(
+        problem, policy, key, np.array(budgets), confidence=0.95, tolerance=scalar.TOLERANCE
+    )
+    best = run.recommendation.best_index
+    right = (best >= 0) & (simulator.mean[best] <= scalar.TOLERANCE)
+    return right, run.recommendation.pcs, run.state.spent
+
+
+def in_blocks(select: Callable, simulators: list, block: int, *example) -> Callable:
+    """Compile `select(simulator, key, *example)` into a function that runs it on every simulator."""
 
     def inputs(first: int):
         chosen = [simulators[(first + n) % len(simulators)] for n in range(block)]
         stacked = jax.tree.map(lambda *fields: jnp.asarray(np.stack(fields)), *chosen)
         return stacked, jax.random.split(jax.random.key(first), block)
 
-    program = jax.jit(jax.vmap(one)).lower(*inputs(0)).compile(cpu_options(FOR_STUDIES))
-    with ThreadPoolExecutor(num_cores()) as pool:
-        blocks = pool.map(
-            lambda first: jax.device_get(program(*inputs(first))), range(0, len(simulators), block)
-        )
-        return [np.concatenate(column)[: len(simulators)] for column in zip(*blocks, strict=True)]
+    batched = jax.jit(jax.vmap(select, (0, 0, *[None] * len(example))))
+    program = batched.lower(*inputs(0), *example).compile(cpu_options(FOR_STUDIES))
+
+    def run(*shared) -> list[np.ndarray]:
+        with ThreadPoolExecutor(num_cores()) as pool:
+            blocks = pool.map(
+                lambda first: jax.device_get(program(*inputs(first), *shared)),
+                range(0, len(simulators), block),
+            )
+            return [np.concatenate(part)[: len(simulators)] for part in zip(*blocks, strict=True)]
+
+    return run
+
+
+def selections(simulators: list, positions: np.ndarray, units: np.ndarray, budgets, block: int):
+    select = functools.partial(select_once, positions=positions, units=units, budgets=budgets)
+    right, pcs, spent = in_blocks(select, simulators, block)()
+    return right, pcs, spent < np.array(budgets)
 
 
 def tabulate(groups: dict[str, list], outcomes: list, shapes: tuple[str, ...]) -> list[np.ndarray]:

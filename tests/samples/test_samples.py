@@ -64,7 +64,7 @@ def test_scatter_drawn_for_pooling_sums_to_the_right_chi_square(counts):
 
     def pooled(key, counts):
         plan = ocbag.Plan(jnp.arange(3), counts)
-        drawn = problem.simulator.draw_pooled(plan, variates.Stream.of(key), True)
+        drawn = problem.simulator.draw_pooled(plan, plan.size, variates.Stream.of(key), True)
         return drawn.value_scatter.sum() / 4, drawn.gradient_scatter.sum() / 0.25
 
     keys = jax.random.split(jax.random.key(0), 20_000)

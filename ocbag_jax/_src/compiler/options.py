@@ -14,6 +14,8 @@ FOR_STUDIES: dict[str, object] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of a loop's carry
+    # YNNPACK is quick at products, but its reductions took half of a kriging study.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_backend_optimization_level": 1,  # compiles sooner, and runs as fast
 }
 
@@ -28,7 +30,8 @@ _CROWDED = 0.7
 
 def cpu_options(options: dict[str, object]) -> dict[str, object]:
     """Those that this release of XLA knows. None is needed for a right answer."""
-    return dict(filter(_is_known, options.items()))
+    every = tuple(options.items())
+    return dict(every if _are_known(*every) else filter(_are_known, every))
 
 
 def memory_maps_are_crowded() -> bool:
@@ -45,10 +48,10 @@ def memory_maps_are_crowded() -> bool:
 
 
 @functools.cache
-def _is_known(option: tuple[str, object]) -> bool:
+def _are_known(*options: tuple[str, object]) -> bool:
     number = jax.device_put(np.int32(0), jax.local_devices(backend="cpu")[0])
     try:
-        jax.jit(lambda x: x).lower(number).compile(dict([option]))  # type: ignore[list-item]
+        jax.jit(lambda x: x).lower(number).compile(dict(options))  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return False
     return True

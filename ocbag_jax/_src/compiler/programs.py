@@ -19,6 +19,7 @@ from pathlib import Path
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ocbag_jax._src.base import checks
@@ -69,10 +70,9 @@ def release_programs_if_crowded() -> None:
         gc.collect()
 
 
-def _start(
-    function: Function, small: bool, structure: jax.tree_util.PyTreeDef, shapes: tuple
-) -> Future:
-    on_cpu, done = jax.default_backend() == "cpu", Future[Function]()
+def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple) -> Future:
+    """Tracing stays in this thread, which holds the user's settings. The rest goes to another."""
+    on_cpu, wide = jax.default_backend() == "cpu", checks.float_dtype().itemsize == 8
     storable = (
         on_cpu
         and jax.process_count() == 1
@@ -81,19 +81,20 @@ def _start(
     )
     folder = cache_folder() if storable else None
     name = _entry_name(function, small, structure, shapes) if folder else ""
-    if folder and (program := _loaded(read_entry(folder, name))):
-        done.set_result(program)
-        return done
 
-    # Tracing stays in this thread, which holds the user's settings.
-    flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-    lowered = flat.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
-    options = cpu_options(FOR_DECISIONS if small else FOR_STUDIES) if on_cpu else None
-    wide = checks.float_dtype().itemsize == 8
+    def lower() -> jax.stages.Lowered:
+        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+        return flat.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
 
-    def compile_and_store() -> Function:
+    content = read_entry(folder, name) if folder else None
+    lowered = None if content else lower()
+
+    def load_or_compile() -> Function:
         with jax.enable_x64(wide):
-            program = lowered.compile(options)  # type: ignore[arg-type]
+            if program := _loaded(content):
+                return program
+            options = cpu_options(FOR_DECISIONS if small else FOR_STUDIES) if on_cpu else None
+            program = (lowered or lower()).compile(options)  # type: ignore[arg-type]
             # One that came from JAX's own cache cannot be stored a second time.
             if folder and not jax.config.values["jax_compilation_cache_dir"]:
                 with contextlib.suppress(Exception):
@@ -102,7 +103,7 @@ def _start(
 
     thread = ThreadPoolExecutor(1)
     try:
-        return thread.submit(compile_and_store)
+        return thread.submit(load_or_compile)
     finally:
         thread.shutdown(wait=False)
 
@@ -120,7 +121,7 @@ def _loaded(content: bytes | None) -> Function | None:
         return None
 
 
-def _is_ours(structure: jax.tree_util.PyTreeDef) -> bool:
+def _is_ours(structure: PyTreeDef) -> bool:
     node = structure.node_data()
     own = node is None or node[0].__module__.partition(".")[0] in ("builtins", "ocbag_jax")
     return own and all(map(_is_ours, structure.children()))

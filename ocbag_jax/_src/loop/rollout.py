@@ -144,7 +144,7 @@ def run_to_each(
         elif keep_table:
             drawn = simulator.draw(located, noise, gradients, vectorise=False)
         else:
-            drawn = simulator.draw_pooled(located, noise, gradients)
+            drawn = simulator.draw_pooled(located, size, noise, gradients)
         state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
         assessed = supervisor.assess(state) if supervisor else None
         return _Run(state, run.scheduled + size, run.round + 1, assessed)

@@ -18,6 +18,8 @@ from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import degrees_of_freedom
 
+SCEPTICAL_ODD = 2.0  # a factor on the prior of an odd design, for the decision to stop
+
 
 class ModelEstimate(NamedTuple):
     """What a model of the mean says, before any design is allowed to stand apart from it."""
@@ -38,7 +40,8 @@ class ModelEstimate(NamedTuple):
         mean, variance = mixed(fit, odd)
         best = jnp.argmin(mean).astype(jnp.int32)
         pcs = pcs_with_odd_designs(fit, odd, best, self.pcs, tolerance)
-        sceptical = pcs_with_odd_designs(fit, odd, best, self.sceptical_pcs, tolerance)
+        suspected = weigh_odd_designs(fit, SCEPTICAL_ODD)
+        sceptical = pcs_with_odd_designs(fit, suspected, best, self.sceptical_pcs, tolerance)
         stopping = jnp.minimum(allow_for_repeated_looks(sceptical), pcs)
 
         # The fit's correlations do not hold for a design that is odd or penalised.

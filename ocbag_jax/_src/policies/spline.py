@@ -88,7 +88,7 @@ class SplineOCBAG(Policy):
         data = self._data(state)
         models = data.models()
         reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
-        levels = np.array(ROUGHNESS_QUANTILES, reached.dtype)
+        levels = jnp.asarray(ROUGHNESS_QUANTILES, reached.dtype)
         typical = take(models, jnp.sum(reached[None] < levels[:, None], axis=1))
         rest = size - jnp.sum(exploring, dtype=size.dtype)
         return Plan.over_all(place(data, typical, exploring, rest, state.tolerance / data.unit))

@@ -50,13 +50,22 @@ class GaussianSimulator(Simulator):
     def draw(self, plan: Plan, stream: Stream, gradients: bool, vectorise: bool) -> Summary:
         return self._draw_slots(plan, functools.partial(_standard_summary, stream), gradients)
 
-    def draw_pooled(self, plan: Plan, stream: Stream, gradients: bool) -> Summary:
+    def draw_pooled(
+        self, plan: Plan, size: Int[Array, ""], stream: Stream, gradients: bool
+    ) -> Summary:
         uneven = np.ndim(self.value_sd) or np.ndim(self.gradient_sd)
         if uneven or self.correlation is not None or self.partials is not None:
-            return super().draw_pooled(plan, stream, gradients)
+            return super().draw_pooled(plan, size, stream, gradients)
         # With one noise level the slots' scatters sum to one chi-square, so draw that alone.
         dof = total(each(degrees_of_freedom, plan.counts))
-        whole = _standard_summary(stream, np.uint32(len(plan.index)), dof + 1, 0)
+        pooled = functools.partial(_standard_summary, stream, np.uint32(len(plan.index)))
+        # Both give the same numbers. The first leaves out the draws that only a small batch needs.
+        whole = jax.lax.cond(
+            size - len(plan.index) > variates.SERIES_FROM_DOF + 1,
+            lambda count: pooled(count, 0, large=True),
+            lambda count: pooled(count, 0),
+            dof + 1,
+        )
 
         def noise(slot: Array, count: Array, channel: ArrayLike) -> Summary:
             share = ratio(degrees_of_freedom(count).astype(whole.value_scatter.dtype), dof)
@@ -150,7 +159,9 @@ def _in_channel(draw: ArrayLike, channel: ArrayLike) -> Array:
     return jnp.asarray(draw).astype(jnp.uint32) + jnp.asarray(channel, jnp.uint32) * _CHANNEL_STRIDE
 
 
-def _standard_summary(stream: Stream, slot: ArrayLike, count: Array, channel: ArrayLike) -> Summary:
+def _standard_summary(
+    stream: Stream, slot: ArrayLike, count: Array, channel: ArrayLike, large: bool = False
+) -> Summary:
     """The summary of `count` pairs of independent standard normals.
 
     The two means, the two scatters and the sample correlation are mutually independent, so the
@@ -161,7 +172,7 @@ def _standard_summary(stream: Stream, slot: ArrayLike, count: Array, channel: Ar
         return stream.bits(_in_channel(slot * _DRAWS_IN_A_SLOT + draw, channel))
 
     def chi_square(draw: int, dof: Array) -> Array:
-        return variates.chi_square((*bits(draw), *bits(draw + 1)), dof)
+        return variates.chi_square((*bits(draw), *bits(draw + 1)), dof, large)
 
     first, second = map(variates.normal, bits(0))
     stderr = jax.lax.rsqrt(jnp.maximum(count, 1).astype(first.dtype))

@@ -8,15 +8,17 @@ program compiled for the old one.
 import hashlib
 import itertools
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from ocbag_jax._src.base import checks
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 # Part of the key of JAX's own caches, so that an inner `jit` or loop body is traced afresh too.
 _TRACE_NUMBER = jax.make_user_context(0)
@@ -26,7 +28,7 @@ _trace_numbers = itertools.count(1)
 class Program:
     """The static part of a traced function. Its numbers are passed in, so that they may vary."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: jax.tree_util.PyTreeDef) -> None:
+    def __init__(self, jaxpr: "Jaxpr", outputs: jax.tree_util.PyTreeDef) -> None:
         self._jaxpr, self._outputs = jaxpr, outputs
         inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]  # type: ignore[attr-defined]
         text = jax.jit(self._flat, keep_unused=True).lower(*inputs).as_text()
@@ -56,6 +58,8 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tu
     Those are the arrays that it closes over and the floats at its top level. So closures that
     differ only in such numbers share one compiled program.
     """
+    from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
+
     with _TRACE_NUMBER(next(_trace_numbers)):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr, numbers = closed.jaxpr, list(closed.consts)

@@ -70,8 +70,13 @@ class Simulator:
 
         return _repeat(add_chunk, ends[-1], width)
 
-    def draw_pooled(self, plan: Plan, stream: Stream, gradients: bool) -> Summary:
-        """`draw` under `vmap`, for a caller that reads only the sum of the slots' scatters."""
+    def draw_pooled(
+        self, plan: Plan, size: Int[Array, ""], stream: Stream, gradients: bool
+    ) -> Summary:
+        """`draw` under `vmap`, for a caller that reads only the sum of the slots' scatters.
+
+        `size` is the plan's. It comes apart, since it is often the same for every run.
+        """
         return self.draw(plan, stream, gradients, vectorise=False)
 
     def draw_numbered(

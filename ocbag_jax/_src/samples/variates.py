@@ -31,7 +31,7 @@ _CUBE_ROOT_SERIES = (
     (1 / 315, 2 / 7, 134 / 105, 121 / 105),
     (301 / 28800, -1519 / 28800, -3641 / 3200, -79349 / 28800),
 )
-_SERIES_FROM_DOF = 8
+SERIES_FROM_DOF = 8
 
 # Giles's (2012) single-precision polynomials for the inverse error function, highest power first.
 _ERF_INV_CENTRE = (
@@ -106,18 +106,21 @@ def normal(bits: Bits) -> Float[Array, "*n"]:
     return once(math.sqrt(2) * x * jnp.where(w < 5, centre, tails))
 
 
-@jax.jit
-def chi_square(bits: tuple[Bits, Bits, Bits, Bits], dof: Array) -> Float[Array, "*n"]:
+@functools.partial(jax.jit, static_argnames="large")
+def chi_square(
+    bits: tuple[Bits, Bits, Bits, Bits], dof: Array, large: bool = False
+) -> Float[Array, "*n"]:
     """A chi-square variate with integer `dof`, and 0 when that is not positive.
 
     Below 8 degrees of freedom it is exact: two for each exponential and one for a squared normal.
-    From 8 on it inverts the distribution function, to within 1e-5 in probability.
+    From 8 on it inverts the distribution function, to within 1e-5 in probability. `large` promises
+    that `dof` is at least 8.
     """
     z = normal(bits[0])
     product = math.prod(jnp.where(dof >= 2 * pair, uniform(bits[pair]), 1) for pair in (1, 2, 3))
     few = jnp.where((dof > 0) & (dof & 1 == 1), z * z, 0) - 2 * jnp.log(product)
-    many = chi_square_quantile(z, jnp.maximum(dof, _SERIES_FROM_DOF).astype(z.dtype))
-    return once(jnp.where(dof < _SERIES_FROM_DOF, few, many))
+    many = chi_square_quantile(z, jnp.maximum(dof, SERIES_FROM_DOF).astype(z.dtype))
+    return once(many if large else jnp.where(dof < SERIES_FROM_DOF, few, many))
 
 
 def chi_square_quantile(z: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float[Array, "*n"]:

@@ -136,5 +136,5 @@ def filter_all(
 
 def sceptical_weights(scores: Float[Array, " models"]) -> Float[Array, " models"]:
     """The posterior of the models for one who seldom expects a quadratic, and often a kink."""
-    odds = np.append(SCEPTICAL_QUADRATIC, np.where(SHAPES[1:] == KINKED, SCEPTICAL_KINK, 1))
-    return jax.nn.softmax(scores + np.log(odds).astype(scores.dtype))
+    odds = jnp.where(SHAPES == KINKED, SCEPTICAL_KINK, 1).astype(scores.dtype)
+    return jax.nn.softmax(scores + jnp.log(odds.at[0].set(SCEPTICAL_QUADRATIC)))
