@@ -54,19 +54,17 @@ def realised(dimension: int, macro_reps: int, seed: int) -> list[dict]:
 def saving(dimension: int, macro_reps: int, seed: int) -> float:
     """Values that OCBAG needs, over runs with gradients, to match those 100 runs' PCS.
 
-    From values alone it is the same rule, with gradients too noisy to count.
+    From values alone it is OSD in one variable, where OCBAG's two supports would not do. In more,
+    it is the same rule with gradients too noisy to count.
     """
     runs = np.geomspace(100, 3200, 6).astype(int)
-    with_gradients, alone = (
-        ocbag.estimate_pcs(
-            problems.random_bowl(dimension, LEVELS[dimension], ratio),
-            POLICIES["closed"],
-            runs,
-            macro_reps,
-            seed,
-        ).pcs
-        for ratio in (1.0, 1e-6)
-    )
+
+    def pcs(policy: ocbag.Policy, variance_ratio: float) -> np.ndarray:
+        bowl = problems.random_bowl(dimension, LEVELS[dimension], variance_ratio)
+        return ocbag.estimate_pcs(bowl, policy, runs, macro_reps, seed).pcs
+
+    with_gradients = pcs(POLICIES["closed"], 1.0)
+    alone = pcs(ocbag.OSD() if dimension == 1 else POLICIES["closed"], 1e-6)
     needed = np.interp(with_gradients[0], np.maximum.accumulate(alone), np.log(runs), right=np.nan)
     return float(np.exp(needed) / runs[0])
 

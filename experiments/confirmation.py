@@ -22,7 +22,7 @@ from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
 from ocbag_jax._src.studies.blocks import num_cores
 
 PARTS = ("cases", "scalar", "vector")
-FIRST_SEED = 100_000  # the policies' constants were chosen on seeds below 2,000
+FIRST_SEED = 200_000  # the policies' constants were chosen on seeds below 4,000
 BUDGETS = (100, 300, 1000, 20_000)  # the short ones fill the reliability diagram
 
 
@@ -58,7 +58,7 @@ def select_once(simulator, key: jax.Array, positions: np.ndarray, units: np.ndar
 
 
 def in_blocks(select: Callable, simulators: list, block: int, *example) -> Callable:
-    """Compile `select(simulator, key, *example)` into a function that runs it on every simulator."""
+    """Compile `select(simulator, key, *example)` into a function that runs every simulator."""
 
     def inputs(first: int):
         chosen = [simulators[(first + n) % len(simulators)] for n in range(block)]

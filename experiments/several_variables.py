@@ -27,11 +27,15 @@ def main(
     macro_reps: int = 400,
     seed: int = 0,
 ) -> None:
-    """Print each policy's PCS and opportunity cost at budgets of 300 and 1,000."""
+    """Print each policy's PCS and opportunity cost at budgets of 300 and 1,000.
+
+    OCBAG is quick, and gets five times the macro-replications.
+    """
     rows = []
     for name in problem or PROBLEMS:
         for label in policy or POLICIES:
-            study = PROBLEMS[name](), POLICIES[label], [300, 1000], macro_reps, seed
+            size = macro_reps * (5 if label == "OCBAG" else 1)
+            study = PROBLEMS[name](), POLICIES[label], [300, 1000], size, seed
             curve = ocbag.estimate_pcs(*study)
             pcs = " / ".join(f"{p:.3f}" for p in curve.pcs)
             cost = " / ".join(f"{c:.4f}" for c in curve.opportunity_cost)

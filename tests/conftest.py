@@ -7,9 +7,18 @@ import pytest
 from hypothesis import settings
 
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
+from tests.support import CORES
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def keep_to_one_core():
+    """When every core has a worker, XLA's threads would only spin against the other workers."""
+    if CORES and int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)) == len(CORES):
+        os.sched_setaffinity(
+            0, {CORES[int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(CORES)]}
+        )
 
 
 def pytest_configure(config):
@@ -17,11 +26,12 @@ def pytest_configure(config):
 
     It is a fresh one, unless the environment names a cache to keep between runs.
     """
+    keep_to_one_core()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
-    # Compiling is most of the tests' time. Studies set their own options, and keep them.
+    # Compiling is most of the tests' time. This quarters it, and programs run twenty times slower.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -31,6 +41,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     # Workers may race to read an entry that another is writing; JAX then compiles it again.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a long study: compile it as users get it."""
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture

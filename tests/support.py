@@ -14,6 +14,7 @@ from ocbag_jax import policies
 ROOT = Path(__file__).parent.parent
 DESIGNS = np.linspace(-1, 1, 11)  # shared, so that tests share compiled programs
 BEST = 6
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 POLICIES = {
     "OCBAG": ocbag.OCBAG(),
@@ -47,7 +48,7 @@ def assert_same_rate(first, second, first_size, second_size=np.inf, slack=0.0):
 
 def start_python(*arguments, cwd=ROOT, **environment):
     path = str(ROOT)
-    return subprocess.Popen(
+    process = subprocess.Popen(
         [sys.executable, "-W", "error::DeprecationWarning", *map(str, arguments)],
         cwd=cwd,
         env=os.environ | {"PYTHONPATH": path} | environment,
@@ -55,6 +56,9 @@ def start_python(*arguments, cwd=ROOT, **environment):
         stderr=subprocess.PIPE,
         text=True,
     )
+    if CORES:  # all of them, so that blocks are also tested side by side
+        os.sched_setaffinity(process.pid, CORES)
+    return process
 
 
 def output_of(process):

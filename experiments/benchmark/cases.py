@@ -1,5 +1,7 @@
 """The benchmarks. Each yields rows of the table."""
 
+import compileall
+import dataclasses
 import functools
 import importlib.util
 import os
@@ -7,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -54,6 +56,24 @@ def scaling() -> Iterator[Row]:
         "Exact shares, against the closed form": {"allocation": "exact"},
     }.items():
         yield slower(what, *in_turns(experiment_2(**change), experiment_2()))
+
+
+def scaling_of_other_policies() -> Iterator[Row]:
+    names = ocbag.Problem.from_function(lambda name: ord(name) / 7, list("abcdefghij"), 1)
+    for problem, policy, budget, size in [
+        (problems.random_bowl(2, 7), ocbag.KrigingOCBAG(use_gradients=False), 300, 32),
+        (names, ocbag.policies.TopTwo(), 200, 4096),
+    ]:
+
+        def study(budget: int, size: int, pair: tuple = (problem, policy)) -> Callable[[], float]:
+            return timed(lambda: ocbag.estimate_pcs(*pair, [budget], size, progress=False))
+
+        base, longer, more = in_turns(
+            study(budget, size), study(10 * budget, size), study(budget, 10 * size), repeats=3
+        )
+        name = type(policy).__name__
+        yield slower(f"{name}: ten times the budget", longer, base)
+        yield slower(f"{name}: ten times the macro-replications", more, base)
 
 
 def footprint() -> Iterator[Row]:
@@ -126,22 +146,36 @@ def kn() -> Iterator[Row]:
         return
     from sim_tools.ovs import indifference_zone, toy_models
 
-    means, size = np.append(0.0, np.full(9, 0.5)), 200
+    means, size = np.append(0.0, np.full(9, 0.5)), 1000
     problem = ocbag.Problem.from_function(lambda x: 0.5 * (x > 0), np.arange(10.0), 1)
+    # A rival that trails by just the tolerance counts as wrong here.
+    problem = dataclasses.replace(problem, regrets=2 * means)
     np.random.seed(0)  # noqa: NPY002 - sim-tools draws from NumPy's global generator
 
-    def their_runs() -> None:
-        for _ in range(size):
-            model = toy_models.custom_gaussian_model(100 + means, np.ones(10))
-            indifference_zone.KN(model, 10, delta=0.5, n_0=10, obj="min").solve()
+    def their_run() -> tuple[bool, int]:
+        model = toy_models.custom_gaussian_model(100 + means, np.ones(10))
+        procedure = indifference_zone.KN(model, 10, delta=0.5, n_0=10, obj="min")
+        return procedure.solve()[0] == 0, procedure._allocations.sum()
 
-    study = problem, ocbag.KN(initial=10), [100_000], 50 * size
-    ours = timed(lambda: ocbag.estimate_pcs(*study, confidence=0.95, tolerance=0.5, progress=False))
+    def our_study() -> ocbag.Curve:
+        study = problem, ocbag.policies.KN(initial=10), [100_000], 25 * size
+        return ocbag.estimate_pcs(*study, confidence=0.95, tolerance=0.5, progress=False)
+
+    runs: list[tuple[bool, int]] = []
+    theirs = seconds(lambda: runs.extend(their_run() for _ in range(size)))
     yield faster(
-        "200 macro-replications of KN, against sim-tools",
-        in_turns(ours, repeats=3)[0] / 50,
-        seconds(their_runs),
+        "1,000 macro-replications of KN, against sim-tools",
+        in_turns(timed(our_study), repeats=3)[0] / 25,
+        theirs,
     )
+    curve, (pcs, spent), errors = our_study(), np.mean(runs, 0), np.std(runs, 0) / size**0.5
+    yield (
+        "Their PCS",
+        f"{curve.pcs[0]:.3f} ± {curve.stderr[0]:.3f}",
+        f"{pcs:.3f} ± {errors[0]:.3f}",
+        "",
+    )
+    yield "Their mean spend", f"{curve.spent[0]:.0f}", f"{spent:.0f} ± {errors[1]:.0f}", ""
 
 
 def spline() -> Iterator[Row]:
@@ -193,10 +227,13 @@ def first_select() -> Iterator[Row]:
         "two variables": "lambda x, rng: (x['a'] - 2) ** 2 + x['b'] + rng.normal(), "
         "ocbag.grid(a=range(5), b=range(5))",
     }
+    compileall.compile_dir(Path(ocbag.__file__).parent, quiet=1)  # as pip does on installing
     for name, problem in selections.items():
         with tempfile.TemporaryDirectory() as folder:
 
-            def process(code: str) -> float:
+            def process(code: str, empty: bool = False) -> float:
+                for entry in Path(folder).iterdir() if empty else ():
+                    entry.unlink()
                 settings = os.environ | {"OCBAG_CACHE": folder}
                 return seconds(
                     lambda: subprocess.check_call([sys.executable, "-c", code], env=settings)
@@ -205,8 +242,8 @@ def first_select() -> Iterator[Row]:
             script = (
                 f"import ocbag_jax as ocbag; ocbag.select(ocbag.Problem.from_callable({problem}))"
             )
-            cold = process(script)
-            warm, importing = in_turns(
+            cold, warm, importing = in_turns(
+                functools.partial(process, script, empty=True),
                 functools.partial(process, script),
                 functools.partial(process, "import jax"),
                 repeats=3,
@@ -253,7 +290,7 @@ def command() -> Iterator[Row]:
 CASES = {
     case.__name__: case
     for case in (
-        *(engine, scaling, footprint, queue, exact, ocba, kn, spline),
+        *(engine, scaling, scaling_of_other_policies, footprint, queue, exact, ocba, kn, spline),
         *(overhead, first_select, command),
     )
 }

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 
 import ocbag_jax as ocbag
-from ocbag_jax._src.compiler import programs
+from ocbag_jax._src.compiler import options, programs
 from ocbag_jax._src.display import progress
 from ocbag_jax._src.storage import cache
 from tests.support import output_of, start_python
@@ -89,3 +89,9 @@ print(jax.sharding.get_abstract_mesh().axis_names)
         "0",
         "1.0",
     ] * 2 + ["('x',)"]
+
+
+def test_the_users_own_xla_flags_are_not_overruled(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    asked = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512, "no_such": 1}
+    assert options.cpu_options(asked) == {"xla_cpu_prefer_vector_width": 512}

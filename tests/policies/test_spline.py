@@ -46,7 +46,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_it_converges_and_its_claims_hold(name):
+def test_it_converges_and_its_claims_hold(name, optimised):
     budgets = [30, 100, 300, 1000, 50_000]
     curve = ocbag.estimate_pcs(HARD[name], None, budgets, 512, reported=True)
     assert curve.pcs[-1] > 0.99
@@ -56,7 +56,7 @@ def test_it_converges_and_its_claims_hold(name):
 
 
 @pytest.mark.parametrize("name", ["quadratic", "kink", "lopsided kink"])
-def test_it_is_right_when_it_stops_with_confidence(name):
+def test_it_is_right_when_it_stops_with_confidence(name, optimised):
     curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 1024, confidence=0.95)
     assert curve.stopped_early[0] > 0.99
     assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 1024)

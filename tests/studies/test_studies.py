@@ -33,7 +33,9 @@ REFERENCE = [
 
 
 @pytest.mark.parametrize(("line", "budget", "expected"), REFERENCE, ids=str)
-def test_the_papers_experiments_match_the_reference(line, budget, expected):
+def test_the_papers_experiments_match_the_reference(line, budget, expected, request):
+    if line.experiment > 1:
+        request.getfixturevalue("optimised")
     policy = EXPERIMENTS[line.experiment].policies[line.policy]
     curve = ocbag.estimate_pcs(line.problem(), policy, [budget])
     assert_same_rate(curve.pcs[0], expected, 10_000, 10_000)
@@ -54,8 +56,11 @@ def test_the_figure_command_writes_tidy_numbers(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["OCBAG", "OSD", "OCBA", "Spline"])
-def test_pcs_in_float32_does_not_depend_on_units_or_origins(name):
-    size = 512 if name == "Spline" else 4096
+def test_pcs_in_float32_does_not_depend_on_units_or_origins(name, request):
+    size, study = 4096, {"budgets": [100]}
+    if name == "Spline":  # in the shape of test_spline's studies, whose program it then shares
+        request.getfixturevalue("optimised")
+        size, study = 512, {"budgets": [60, 70, 80, 90, 100], "reported": True}
 
     def pcs(shift=0.0, width=1.0, scale=1.0, level=0.0):
         problem = Problem.from_function(
@@ -64,7 +69,7 @@ def test_pcs_in_float32_does_not_depend_on_units_or_origins(name):
             scale,
             scale / width,
         )
-        return ocbag.estimate_pcs(problem, POLICIES[name], [100], size).pcs
+        return ocbag.estimate_pcs(problem, POLICIES[name], macro_reps=size, **study).pcs[-1]
 
     usual, extremes = pcs(), (1e-6, 1e6)
     changes = [{"shift": 1000}, {"level": 1000}, {"level": -1000}]
@@ -119,7 +124,7 @@ def test_a_sweep_compiles_each_policy_once_and_pairs_its_differences(tmp_path):
     settings = {"variance_ratio": [0.5, 2], "gradient_cost": [0, 1]}
     policies = {"counted": Counted(), "same": OCBAG(), "OSD": ocbag.OSD()}
     table = ocbag.sweep(problems.random_quadratic, policies, [100], 4096, parameters=settings)
-    ocbag.estimate_pcs(problems.random_quadratic(variance_ratio=9), Counted(), [777], 5000, seed=3)
+    ocbag.estimate_pcs(problems.random_quadratic(variance_ratio=9), Counted(), [777], 4000, seed=3)
     assert len(traces) == 1
     first, same, osd = table.rows[:3]
     assert (len(table.rows), same["difference"], same["difference_stderr"]) == (12, 0, 0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from pathlib import Path
 
 import jax
@@ -29,8 +30,12 @@ _CROWDED = 0.7
 
 
 def cpu_options(options: dict[str, object]) -> dict[str, object]:
-    """Those that this release of XLA knows. None is needed for a right answer."""
-    every = tuple(options.items())
+    """Those that this release of XLA knows, and that the user's `XLA_FLAGS` do not set.
+
+    None is needed for a right answer.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    every = tuple(option for option in options.items() if f"--{option[0]}=" not in flags)
     return dict(every if _are_known(*every) else filter(_are_known, every))
 
 
