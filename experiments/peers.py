@@ -68,8 +68,8 @@ def with_botorch(designs: np.ndarray, measure: Measure, seed: int) -> list[int]:
 
 def score(peer: Callable, problem: ocbag.Problem, seed: int) -> np.ndarray:
     """The opportunity cost at each budget."""
-    instance, regrets = problem.instance(jax.random.key(seed))
-    regrets, rng = np.asarray(regrets, float), np.random.default_rng(seed)
+    instance = problem.instance(jax.random.key(seed))
+    regrets, rng = np.asarray(instance.regrets, float), np.random.default_rng(seed)
     sd = np.broadcast_to(instance.simulator.value_sd, regrets.shape)
 
     def measure(index: int, runs: int) -> np.ndarray:

@@ -38,11 +38,12 @@ def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[
         return jnp.minimum(reach.astype(jnp.int32), whole)
 
     if len(shares) > SHORT_AXIS:
-        # A parallel sum is not monotone to the last bit.
+        # Neither a parallel sum nor vectorised arithmetic is monotone to the last bit.
         sums = jax.lax.cummax(jnp.where(shares > 0, jnp.cumsum(shares), 0))
-        return jnp.diff(edge(sums, sums[-1]), prepend=np.int32(0))
+        return jnp.diff(jax.lax.cummax(edge(sums, sums[-1])), prepend=np.int32(0))
     partial = list(itertools.accumulate(shares[row] for row in range(len(shares))))
-    edges = [jnp.zeros_like(whole), *(edge(below, partial[-1]) for below in partial[:-1]), whole]
+    inner = itertools.accumulate((edge(below, partial[-1]) for below in partial[:-1]), jnp.maximum)
+    edges = [jnp.zeros_like(whole), *inner, whole]
     return jnp.stack([high - low for low, high in itertools.pairwise(edges)])
 
 
