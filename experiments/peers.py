@@ -81,7 +81,7 @@ def score(peer: Callable, problem: ocbag.Problem, seed: int) -> np.ndarray:
 
 def main(
     problem: Annotated[list[str] | None, typer.Option(help=f"Any of {tuple(PROBLEMS)}.")] = None,
-    macro_reps: int = 20,
+    macro_reps: int = 12,
 ) -> None:
     """Print each one's opportunity cost at budgets of 300 and 1,000, and its CPU time."""
     rows = []

@@ -87,7 +87,7 @@ def score(policy: LearnedPolicy, macro_reps: int, seed: int) -> None:
 def main(
     steps: int = 300,
     runs: Annotated[int, typer.Option(help="Relaxed selections of each kind in a step.")] = 256,
-    macro_reps: int = 100_000,
+    macro_reps: int = 50_000,
     seed: int = 0,
     write: Annotated[
         Path | None, typer.Option(help="Write the weights as a Python module.")
