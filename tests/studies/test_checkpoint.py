@@ -20,7 +20,7 @@ def study(path, **changes):
     return ocbag.estimate_pcs(**arguments | changes, checkpoint=path)
 
 
-def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path):
+def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path, optimised):
     path, size = tmp_path / "study.json", 1_000_000
     script = f"""
 from tests.studies.test_checkpoint import study
