@@ -113,7 +113,7 @@ def test_block_sizes_follow_the_kind_and_memory_of_the_device():
         ]
 
     cpu = jax.devices("cpu")[:1]
-    assert block_size(gpu(16), 0, 10**6) >= 64 * block_size(cpu, 0, 10**6)
+    assert block_size(gpu(16), 0, 10**6) > 64 * block_size(cpu, 0, 10**6)
     assert block_size(gpu(64), 1000, 10**6) == 4 * block_size(gpu(16), 1000, 10**6)
     assert block_size(gpu(16) * 8, 0, 10_000) == 2048
     assert block_size(cpu * 8, 60, 10_000) == block_size(cpu, 60, 10_000)

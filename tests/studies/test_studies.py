@@ -124,7 +124,7 @@ def test_a_sweep_compiles_each_policy_once_and_pairs_its_differences(tmp_path):
     settings = {"variance_ratio": [0.5, 2], "gradient_cost": [0, 1]}
     policies = {"counted": Counted(), "same": OCBAG(), "OSD": ocbag.OSD()}
     table = ocbag.sweep(problems.random_quadratic, policies, [100], 4096, parameters=settings)
-    ocbag.estimate_pcs(problems.random_quadratic(variance_ratio=9), Counted(), [777], 4000, seed=3)
+    ocbag.estimate_pcs(problems.random_quadratic(variance_ratio=9), Counted(), [777], 5000, seed=3)
     assert len(traces) == 1
     first, same, osd = table.rows[:3]
     assert (len(table.rows), same["difference"], same["difference_stderr"]) == (12, 0, 0)

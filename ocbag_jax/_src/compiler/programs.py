@@ -71,7 +71,10 @@ def release_programs_if_crowded() -> None:
 
 
 def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple) -> Future:
-    """Tracing stays in this thread, which holds the user's settings. The rest goes to another."""
+    """Trace in this thread, which holds the user's settings, and load or compile in another.
+
+    Only a stored entry that fails to load is traced in that other thread.
+    """
     on_cpu, wide = jax.default_backend() == "cpu", checks.float_dtype().itemsize == 8
     storable = (
         on_cpu

@@ -133,7 +133,7 @@ def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
         # Stay in cache, and leave several blocks for the cores to share. The number of devices
         # plays no part, so that the results are the same to the last bit.
         fits, needed = (
-            np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 2048),
+            np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024),
             max(macro_reps / 4, 8),
         )
     else:
