@@ -28,6 +28,15 @@ def test_the_solver_matches_scipy_and_its_certificate_holds(dimension, size):
     np.testing.assert_allclose(found.apcs, -np.expm1(ours), atol=1e-4)
 
 
+def test_the_solver_converges_where_many_neighbours_are_nearly_supports():
+    instances = [oracle.random_instance(seed, 1, 301) for seed in range(20)]
+    found = jax.device_get(jax.jit(jax.vmap(allocation.over_all_designs))(*stacked(instances)))
+    assert found.converged.all()
+    for instance, shares in zip(instances, np.float64(found.shares), strict=True):
+        value, gradient = oracle.objective(instance)(shares)
+        assert shares @ gradient - gradient.min() < 2e-3 * max(abs(value), 1)
+
+
 def test_implicit_derivatives_equal_finite_differences(float64):
     def outputs(instance):
         found = allocation.over_all_designs(*instance)

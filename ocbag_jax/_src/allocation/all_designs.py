@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ocbag_jax._src.allocation.comparison import Comparison, experiment_of
 from ocbag_jax._src.allocation.descent import Optimizer
 from ocbag_jax._src.allocation.experiment import Experiment
-from ocbag_jax._src.allocation.simplex import mirror_descent, polished, with_derivatives
+from ocbag_jax._src.allocation.interior_point import polished, with_derivatives
+from ocbag_jax._src.allocation.simplex import mirror_descent
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.listing import checked_designs
 from ocbag_jax._src.fits.quadratic.moments import Scalar
 
-_FIRST_STEPS, _USER_STEPS = 60, 2000
+_FIRST_STEPS, _USER_STEPS = 12, 2000
 
 
 @pytree

@@ -270,7 +270,7 @@ def gap_variances(
     """
     if has_several_variables(comparison):
         experiment = experiment_of(supports, comparison, budget)
-        return experiment.gap_variances(_checked_shares(shares, len(experiment.offered)))
+        return experiment.gap_variances(_checked_shares(shares, experiment.offered.shape[-1]))
     pair = _checked_shares(shares)
     return jnp.stack(
         [rival.variance(*pair) for rival in checked_rivals(supports, comparison, budget)]
@@ -297,5 +297,5 @@ def log_error(
     """log(1 − APCS), which keeps its digits and its derivatives after APCS has rounded to 1."""
     if has_several_variables(comparison):
         experiment = experiment_of(supports, comparison, budget)
-        return experiment.log_error(_checked_shares(shares, len(experiment.offered)))
+        return experiment.log_error(_checked_shares(shares, experiment.offered.shape[-1]))
     return log_error_of(checked_rivals(supports, comparison, budget), *_checked_shares(shares))

@@ -7,6 +7,7 @@ threads, and deadlocks when those are all running such programs, as they are in 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import AnyArray
@@ -18,6 +19,15 @@ _WRITTEN_OUT, _BLOCK = 6, 16
 def dot(left: AnyArray, right: AnyArray) -> Array:
     """A GPU or TPU would otherwise multiply in fewer bits than float32 has."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def applied(matrix: Float[Array, "m n"], stack: Float[Array, "n ..."]) -> Float[Array, "m ..."]:
+    """The product along the first axis. A short one is written out, and so fuses."""
+    if len(stack) > _WRITTEN_OUT:
+        return jnp.tensordot(matrix, stack, 1, precision="highest")
+    columns = jnp.expand_dims(matrix.T, range(2, stack.ndim + 1))
+    first, *others = (column * row[None] for column, row in zip(columns, stack, strict=True))
+    return sum(others, first)
 
 
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -67,18 +77,17 @@ def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    rows = jnp.arange(len(matrix), dtype=jnp.int32)
+    """The masks are factors, since LLVM does not vectorise these short rows around a selection."""
+    size, dtype = len(matrix), matrix.dtype
 
-    def eliminate(work: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, least = step
-        scale = jax.lax.rsqrt(jnp.maximum(work[row, row], least))
-        scaled = jnp.where(rows == row, 1, work[row]) * scale
-        kept = jnp.where((rows == row)[None, :], 0, work)
-        return kept - jnp.outer(jnp.where(rows > row, scaled, 0), scaled), jnp.where(
-            rows > row, 0, scaled
-        )
+    def eliminate(work: Array, step: tuple) -> tuple[Array, Array]:
+        row, least, others, later = step
+        line = jax.lax.dynamic_index_in_dim(work, row, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(line, row, keepdims=False)
+        scaled = once((line * others + (1 - others)) * jax.lax.rsqrt(jnp.maximum(pivot, least)))
+        return work * others[None] - jnp.outer(scaled * later, scaled), scaled * (1 - later)
 
     # Rounding can leave nothing of a pivot whose column the others explain.
-    return jax.lax.scan(
-        eliminate, matrix, (rows, jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diag(matrix)))
-    )[1]
+    least = jnp.finfo(dtype).eps * jnp.abs(jnp.diag(matrix))
+    masks = 1 - np.eye(size, dtype=dtype), 1 - np.tri(size, dtype=dtype)
+    return jax.lax.scan(eliminate, matrix, (np.arange(size, dtype=np.uint32), least, *masks))[1]

@@ -20,25 +20,42 @@ def tail(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
 tail.defjvps(lambda tangent, _, z: -tangent * jnp.exp(-0.5 * z * z - _LOG_ROOT_TWO_PI))
 
 
-def hazard(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """φ(z) / Φ(−z). Far out it is Laplace's continued fraction, which has no cancellation."""
-    near, far = jnp.clip(z, -40, _FAR), jnp.maximum(z, _FAR - 1)
-    fraction = far
-    for term in range(40 if z.dtype == jnp.float64 else 12, 0, -1):
-        fraction = far + term / fraction
-    direct = jnp.exp(-0.5 * near * near - _LOG_ROOT_TWO_PI) / tail(near)
-    return jnp.where(z < _FAR, direct, fraction)
-
-
 @jax.custom_jvp
+def log_tail_and_hazard(z: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
+    """log Φ(−z) and φ(z) / Φ(−z). Far out they come from Laplace's continued fraction."""
+    far = jnp.maximum(z, _FAR)
+    fraction = far
+    for term in range(40 if z.dtype == jnp.float64 else 8, 0, -1):
+        fraction = far + term / fraction
+    smaller, log_density = tail(jnp.abs(z)), -0.5 * z * z - _LOG_ROOT_TWO_PI
+    near = jnp.where(z < 0, 1 - smaller, smaller)
+    hazard = jnp.where(z < _FAR, jnp.exp(log_density) / near, fraction)
+    logarithm = jnp.log(jnp.where(z < _FAR, near, hazard))
+    # Just under 1 the logarithm needs what the subtraction rounded away.
+    lost = jnp.where(z < 0, 1 - near - smaller, 0)
+    return jnp.where(z < _FAR, logarithm + lost, log_density - logarithm), hazard
+
+
+@log_tail_and_hazard.defjvp
+def _tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    (z,), (change,) = primals, tangents
+    logarithm, hazard = log_tail_and_hazard(z)
+    return (logarithm, hazard), (-change * hazard, change * hazard_slope(z, hazard))
+
+
+def hazard_slope(z: Float[Array, "*n"], hazard: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Far out, where hazard − z cancels, it is the asymptotic series."""
+    small = 1 / jnp.maximum(z, _FAR) ** 2
+    series = 1 - small * (1 - small * (6 - 50 * small))
+    return jnp.where(z < (100 if z.dtype == jnp.float64 else 10), hazard * (hazard - z), series)
+
+
+def hazard(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    return log_tail_and_hazard(z)[1]
+
+
 def log_tail(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """log Φ(−z)."""
-    far = -0.5 * z * z - _LOG_ROOT_TWO_PI - jnp.log(hazard(z))
-    near = jnp.where(z < 0, jnp.log1p(-tail(-z)), jnp.log(tail(z)))
-    return jnp.where(z < _FAR, near, far)
-
-
-log_tail.defjvps(lambda tangent, _, z: -tangent * hazard(z))
+    return log_tail_and_hazard(z)[0]
 
 
 def from_student(t: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float[Array, "*n"]:
