@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.compiler.fusion import once
@@ -15,6 +16,8 @@ from ocbag_jax._src.policies.state import Status
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.simulator import noise_draw
 from ocbag_jax._src.samples.summary import Summary
+
+_ROUNDS_DRAWN = 8  # at a time, since one round of a few designs does not fill a vector register
 
 
 class _Race(NamedTuple):
@@ -39,16 +42,19 @@ def run_kn(
     problem, empty, stream = begin(problem, key, tolerance)
     index = empty.grid.index_of(jnp.arange(empty.grid.size, dtype=jnp.int32))
 
-    def replicate(number: Array) -> Float[Array, " k"]:
-        def one(design: Array) -> Array:
+    def replicate(done: Array, rounds: int) -> Float[Array, "rounds k"]:
+        def one(number: Array, design: Array) -> Array:
             single = problem.simulator.replicate(
                 design, stream.at(number), noise_draw(design, common), False
             )
             return single.value_mean
 
-        return once(empty.sign * jax.vmap(one)(index))
+        numbers = done + np.arange(rounds, dtype=np.int32).repeat(len(index))
+        values = jax.vmap(one)(numbers, jnp.tile(index, rounds))
+        return once(empty.sign * values).reshape(rounds, -1)
 
-    first = jax.lax.map(replicate, jnp.arange(policy.initial, dtype=jnp.int32)).T
+    starting = jnp.arange(policy.initial, dtype=jnp.int32)
+    first = jax.lax.map(lambda number: replicate(number, 1)[0], starting).T
     centre, reaches = jnp.mean(first, axis=1), policy.reaches(first, empty.tolerance)
     height = centre - jnp.min(centre)
 
@@ -58,20 +64,24 @@ def run_kn(
             alive=policy.screen(race.alive, totals, race.runs, reaches, empty.tolerance)
         )
 
-    def play_round(race: _Race) -> _Race:
-        values = jnp.where(race.alive, replicate(race.runs) - centre, 0)
-        counts = race.counts + race.alive.astype(jnp.int32)
-        return screened(
-            _Race(race.alive, counts, race.sums + values, race.squares + values**2, race.runs + 1)
-        )
-
     def reach(race: _Race, target: Array) -> tuple[_Race, Rollout]:
         def goes_on(race: _Race) -> Array:
             survivors = jnp.sum(race.alive, dtype=jnp.int32)
             affordable = jnp.sum(race.counts, dtype=jnp.int32) + survivors <= target
             return (survivors > 1) & affordable & jnp.isfinite(jnp.sum(race.sums))
 
-        race = jax.lax.while_loop(goes_on, play_round, race)
+        def play_round(race: _Race, drawn: Array) -> tuple[_Race, None]:
+            going = goes_on(race)
+            due = race.alive & going
+            values = jnp.where(due, drawn - centre, 0)
+            sums, squares = race.sums + values, race.squares + values**2
+            counts, runs = race.counts + due.astype(jnp.int32), race.runs + going.astype(jnp.int32)
+            return screened(_Race(race.alive, counts, sums, squares, runs)), None
+
+        def play_rounds(race: _Race) -> _Race:
+            return jax.lax.scan(play_round, race, replicate(race.runs, _ROUNDS_DRAWN))[0]
+
+        race = jax.lax.while_loop(goes_on, play_rounds, race)
         shift, spent = (
             race.sums / race.counts.astype(height.dtype),
             jnp.sum(race.counts, dtype=jnp.int32),

@@ -1,8 +1,11 @@
 """KN: the fully sequential procedure of Kim and Nelson (2001), which carries a guarantee."""
 
 import dataclasses
+import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.allocation.rounding import fill_in_order
@@ -14,6 +17,8 @@ from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.numbered import SINGLES
 from ocbag_jax._src.samples.plan import Plan
+
+_FEW = 16  # designs, whose screening is written out, since XLA vectorises no reduction this short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,17 +75,18 @@ class KN(Policy):
         tolerance: Array,
     ) -> Bool[Array, " k"]:
         """The survivors, when each design that is `alive` has this total over `runs` runs."""
-        allowed = jnp.maximum(reaches - tolerance * runs.astype(totals.dtype) / 2, 0)
         # Computed twice, a total can differ from itself by a fused multiply-add's rounding.
-        totals, ranks = once(totals), jnp.arange(len(totals))
-        lead = totals[:, None] - totals[None, :]
-        # Of two designs that still tie when nothing is allowed, the first survives.
-        beaten = (lead > allowed) | (
-            (lead == allowed) & (allowed == 0) & (ranks[:, None] > ranks[None, :])
-        )
-        return alive & ~jnp.any(
-            beaten & alive[None, :] & (ranks[:, None] != ranks[None, :]), axis=1
-        )
+        totals, ranks = once(jnp.where(alive, totals, jnp.inf)), np.arange(len(totals))
+        closed = tolerance * runs.astype(totals.dtype) / 2
+
+        def beats(rank: ArrayLike, total: Array, reach: Array) -> Bool[Array, " k"]:
+            # Of two designs that still tie when nothing is allowed, the first survives.
+            least = -jnp.finfo(totals.dtype).tiny * (ranks > rank)
+            return totals - total > jnp.maximum(reach - closed, least)
+
+        if len(ranks) > _FEW:
+            return alive & ~jnp.any(jax.vmap(beats)(ranks, totals, reaches), axis=0)
+        return alive & ~functools.reduce(jnp.logical_or, map(beats, ranks, totals, reaches))
 
     def round_size(self, state: State) -> Int[Array, ""]:
         return jnp.sum(self._standing(state)[1], dtype=jnp.int32)

@@ -4,6 +4,7 @@ The posterior is a Markov chain run backward: s_(i−1) = A_i s_i + noise of cov
 are carried through it directly, since var(y_i) + var(y_b) − 2 cov cancels on a fine grid.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.fits.spline.kalman import (
     Filtered,
+    Jolt,
     Matrix,
     Vector,
     back_substitute,
@@ -35,18 +37,11 @@ class Spread(NamedTuple):
 
 @jax.jit
 def spread(filtered: Filtered, best: Int[Array, ""]) -> Spread:
-    h, jolts = filtered.spacing, filtered.jolts
-    ranks = jnp.arange(len(h), dtype=jnp.int32)
-    transition = _transpose([step_back(axis, h, jolts) for axis in _AXES])
-    kicks = [
-        step_back((*direction, 0.0, 0.0)[:3], h, jolts[:part])
-        for part, direction in enumerate(directions(h))
-    ]
-    noise = _weighted_squares(kicks, [jolt.variance for jolt in jolts])
-    noise = jax.tree.map(lambda entry: jnp.broadcast_to(entry, h.shape), noise)
+    ranks = jnp.arange(len(filtered.spacing), dtype=jnp.int32)
 
     def backward(carry: Any, row: Any) -> Any:
-        (upper, with_state, gap), (rank, a, c) = carry, row
+        (upper, with_state, gap), (rank, h, jolts) = carry, row
+        a, c = _step_back_matrices(h, jolts)
         state = _full(upper)
         with_state, gap = (
             [jnp.where(rank < best, x, 0) for x in with_state],
@@ -61,7 +56,7 @@ def spread(filtered: Filtered, best: Int[Array, ""]) -> Spread:
             _plus(_apply(a, _plus(with_state, with_rise)), c[0]),
             gap + 2 * dot(rise, with_state) + step,
         )
-        return earlier, (upper, gap, step)
+        return earlier, (a, c, upper, gap, step)
 
     def forward(carry: Any, row: Any) -> Any:
         (link, unexplained), (rank, a, c, upper) = carry, row
@@ -74,9 +69,10 @@ def spread(filtered: Filtered, best: Int[Array, ""]) -> Spread:
     zero = batched_like(filtered.log_evidence, jnp.zeros_like(filtered.log_evidence))
     columns = [back_substitute(filtered.last, axis) for axis in _AXES]
     last = _weighted_squares(columns, [1 / weight for weight in filtered.last.weights])
-    rows = ranks, transition, noise
-    _, (upper, below, step) = jax.lax.scan(backward, (last, [zero] * 3, zero), rows, reverse=True)
-    _, above = jax.lax.scan(forward, ([zero] * 3, zero), (*rows, upper))
+    rows = ranks, filtered.spacing, filtered.jolts
+    _, found = jax.lax.scan(backward, (last, [zero] * 3, zero), rows, reverse=True)
+    transition, noise, upper, below, step = found
+    _, above = jax.lax.scan(forward, ([zero] * 3, zero), (ranks, transition, noise, upper))
     gap = jnp.maximum(jnp.where(ranks < best, below, above), 1e-20)
     return Spread(transition, _full(upper), gap, jnp.maximum(step, 0))
 
@@ -100,6 +96,16 @@ def covariance_with(spread: Spread, contrast: Float[Array, " k"]) -> tuple[Array
         jax.lax.scan(forward, zero, rows)[1], jax.lax.scan(backward, zero, rows, reverse=True)[1]
     )
     return value, gradient
+
+
+def _step_back_matrices(h: Array, jolts: Sequence[Jolt]) -> tuple[Matrix, Matrix]:
+    """A, and the upper triangle of C."""
+    transition = _transpose([step_back(axis, h, jolts) for axis in _AXES])
+    kicks = [
+        step_back((*direction, 0.0, 0.0)[:3], h, jolts[:part])
+        for part, direction in enumerate(directions(h))
+    ]
+    return transition, _weighted_squares(kicks, [jolt.variance for jolt in jolts])
 
 
 def _apply(matrix: Matrix, vector: Vector) -> list[Any]:
