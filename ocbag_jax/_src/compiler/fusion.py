@@ -25,7 +25,9 @@ def once(tree: T) -> T:
 
 @jax.custom_jvp
 def _divided(x: jax.Array) -> jax.Array:
-    return x / jnp.where(jnp.isnan(x), x, 1)
+    # XLA does not see that this is 1, and LLVM does, so no division is left in the kernel.
+    bits = jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+    return x / ((bits | 1) & 1).astype(x.dtype)
 
 
 _divided.defjvps(lambda tangent, _, x: tangent)
