@@ -25,6 +25,7 @@ FOR_DECISIONS: dict[str, object] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,  # the programs already compile side by side
 }
 _CROWDED = 0.7
 

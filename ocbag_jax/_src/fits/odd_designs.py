@@ -4,6 +4,7 @@ Each design has a small prior chance of an offset of its own. The evidence for o
 leave-one-out residual. Nothing here depends on which model made the fit.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -35,8 +36,11 @@ class Odd(NamedTuple):
     mean: Float[Array, " k"]
     variance: Float[Array, " k"]
 
+    def with_prior_times(self, factor: Array) -> "Odd":
+        return self._replace(chance=factor * self.chance / (1 + (factor - 1) * self.chance))
 
-def weigh_odd_designs(fit: Fitted, prior_factor: float = 1.0) -> Odd:
+
+def weigh_odd_designs(fit: Fitted) -> Odd:
     # An offset is on the scale of the curve or of the design's own error, and within two standard
     # deviations of the noise. Its prior is widened to let the design be the best, or fit its runs.
     height = fit.mean - jnp.min(fit.mean)
@@ -48,7 +52,7 @@ def weigh_odd_designs(fit: Fitted, prior_factor: float = 1.0) -> Odd:
     score = fit.precision * fit.residual**2 / free / fit.dof  # the leave-one-out t², over its dof
     log_factor = (fit.dof + 1) * (jnp.log1p(score) - jnp.log1p(score / widening))
     log_factor -= jnp.log(widening)
-    chance = jax.nn.sigmoid(log_factor / 2 + jnp.log(prior_factor * ODD_DESIGNS / len(fit.mean)))
+    chance = jax.nn.sigmoid(log_factor / 2 + math.log(ODD_DESIGNS / len(fit.mean)))
     return Odd(
         chance,
         fit.mean + fit.residual * (1 - 1 / widening),

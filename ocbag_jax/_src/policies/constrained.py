@@ -11,6 +11,7 @@ from ocbag_jax._src.allocation.probability import allow_for_near_ties, allow_for
 from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.sample_means import moderated_variances
 from ocbag_jax._src.policies.protocol import Estimate, Policy
@@ -91,8 +92,9 @@ class Constrained(Policy):
         wanted = 6 * getattr(state.grid, "dimension", 2)
         return jnp.sum(state.table.count > 1) >= min(state.grid.size, wanted)
 
+    @jax.jit
     def _doubts(self, state: State) -> Doubts:
-        objective, feasible = self.policy.estimate(state).completed(), self._feasibility(state)
+        objective, feasible = self._objective_and_feasibility(state)
         assert objective.gap_stderr is not None
         assert objective.stopping_pcs is not None
         likely, means = feasible >= 0.5, objective.means
@@ -137,44 +139,58 @@ class Constrained(Policy):
         )
         return Doubts(found, by_design, of_objective)
 
-    def _feasibility(self, state: State) -> Float[Array, " k"]:
-        """The chance that each design meets every bound."""
-        allowed = (
-            jnp.ones(state.grid.size)
-            if state.allowed is None
-            else jnp.where(state.allowed, 1.0, 0.0)
-        )
+    def _objective_and_feasibility(self, state: State) -> tuple[Estimate, Float[Array, " k"]]:
+        """The policy's estimate, and the chance that each design meets every bound."""
+        feasible = jnp.ones(state.grid.size)
+        if state.allowed is not None:
+            feasible = jnp.where(state.allowed, feasible, 0)
+
+        def estimate(table: Summary) -> Estimate:
+            return self.policy.estimate(dataclasses.replace(state, data=table)).completed()
+
         if state.bounds is None:
-            return allowed
-        bounds, table = jnp.asarray(state.bounds), state.table
-        outputs = jax.tree.map(lambda *leaves: jnp.stack(leaves), *table.outputs[: len(bounds)])
+            return estimate(state.table), feasible
+        bounds, table = jnp.asarray(state.bounds), dataclasses.replace(state.table, outputs=())
+        # Models expect the far side to be the high one, so a lone lower bound is turned over.
+        signs = jnp.where(jnp.isinf(bounds[:, 1]), -1, 1).astype(bounds.dtype)
+        outputs = [
+            output.rescaled(0, sign, 1).shaped_like(table.values_only())
+            for output, sign in zip(state.table.outputs, signs, strict=False)
+        ]
+        if not self.policy.starts_itself:  # it has no model that serves any data
+            objective, modelled = estimate(state.table), None
+        elif jax.tree.map(jnp.shape, table) == jax.tree.map(jnp.shape, outputs[0]):
+            # One loop compiles the model once.
+            found = jax.lax.map(estimate, _stacked([table, *outputs]))
+            objective, modelled = take(found, 0), take(found, slice(1, None))
+        else:
+            objective, modelled = estimate(state.table), jax.lax.map(estimate, _stacked(outputs))
+        within = jax.vmap(_chance_within)(_stacked(outputs), modelled, signs, bounds)
+        return objective, feasible * jnp.prod(within, axis=0)
 
-        def within(row: tuple[Summary, Array]) -> Array:
-            output, (lower, upper) = row
-            # Models expect the far side to be the high one, so a lone lower bound is turned over.
-            sign = jnp.where(jnp.isinf(upper), -1, 1).astype(upper.dtype)
-            output = output.rescaled(0, sign, 1).shaped_like(table.values_only())
-            found = compare_sample_means(output, 0 * sign, moderated_variances(output))
-            means, stderr = found.means, found.stderr
-            if self.policy.starts_itself:  # it has a model that serves any data
-                modelled = self.policy.estimate(dataclasses.replace(state, data=output))
-                trust = jnp.minimum(output.count / OWN_RUNS, 1).astype(sign.dtype) * (
-                    output.count > 1
-                ).astype(sign.dtype)
-                # The model may narrow a design's own interval, but by less as its runs grow.
-                floor = jnp.where(trust > 0, trust * stderr, 0)
-                means = modelled.means + trust * (means - modelled.means)
-                stderr = jnp.maximum((1 - trust) * modelled.stderr, floor)
-                stderr = jnp.maximum(stderr, jnp.minimum(modelled.stderr, found.stderr))
-            # A mean that is exactly on its bound, as a constant can be, is within it.
-            slack = 1e-6 * jnp.abs(means) + 1e-30
-            scale = jnp.clip(stderr, slack / 8, 1e30)
-            below, above = (
-                (sign * means - lower + slack) / scale,
-                (upper - sign * means + slack) / scale,
-            )
-            return jnp.maximum(
-                normal.tail(-jnp.minimum(below, above)) - normal.tail(jnp.maximum(below, above)), 0
-            )
 
-        return allowed * jnp.prod(jax.lax.map(within, (outputs, bounds)), axis=0)
+def _stacked(tables: list[Summary]) -> Summary:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *tables)
+
+
+def _chance_within(
+    output: Summary, modelled: Estimate | None, sign: Array, bounds: Float[Array, " 2"]
+) -> Float[Array, " k"]:
+    """That each design's mean lies between the bounds. `output` is of `sign` times the values."""
+    found = compare_sample_means(output, 0 * sign, moderated_variances(output))
+    means, stderr = found.means, found.stderr
+    if modelled is not None:
+        runs = jnp.where(output.count > 1, output.count, 0).astype(sign.dtype)
+        trust = jnp.minimum(runs / OWN_RUNS, 1)
+        # The model may narrow a design's own interval, but by less as its runs grow.
+        floor = jnp.where(trust > 0, trust * stderr, 0)
+        means = modelled.means + trust * (means - modelled.means)
+        stderr = jnp.maximum((1 - trust) * modelled.stderr, floor)
+        stderr = jnp.maximum(stderr, jnp.minimum(modelled.stderr, found.stderr))
+    # A mean that is exactly on its bound, as a constant can be, is within it.
+    slack = 1e-6 * jnp.abs(means) + 1e-30
+    scale = jnp.clip(stderr, slack / 8, 1e30)
+    below = (sign * means - bounds[0] + slack) / scale
+    above = (bounds[1] - sign * means + slack) / scale
+    nearer, farther = jnp.minimum(below, above), jnp.maximum(below, above)
+    return jnp.maximum(normal.tail(-nearer) - normal.tail(farther), 0)

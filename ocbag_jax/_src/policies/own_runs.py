@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -39,9 +40,14 @@ class ModelEstimate(NamedTuple):
         odd = weigh_odd_designs(fit)
         mean, variance = mixed(fit, odd)
         best = jnp.argmin(mean).astype(jnp.int32)
-        pcs = pcs_with_odd_designs(fit, odd, best, self.pcs, tolerance)
-        suspected = weigh_odd_designs(fit, SCEPTICAL_ODD)
-        sceptical = pcs_with_odd_designs(fit, suspected, best, self.sceptical_pcs, tolerance)
+
+        def pcs_under(prior_factor: Array, fit_pcs: Array) -> Array:
+            return pcs_with_odd_designs(
+                fit, odd.with_prior_times(prior_factor), best, fit_pcs, tolerance
+            )
+
+        factors = jnp.array([1, SCEPTICAL_ODD], mean.dtype)
+        pcs, sceptical = jax.vmap(pcs_under)(factors, jnp.stack([self.pcs, self.sceptical_pcs]))
         stopping = jnp.minimum(allow_for_repeated_looks(sceptical), pcs)
 
         # The fit's correlations do not hold for a design that is odd or penalised.

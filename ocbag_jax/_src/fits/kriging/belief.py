@@ -24,6 +24,7 @@ T = TypeVar("T")
 _CHUNK = 4096  # designs at a time, which bounds the memory
 
 
+@jax.jit
 def posteriors(data: KrigingData) -> tuple[Posterior, Float[Array, " models"]]:
     """Each model's posterior, stacked, and its log posterior probability up to a constant."""
     learned = learn(data)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.compiler.fusion import batched_like
+from ocbag_jax._src.compiler.fusion import batched_like, once
 from ocbag_jax._src.fits.spline.kalman import (
     Filtered,
     Jolt,
@@ -41,7 +41,7 @@ def spread(filtered: Filtered, best: Int[Array, ""]) -> Spread:
 
     def backward(carry: Any, row: Any) -> Any:
         (upper, with_state, gap), (rank, h, jolts) = carry, row
-        a, c = _step_back_matrices(h, jolts)
+        a, c = once(_step_back_matrices(h, jolts))
         state = _full(upper)
         with_state, gap = (
             [jnp.where(rank < best, x, 0) for x in with_state],

@@ -3,6 +3,7 @@
 The mean is a quadratic plus √λ times a twice-integrated Wiener process; λ = 0 is the paper's model.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -52,6 +53,7 @@ class SplineData(NamedTuple):
     penalised: Bool[Array, " k"]  # `table` holds these designs' means capped
 
     @staticmethod
+    @jax.jit
     def of(grid: Grid, table: Summary) -> "SplineData":
         table, penalised = capped(table, penalty_ceiling(table))
         table, origin, unit = standardised(table)
@@ -126,6 +128,7 @@ def filter_with(
     return kalman.run_filter(evidence, model, (sd, 10 * sd, 100 * sd))
 
 
+@functools.partial(jax.jit, static_argnames="width")
 def filter_all(
     evidence: kalman.Evidence, models: kalman.Model, width: float = _FLAT
 ) -> tuple[kalman.Filtered, Float[Array, " models"]]:
