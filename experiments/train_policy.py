@@ -35,7 +35,7 @@ def run_loss(kind: tuple, policy: LearnedPolicy, key: jax.Array) -> jax.Array:
 def train(steps: int, runs: int, seed: int, kinds: list[tuple] = KINDS) -> LearnedPolicy:
     start, training = jax.random.split(jax.random.key(seed))
     # Halfway between OCBAG and the network, and with the network leaning to what rivals need.
-    leaning = {"mix_bias": jnp.array(0.0), "direct": jnp.array([2.0, 0, 0, 0])}
+    leaning = {"mix_bias": jnp.zeros(()), "direct": jnp.array([2.0, 0, 0, 0])}
     policy = LearnedPolicy(LearnedPolicy.untrained(start).parameters | leaning)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps))
 

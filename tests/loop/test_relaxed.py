@@ -56,7 +56,7 @@ def test_the_cold_relaxed_loss_counts_the_wrong_selections(mean, budget):
         ocbag.relaxed_rollout(problem, policy, KEY, 3)
 
 
-def test_training_from_equal_shares_raises_the_true_pcs():
+def test_training_from_equal_shares_raises_the_true_pcs(request):
     untrained = LearnedPolicy.untrained(KEY)
     state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))
     np.testing.assert_allclose(untrained.shares(state), 1 / 11, 1e-6)
@@ -66,6 +66,7 @@ def test_training_from_equal_shares_raises_the_true_pcs():
         "after": train_policy.train(10, 64, 0, train_policy.KINDS[:1]),
         "shipped": LearnedPolicy(),
     }
+    request.getfixturevalue("optimised")
     paper, before, after, shipped = ocbag.sweep(
         ocbag.problems.random_quadratic(), policies, [300], 20_000, seed=1
     ).rows

@@ -192,13 +192,13 @@ def test_the_names_of_a_named_pair_say_whether_it_holds_a_gradient(build, fields
 
 
 def test_a_masked_entry_is_never_a_datum():
-    selector = Selector([0, 1, 2])
+    selector = Selector(range(11))
     values = np.ma.array([1, -999, 2, 5, 6, 8, 9], mask=[0, 1, 0, 0, 0, 0, 0])
     selector.tell([0, 0, 0, 1, 1, 2, 2], values, np.ma.masked_all(7))
     selector.tell(0, [1.5, np.ma.masked])
     selector.tell(np.ma.array([0], mask=True), [-999])
     result = selector.result()
-    assert (result.counts.tolist(), result.sample_means[0]) == ([3, 2, 2], 1.5)
+    assert (result.counts.tolist(), result.sample_means[0]) == ([3, 2, 2] + [0] * 8, 1.5)
     with pytest.raises(SimulationError, match="masked"):
         ocbag.select(Problem.from_callable(lambda x, rng: values[1], UNIT))
     with pytest.raises(ValueError, match="masked"):

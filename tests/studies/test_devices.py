@@ -79,7 +79,8 @@ print(json.dumps([shared, as_accelerators[0], json.load(open(path))["done"], jax
 def test_compiled_programs_are_dropped_before_they_use_up_the_memory_maps():
     script = """
 import pathlib, ocbag_jax as ocbag
-from ocbag_jax._src.compiler import options as compiling
+from ocbag_jax._src.compiler import options as compiling, programs
+programs._SECONDS_BETWEEN_COUNTS = 0
 def maps(): return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
 ocbag.estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [50, 333], 4096)
 for compiling._CROWDED in (0.7, 0):

@@ -51,7 +51,8 @@ def polished(experiment: Experiment, best: Best) -> Best:
         barrier = jnp.maximum(jnp.where(search.length > 0.6, 0.1, 0.5) * slack, enough / 10) / size
         residual, stiffness = excess - barrier / shares, prices / shares
         # After a step that came to little, only the supports move, which cannot fail to descend.
-        shrinking = jnp.clip(-residual / stiffness, -0.99 * shares, 0) * (search.length > 0.02)
+        most = jnp.where(search.length > 0.02, 0.99 * shares, 0)
+        shrinking = jnp.clip(-residual / stiffness, -most, 0)
         move = _newton_move(experiment, here, residual, stiffness, shrinking)
         prices = jnp.maximum((barrier - prices * move) / shares, prices / 10)
         length = 1 / jnp.maximum(jnp.max(-move / shares) / 0.99, 1)
@@ -86,7 +87,7 @@ def _moved_shares(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     support = ((lead > 0) & (shares > 10 * jnp.finfo(shares.dtype).eps))[kept]
     hessian = here.hessian(experiment.offered[..., kept])
     step = _level_step(hessian, moved.gradient[kept], support)
-    return shares, jnp.zeros_like(shares).at[kept].set(step)
+    return shares, jnp.zeros_like(shares).at[kept].add(step)
 
 
 def _newton_move(

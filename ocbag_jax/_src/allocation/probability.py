@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.samples.normal import tail
@@ -14,6 +13,7 @@ from ocbag_jax._src.samples.normal import tail
 CLOSEST_RIVALS = 48  # whose correlations are worked out
 NEAR_TIE = 0.1  # c
 REPEATED_LOOKS = 0.76
+_SCORE_OF_CERTAINTY = 7.0345  # that of 1 − 1e-12
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
 
 
@@ -88,7 +88,7 @@ def allow_for_near_ties(probability: Float[Array, ""]) -> Float[Array, ""]:
     Between two designs that all but tie, a flat prior claims 0.75 on average and is right half
     the time.
     """
-    z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
+    z = _score(probability)
     return jnp.minimum(probability, 1 - tail(z * z / jnp.sqrt(z * z + NEAR_TIE)))
 
 
@@ -103,8 +103,15 @@ def allow_for_repeated_looks(probability: Float[Array, ""]) -> Float[Array, ""]:
 
 def discounted(probability: Float[Array, "*n"], factor: float) -> Float[Array, "*n"]:
     """A probability above one half, with its normal score multiplied by `factor`."""
-    z = -ndtri(jnp.clip(1 - probability, 1e-12, 0.5))
+    z = _score(probability)
     return jnp.minimum(probability, 1 - tail(factor * z))
+
+
+def _score(probability: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The normal score of a probability above one half. `ndtri` takes far longer to compile."""
+    certain = 1 - probability < 1e-12
+    inside = jnp.where(certain, 0, jnp.maximum(2 * probability - 1, 0))
+    return jnp.where(certain, _SCORE_OF_CERTAINTY, math.sqrt(2) * jax.lax.erf_inv(inside))
 
 
 def _split(first: Array, second: Array, apart: Array) -> Array:

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import re
+import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -34,6 +35,8 @@ from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
 
 Function = Callable[..., PyTree]  # its result must be arrays in plain tuples or dictionaries
 _programs: dict[Hashable, Future] = {}
+# Counting the maps can take 50 ms, and in this time compiling adds only a few thousand.
+_SECONDS_BETWEEN_COUNTS, _next_count = 2.0, 0.0
 
 
 def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
@@ -64,6 +67,10 @@ def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashab
 
 def release_programs_if_crowded() -> None:
     """Drop compiled programs if they have nearly used up the process's memory maps."""
+    global _next_count
+    if time.monotonic() < _next_count:
+        return
+    _next_count = time.monotonic() + _SECONDS_BETWEEN_COUNTS
     if memory_maps_are_crowded():
         _programs.clear()
         jax.clear_caches()

@@ -81,7 +81,7 @@ class KN(Policy):
 
         def beats(rank: ArrayLike, total: Array, reach: Array) -> Bool[Array, " k"]:
             # Of two designs that still tie when nothing is allowed, the first survives.
-            least = -jnp.finfo(totals.dtype).tiny * (ranks > rank)
+            least = jnp.where(ranks > rank, -jnp.finfo(totals.dtype).tiny, 0)
             return totals - total > jnp.maximum(reach - closed, least)
 
         if len(ranks) > _FEW:

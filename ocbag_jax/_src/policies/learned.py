@@ -68,7 +68,7 @@ class LearnedPolicy(QuadraticPolicy):
             name: jax.random.normal(own, shape) * shape[0] ** -0.5 for (name, shape), own in pairs
         }
         zeros = {"bias": width, "output": width, "direct": OF_A_DESIGN, "mix_output": width}
-        drawn["mix_bias"] = jnp.array(-20.0)  # none of OCBAG's shares
+        drawn["mix_bias"] = jnp.array(-20.0, float)  # none of OCBAG's shares
         return LearnedPolicy(drawn | {name: jnp.zeros(n) for name, n in zeros.items()})
 
     @property

@@ -75,8 +75,9 @@ def select(
         timeout: The seconds after which a replication is ended, and counts as failed.
 
     >>> import ocbag_jax as ocbag
-    >>> select(ocbag.problems.asymmetric(), budget=2000).best_index
-    15
+    >>> problem = ocbag.Problem.from_function(lambda x: (x - 4) ** 2, range(11))
+    >>> select(problem, budget=2000).best_index
+    4
     """
     grid = checked_problem(problem).grid
     if isinstance(policy, int | float):

@@ -42,7 +42,7 @@ class Selector:
             Telling a `replication` or a `seed` says so too.
         among: Select and plan only among these designs. Runs at the others still inform the fit.
 
-    >>> selector, rng = Selector([0.0, 1.0, 2.0, 3.0]), np.random.default_rng(0)
+    >>> selector, rng = Selector(range(11)), np.random.default_rng(0)
     >>> for _ in range(4):
     ...     for x in selector.ask(20):
     ...         selector.tell(x, (x - 2) ** 2 + 0.3 * rng.normal())
