@@ -50,12 +50,16 @@ def bowl() -> Iterator[Row]:
 
 
 def exact_in_two_variables() -> Iterator[Row]:
-    instances = [all_designs.random_instance(seed) for seed in range(100)]
+    instances = [all_designs.random_instance(seed) for seed in range(200)]
     stacked = jax.device_put(jax.tree.map(lambda *leaves: np.array(leaves), *instances))
     solve = jax.jit(jax.vmap(ocbag.allocation.over_all_designs))
-    (ours,) = in_turns(timed(lambda: jax.block_until_ready(solve(*stacked))), repeats=3)
-    theirs = seconds(lambda: [all_designs.scipy_minimum(one, 1e-6) for one in instances])
-    yield faster("100 exact solves over 40 designs in 2 variables, against SciPy", ours, theirs)
+    times = in_turns(
+        # Several calls, since the first shares the cores with SciPy's threads, which still spin.
+        lambda: seconds(lambda: [jax.block_until_ready(solve(*stacked)) for _ in range(20)]) / 20,
+        timed(lambda: [all_designs.scipy_minimum(one, 1e-6) for one in instances]),
+        repeats=5,
+    )
+    yield faster("200 exact solves over 40 designs in 2 variables, against SciPy", *times)
 
 
 def decision() -> Iterator[Row]:

@@ -81,12 +81,12 @@ class Expansion(NamedTuple):
     def hessian(self, offered: Float[Array, "terms terms n"]) -> Float[Array, "n n"]:
         """In the shares of these designs. Autodiff would take a pass for each."""
         flat = offered.reshape(len(self.pull), -1)
-        falls = dot(self.squares.T, flat)  # of each ζ
+        # `once` keeps XLA from folding a transpose into the product, which would then be slower.
+        falls = dot(once(self.squares.T), flat)  # of each ζ
         centred = self.first[:, None] * falls - dot(self.pull, flat)[None]
         spread = once(applied(self.root.T, self.root))
         pulled = jnp.swapaxes(applied(self.pull.reshape(spread.shape), offered), 0, 1)
         bends = self.second[:, None] * falls + self.first[:, None] * centred
-        return dot(
-            jnp.concatenate([self.weights[:, None] * bends, 2 * pulled.reshape(flat.shape)]).T,
-            jnp.concatenate([falls, applied(spread, offered).reshape(flat.shape)]),
-        )
+        left = jnp.concatenate([self.weights[:, None] * bends, 2 * pulled.reshape(flat.shape)])
+        right = jnp.concatenate([falls, applied(spread, offered).reshape(flat.shape)])
+        return dot(once(left.T), right)

@@ -26,6 +26,7 @@ FOR_DECISIONS: dict[str, object] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,  # the programs already compile side by side
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _CROWDED = 0.7
 

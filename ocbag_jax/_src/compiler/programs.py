@@ -57,7 +57,7 @@ def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
 def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashable, Future]:
     """Start to load or compile the program, and return without waiting."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((jax.numpy.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+    shapes = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
     key = function, small, structure, shapes, checks.float_dtype()
     if key not in _programs:
         with compiling():
