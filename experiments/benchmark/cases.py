@@ -89,6 +89,21 @@ def footprint() -> Iterator[Row]:
     )
 
 
+def footprint_of_other_policies() -> Iterator[Row]:
+    names = "ocbag.Problem.from_function(lambda name: ord(name) / 7, list('abcdefghij'), 1)"
+    for problem, policy, size in [
+        ("ocbag.problems.random_bowl(2, 7)", "KrigingOCBAG(use_gradients=False)", 64),
+        (names, "TopTwo()", 4096),
+    ]:
+        setup = f"study = {problem}, ocbag.policies.{policy}"
+        base, more = (
+            in_new_process(setup, f"ocbag.estimate_pcs(*study, [{300 * n}], {size * n})")[1]
+            for n in (1, 10)
+        )
+        what = f"{policy.partition('(')[0]}: peak memory at ten times both"
+        yield what, f"{more:.0f} MB", f"{base:.0f} MB", ""
+
+
 def queue() -> Iterator[Row]:
     problem, policy = problems.mm1_queue(), ocbag.OCBAG(batch=20)
     ours = timed(lambda: ocbag.estimate_pcs(problem, policy, [44], 1000, progress=False))
@@ -290,7 +305,7 @@ def command() -> Iterator[Row]:
 CASES = {
     case.__name__: case
     for case in (
-        *(engine, scaling, scaling_of_other_policies, footprint, queue, exact, ocba, kn, spline),
-        *(overhead, first_select, command),
+        *(engine, scaling, footprint, scaling_of_other_policies, footprint_of_other_policies),
+        *(queue, exact, ocba, kn, spline, overhead, first_select, command),
     )
 }

@@ -150,9 +150,11 @@ def run_to_each(
         return _Run(state, run.scheduled + size, run.round + 1, assessed)
 
     def allocate(run: _Run, size: Array) -> Plan:
+        # The two counts are equal, but what follows from this one is done once for all runs.
+        state = dataclasses.replace(run.state, spent=run.scheduled)
         if supervisor and run.assessed:
-            return supervisor.allocate(run.state, run.assessed[1], size)
-        return policy.allocate(run.state, size)
+            return supervisor.allocate(state, run.assessed[1], size)
+        return policy.allocate(state, size)
 
     def may_stop(run: _Run) -> Array:
         if run.assessed:

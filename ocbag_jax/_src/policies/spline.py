@@ -85,13 +85,18 @@ class SplineOCBAG(Policy):
         counts = state.table.count[order]
         exploring = exploring_runs(counts, state.spent, size, survey, self.initial, EXPLORING)
         exploring = exploring[np.argsort(order)]
-        data = self._data(state)
-        models = data.models()
-        reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
-        levels = jnp.asarray(ROUGHNESS_QUANTILES, reached.dtype)
-        typical = take(models, jnp.sum(reached[None] < levels[:, None], axis=1))
-        rest = size - jnp.sum(exploring, dtype=size.dtype)
-        return Plan.over_all(place(data, typical, exploring, rest, state.tolerance / data.unit))
+
+        def with_the_rest() -> Int[Array, " k"]:
+            data = self._data(state)
+            models = data.models()
+            reached = jnp.cumsum(jax.nn.softmax(filter_all(data.evidence(), models)[1]))
+            levels = jnp.asarray(ROUGHNESS_QUANTILES, reached.dtype)
+            typical = take(models, jnp.sum(reached[None] < levels[:, None], axis=1))
+            rest = size - jnp.sum(exploring, dtype=size.dtype)
+            return place(data, typical, exploring, rest, state.tolerance / data.unit)
+
+        surveying = state.spent < survey * self.initial  # then the whole batch explores
+        return Plan.over_all(jax.lax.cond(surveying, lambda: exploring, with_the_rest))
 
     def estimate(self, state: State) -> Estimate:
         data = self._data(state)
