@@ -3,7 +3,7 @@
 Calls arrive at 8 a minute and take a minute on average. Erlang's C formula gives the steady-state
 wait, and each replication starts in that steady state, so the formula is the exact answer.
 
-    ocbag run examples/staffing.py --designs 9:20:12 --objective cost --constraint "wait<=0.09"
+    ocbag run examples/staffing.py --designs 9:19:11 --objective cost --constraint "wait<=0.09"
 """
 
 import math
@@ -14,7 +14,7 @@ import simpy
 import ocbag_jax as ocbag
 
 LOAD, MINUTES, LONGEST_WAIT, WAGE = 8.0, 10.0, 0.09, 30.0
-AGENTS = range(9, 21)
+AGENTS = range(9, 20)
 
 
 def occupancy(agents: int) -> np.ndarray:

@@ -8,6 +8,8 @@ import ocbag_jax as ocbag
 from ocbag_jax import allocation
 from tests.oracles import all_designs as oracle
 
+SOLVE = jax.jit(jax.vmap(allocation.over_all_designs))
+
 
 def stacked(instances):
     return jax.tree.map(lambda *leaves: np.array(leaves), *instances)
@@ -16,7 +18,7 @@ def stacked(instances):
 @pytest.mark.parametrize(("dimension", "size"), [(2, 40), (3, 30)])
 def test_the_solver_matches_scipy_and_its_certificate_holds(dimension, size):
     instances = [oracle.random_instance(seed, dimension, size) for seed in range(100)]
-    found = jax.device_get(jax.jit(jax.vmap(allocation.over_all_designs))(*stacked(instances)))
+    found = jax.device_get(SOLVE(*stacked(instances)))
     ours = [
         oracle.objective(one)(np.float64(s))[0]
         for one, s in zip(instances, found.shares, strict=True)
@@ -30,11 +32,21 @@ def test_the_solver_matches_scipy_and_its_certificate_holds(dimension, size):
 
 def test_the_solver_converges_where_many_neighbours_are_nearly_supports():
     instances = [oracle.random_instance(seed, 1, 301) for seed in range(20)]
-    found = jax.device_get(jax.jit(jax.vmap(allocation.over_all_designs))(*stacked(instances)))
+    found = jax.device_get(SOLVE(*stacked(instances)))
     assert found.converged.all()
     for instance, shares in zip(instances, np.float64(found.shares), strict=True):
         value, gradient = oracle.objective(instance)(shares)
         assert shares @ gradient - gradient.min() < 2e-3 * max(abs(value), 1)
+
+
+@pytest.mark.parametrize("tied", [1, 39])
+def test_rivals_that_tie_with_the_best_leave_the_shares_sound(tied):
+    instances = stacked([oracle.random_instance(seed) for seed in range(100)])
+    instances.comparison.gaps[:, :tied] = 0
+    found = jax.device_get(SOLVE(*instances))
+    np.testing.assert_allclose(found.shares.sum(axis=1), 1, 1e-5)
+    assert (found.converged.all(), found.shares.min() >= 0) == (True, True)
+    assert np.all(found.apcs <= 1 - tied / 2 + 1e-4)
 
 
 def test_implicit_derivatives_equal_finite_differences(float64):

@@ -108,6 +108,20 @@ def test_kn_keeps_its_guarantee_in_a_study_and_spends_as_the_oracle_does(common)
     assert abs(curve.spent[0] - np.mean(spent)) < 4 * np.std(spent) * np.sqrt(1 / 200 + 1 / 2048)
 
 
+@pytest.mark.parametrize("size", [5, 20])
+def test_kns_screening_equals_its_definition_and_keeps_the_first_of_a_tie(size):
+    rng, screen = np.random.default_rng(0), jax.jit(policies.KN().screen)
+    for runs in (1, 6, 100):
+        alive, totals = rng.random(size) < 0.8, rng.integers(4, size=size) * 1.0
+        reaches = np.triu(rng.uniform(0, 5, (size, size)), 1)
+        allowed = np.maximum(reaches + reaches.T - 0.5 * runs / 2, 0)
+        lead, later = totals[:, None] - totals, np.tri(size, k=-1, dtype=bool)
+        beaten = (lead > allowed) | ((lead == 0) & (allowed == 0) & later)
+        found = screen(alive, totals, runs, reaches + reaches.T, 0.5)
+        np.testing.assert_array_equal(found, alive & ~beaten[:, alive].any(axis=1))
+    assert found.sum() == 1
+
+
 def test_kn_says_what_it_needs(tmp_path):
     problem = Problem.from_callable(noisy, NAMES)
     with pytest.raises(ValueError, match=r"needs a confidence.*tolerance"):

@@ -10,13 +10,14 @@ from ocbag_jax._src.allocation.comparison import Comparison, experiment_of
 from ocbag_jax._src.allocation.descent import Optimizer
 from ocbag_jax._src.allocation.experiment import Experiment
 from ocbag_jax._src.allocation.interior_point import polished, with_derivatives
-from ocbag_jax._src.allocation.simplex import mirror_descent
+from ocbag_jax._src.allocation.simplex import Best, mirror_descent
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.base.pytree import choose, pytree
+from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.designs.listing import checked_designs
 from ocbag_jax._src.fits.quadratic.moments import Scalar
 
-_FIRST_STEPS, _USER_STEPS = 12, 2000
+_FIRST_STEPS, _MOST_STEPS, _USER_STEPS = 12, 1200, 2000
 
 
 @pytree
@@ -67,20 +68,18 @@ def over_all_designs(
     if len(x) < 2:
         raise ValueError("designs must hold at least 2 to fit a quadratic")
     checks.scalar("tolerance", checks.positive("tolerance", tolerance))
-    polish = optimizer is None and steps is None
-    if steps is None:
-        steps = _FIRST_STEPS if polish else _USER_STEPS
-    experiment = experiment_of(x, comparison, budget, counts)
-    return _solve(experiment, optimizer, checks.whole_number("steps", steps, 1), polish, tolerance)
+    if optimizer is not None or steps is not None:
+        steps = checks.whole_number("steps", _USER_STEPS if steps is None else steps, 1)
+    return _solve(experiment_of(x, comparison, budget, counts), optimizer, steps, tolerance)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _solve(
-    experiment: Experiment, optimizer: Optimizer, steps: int, polish: bool, tolerance: float
+    experiment: Experiment, optimizer: Optimizer, steps: int | None, tolerance: float
 ) -> DesignAllocation:
     fixed = jax.lax.stop_gradient(experiment)
-    best = mirror_descent(fixed, optimizer, steps)
-    lowest, shares, bound = polished(fixed, best) if polish else best
+    best = _searched(fixed, tolerance) if steps is None else mirror_descent(fixed, optimizer, steps)
+    lowest, shares, bound = best
     size = jnp.maximum(jnp.abs(lowest), 1)
     # The bound is itself rounded, and the certificate must never be too small.
     gap = jnp.maximum(lowest - bound, 0) + 200 * jnp.finfo(lowest.dtype).eps * size
@@ -89,3 +88,22 @@ def _solve(
     apcs = -jnp.expm1(experiment.log_error(shares))
     shares = with_derivatives(experiment, shares)
     return DesignAllocation(shares, apcs, experiment.gap_variances(shares), gap, converged)
+
+
+def _searched(experiment: Experiment, tolerance: float) -> Best:
+    """Adam and then Newton's method, and both again with ten times the steps while that fails.
+
+    Where APCS is all but 1 the function nearly has a corner, and Newton needs a close start.
+    """
+
+    def attempt(carry: tuple[Best, Array]) -> tuple[Best, Array]:
+        best, steps = carry
+        found = polished(experiment, mirror_descent(experiment, None, steps))
+        bound = jnp.fmax(best.bound, found.bound)
+        return choose(best.value < found.value, best, found)._replace(bound=bound), 10 * steps
+
+    def unsolved(carry: tuple[Best, Array]) -> Array:
+        return ~(carry[0].gap <= tolerance / 2) & (carry[1] <= _MOST_STEPS)
+
+    start = batched_like(experiment.gaps[0], (Best.at_first(experiment), jnp.int32(_FIRST_STEPS)))
+    return jax.lax.while_loop(unsolved, attempt, start)[0]

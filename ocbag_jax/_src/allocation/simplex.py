@@ -18,6 +18,16 @@ class Best(NamedTuple):
     shares: Float[Array, " k"]
     bound: Float[Array, ""]
 
+    @staticmethod
+    def at_first(experiment: Experiment) -> "Best":
+        size, far = experiment.offered.shape[-1], jnp.full_like(experiment.gaps[0], jnp.inf)
+        return Best(far, jnp.full(size, 1 / size, far.dtype), -far)
+
+    @property
+    def gap(self) -> Float[Array, ""]:
+        """Relative to the value, where that is above 1."""
+        return (self.value - self.bound) / jnp.maximum(jnp.abs(self.value), 1)
+
     def after(
         self, value: Array, shares: Array, gradient: Array, slack: Array | float = 0.0
     ) -> "Best":
@@ -26,13 +36,19 @@ class Best(NamedTuple):
         return Best(*choose(value < self.value + slack, (value, shares), self[:2]), bound)
 
 
-def mirror_descent(experiment: Experiment, optimizer: Optimizer, steps: int) -> Best:
+def mirror_descent(experiment: Experiment, optimizer: Optimizer, steps: int | Array) -> Best:
     """Move the logarithms of the shares along the gradient in the shares."""
     import optax  # slow to import, and most runs never need it
 
     if optimizer is None:
-        rate = optax.exponential_decay(1.0, steps, min(2 / steps, 0.1))
-        optimizer = optax.adam(rate, b1=0.7, b2=0.99, eps=1e-4)
+        length = jnp.asarray(steps, experiment.gaps.dtype)
+        last = jnp.minimum(2 / length, 0.1)
+        optimizer = optax.adam(
+            lambda step: last ** (jnp.asarray(step, length.dtype) / length),
+            b1=0.7,
+            b2=0.99,
+            eps=1e-4,
+        )
 
     def loss(logits: Array) -> Array:
         return experiment.log_error(jax.nn.softmax(logits))
@@ -50,7 +66,6 @@ def mirror_descent(experiment: Experiment, optimizer: Optimizer, steps: int) -> 
             value, shares, gradient
         )
 
-    logits = jnp.zeros(experiment.offered.shape[-1], experiment.gaps.dtype)
-    far = jnp.full_like(logits[0], jnp.inf)
-    start = Descent.start(optimizer, logits), Best(far, jax.nn.softmax(logits), -far)
+    first = Best.at_first(experiment)
+    start = Descent.start(optimizer, jnp.zeros_like(first.shares)), first
     return jax.lax.fori_loop(0, steps, descend, start)[1]

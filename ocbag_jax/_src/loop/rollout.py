@@ -178,7 +178,7 @@ def run_to_each(
         before, after, _ = jax.lax.while_loop(
             lambda carry: (carry[1].scheduled < target) & (confidence is None or ~carry[2]),
             play_round,
-            (before, before, jnp.asarray(False)),
+            (before, before, never),
         )
         state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
         if not after.assessed:
@@ -187,7 +187,9 @@ def run_to_each(
         checked = reviewed.confirmed, reviewed.gradients_refuted
         return before, Rollout.of(problem, state, recommendation_of(found, state), *checked)
 
-    zero = jnp.zeros((), jnp.int32)
+    zero, never = jnp.zeros((), jnp.int32), jnp.asarray(False)
+    if confidence is not None:  # runs then end at different times
+        zero, never = batched_like(empty.seed, (zero, never))
     unassessed = None
     if supervisor:
         shapes = jax.eval_shape(supervisor.assess, empty)

@@ -82,7 +82,7 @@ class KN(Policy):
         def beats(rank: ArrayLike, total: Array, reach: Array) -> Bool[Array, " k"]:
             # Of two designs that still tie when nothing is allowed, the first survives.
             least = jnp.where(ranks > rank, -jnp.finfo(totals.dtype).tiny, 0)
-            return totals - total > jnp.maximum(reach - closed, least)
+            return (totals - total > jnp.maximum(reach - closed, least)) & (ranks != rank)
 
         if len(ranks) > _FEW:
             return alive & ~jnp.any(jax.vmap(beats)(ranks, totals, reaches), axis=0)
