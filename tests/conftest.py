@@ -31,25 +31,24 @@ def keep_to_one_core():
 
 
 def pytest_configure(config):
-    """One compilation cache for the workers and every process that they start.
-
-    It is a fresh one, unless the environment names a cache to keep between runs.
-    """
+    """A fresh cache of programs, for the workers and every process that they start."""
     keep_to_one_core()
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["OCBAG_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
     os.environ["XLA_FLAGS"] = " ".join(QUICK_TO_COMPILE)
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # they slow the lowering
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 10, 50)  # tracing makes millions of objects, and few cycles
-    os.environ["OCBAG_CACHE"] = "off"  # JAX's own cache serves the tests, and leaves the home alone
     os.environ["MPLBACKEND"] = "agg"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-    # Workers may race to read an entry that another is writing; JAX then compiles it again.
+    # Under JAX_COMPILATION_CACHE_DIR, a worker may read an entry that another is still writing.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+def pytest_sessionfinish():
+    """One collection finds what was left open. On exit, pytest and Python would make many more."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

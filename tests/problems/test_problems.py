@@ -5,7 +5,7 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import OCBAG, Problem, SelectionWarning, SimulationError
-from tests.support import BEST, DESIGNS, bowl, noisy_bowl
+from tests.support import BEST, DESIGNS, bowl, noisy_bowl, output_of, start_python
 
 
 def test_the_queue_is_a_real_simulation_with_a_pathwise_gradient():
@@ -50,14 +50,18 @@ def test_a_function_beyond_float32_is_resolved_or_named():
 
 
 def test_evaluating_in_float64_leaves_the_callers_float32_code_working():
-    weights = np.array([1.1, 2.0])
-    mean = jax.jit(lambda x: 1e4 + jnp.sum(weights * x))
-    for _ in range(2):
-        problem = Problem.from_function(mean, DESIGNS)
-        np.testing.assert_allclose(
-            problem.simulator.means + problem.offset, 1e4 + 3.1 * DESIGNS, rtol=1e-12
-        )
-        assert (jnp.ones(2) * weights).dtype == mean(1.0).dtype == jnp.float32
+    # In its own process, since it clears the caches that the other tests share.
+    script = """
+import jax, jax.numpy as jnp, numpy as np, ocbag_jax as ocbag
+designs, weights = np.linspace(-1, 1, 11), np.array([1.1, 2.0])
+mean = jax.jit(lambda x: 1e4 + jnp.sum(weights * x))
+for _ in range(2):
+    problem = ocbag.Problem.from_function(mean, designs)
+    means = problem.simulator.means + problem.offset
+    np.testing.assert_allclose(means, 1e4 + 3.1 * designs, rtol=1e-12)
+    print((jnp.ones(2) * weights).dtype, mean(1.0).dtype)
+"""
+    assert output_of(start_python("-W", "error", "-c", script)).split() == ["float32"] * 4
 
 
 def test_float64_works_when_it_is_turned_on(float64):
