@@ -54,6 +54,7 @@ def pytest_sessionfinish():
 @pytest.fixture
 def optimised(monkeypatch):
     """For a long study: compile it as users get it."""
+    jax.jit(abs)(0)  # XLA reads its flags once, and later tests still need them
     monkeypatch.delenv("XLA_FLAGS")
 
 

@@ -4,11 +4,15 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ocbag_jax as ocbag
 from experiments import paper
 from experiments.paper_setup import EXPERIMENTS, Line
 from ocbag_jax import OCBAG, Problem, problems
+from ocbag_jax._src.studies.blocks import Outcomes
+from ocbag_jax._src.studies.study import _rechunked
 from tests.support import DESIGNS, POLICIES, assert_same_rate, bowl
 
 # From an independent prototype, with at least 10,000 macro-replications each.
@@ -139,6 +143,15 @@ def test_a_sweep_compiles_each_policy_once_and_pairs_its_differences(tmp_path):
 def test_the_best_design_scores_as_correct_in_blocks_of_any_size(macro_reps):
     curve = ocbag.estimate_pcs(problems.random_quadratic(), OCBAG(), [1000], macro_reps)
     assert_same_rate(curve.pcs[0], 0.946, macro_reps, 10_000)
+
+
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 5))
+def test_blocks_of_any_size_are_counted_once_and_in_order(size, chunk, count):
+    numbers = np.arange(size * count)
+    blocks = (Outcomes(part, None, part, part, part) for part in numbers.reshape(count, size))
+    assert [piece.regret.tolist() for piece in _rechunked(blocks, chunk)] == [
+        numbers[start : start + chunk].tolist() for start in range(0, len(numbers), chunk)
+    ]
 
 
 def test_the_budget_to_match():

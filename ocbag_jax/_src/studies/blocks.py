@@ -132,14 +132,22 @@ def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
     if not is_accelerator(devices[0]):
         # Stay in cache, and leave several blocks for the cores to share. The number of devices
         # plays no part, so that the results are the same to the last bit.
-        fits, needed = (
-            np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024),
-            max(macro_reps / 4, 8),
-        )
+        most = 2048 if macro_reps >= 2**16 else 1024
+        fits = np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, most)
+        needed = max(macro_reps / 4, 8)
     else:
         fits = np.clip(block_memory(local_device(devices)) // (1024 + 4096 * table_size), 1, 2**17)
         needed = max(macro_reps / len(devices), 128)
     return 2 ** int(min(np.floor(np.log2(fits)), np.ceil(np.log2(needed))))
+
+
+def _staggered(size: int, device: jax.Device) -> int:
+    """One cache line more than a large power of two, on a CPU.
+
+    XLA lays a block's arrays end to end. At a power of two they all fall in the same few sets of
+    the cache, and a kernel that reads many of them evicts its own inputs.
+    """
+    return size + 16 if size >= 256 and not is_accelerator(device) else size
 
 
 def num_cores() -> int:
@@ -168,18 +176,19 @@ class DeviceBlocks:
         table_size = problem.grid.size if policy.reads_table or confirm or common else 0
         if isinstance(problem.grid, Space):  # a kriging matrix has a few hundred rows
             table_size = problem.grid.size * (256 if policy.starts_itself or confirm else 1)
-        self.size = block_size(devices, table_size, settings.macro_reps)
+        size = block_size(devices, table_size, settings.macro_reps)
+        size = int(from_every_host(devices, size).min())
         options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
-        self.size = int(from_every_host(devices, self.size).min())
         while True:
+            self.size = _staggered(size, devices[0])
             program = block_program(self.size, settings.reported, confirm, common, mesh)
             self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
             excess = max(_memory_needed(self.compiled) / block_memory(local_device(devices)), 1)
-            fitting = max(self.size >> int(np.ceil(np.log2(excess))), 1)
+            fitting = max(size >> int(np.ceil(np.log2(excess))), 1)
             fitting = int(from_every_host(devices, fitting).min())
-            if fitting == self.size:
+            if fitting == size:
                 break
-            self.size = fitting
+            size = fitting
         # A batched LAPACK call waits on XLA's threads, so programs with one must not fill them all.
         self._side_by_side = not problem.simulator.calls_lapack
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.start import check_pair
@@ -23,7 +24,7 @@ from ocbag_jax._src.selection.sources import PythonSource
 from ocbag_jax._src.selection.status_errors import raise_for, replications_within
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
 
-_CHUNK = 1024  # macro-replications added to the totals at a time
+_CHUNK = 4096  # the most macro-replications added to the totals at a time
 
 
 class Cell(NamedTuple):
@@ -129,7 +130,7 @@ def _run_setting(
                 chunk = min(chunk, blocks.size)
         for pieces in zip(*(_rechunked(stream, chunk) for stream in streams), strict=False):
             size = min(chunk, settings.macro_reps - done)
-            kept = jax.tree.map(lambda x, n=size: x[:n], pieces)
+            kept = take(pieces, slice(size))
             _add(tally, cells, dict(zip(rows, kept, strict=True)), targets, settings)
             done += size
             yield size
@@ -140,10 +141,15 @@ def _run_setting(
 
 
 def _rechunked(blocks: Iterator[Outcomes], chunk: int) -> Iterator[Outcomes]:
-    """Split blocks whose sizes are multiples of `chunk`."""
+    """The same macro-replications, `chunk` at a time, and then any that are left."""
+    left = None
     for block in blocks:
-        for start in range(0, len(block.regret), chunk):
-            yield jax.tree.map(lambda x, start=start: x[start : start + chunk], block)
+        left = block if left is None else jax.tree.map(lambda *x: np.concatenate(x), left, block)
+        while len(left.regret) >= chunk:
+            yield take(left, slice(chunk))
+            left = take(left, slice(chunk, None))
+    if left is not None and len(left.regret):
+        yield left
 
 
 def _add(
