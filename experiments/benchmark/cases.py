@@ -261,7 +261,7 @@ def first_select() -> Iterator[Row]:
                 functools.partial(process, script, empty=True),
                 functools.partial(process, script),
                 functools.partial(process, "import jax"),
-                repeats=3,
+                repeats=9,
             )
         yield slower(
             f"A first `select`, {name}, empty cache, against `import jax`", cold, importing

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -53,14 +54,20 @@ def c_timer(name: str, argument: int, *more_flags: str) -> Callable[[], float]:
     return timer
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `getrusage` would count the peak of the parent too."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
 def in_new_process(setup: str, statement: str) -> tuple[float, float]:
     """The seconds by which the first run of `statement` exceeds the second, and peak megabytes."""
     script = f"""
-import json, resource, timeit
+import json, timeit
 import ocbag_jax as ocbag
+from experiments.benchmark.timing import peak_megabytes
 {setup}
 first, second = timeit.repeat(lambda: {statement}, number=1, repeat=2)
-print(json.dumps([first - second, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+print(json.dumps([first - second, peak_megabytes()]))
 """
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "OCBAG_CACHE": "off"}
     return json.loads(

@@ -15,8 +15,9 @@ from ocbag_jax._src.studies.blocks import num_cores
 from tests.oracles import all_designs
 
 _DECISION = """
-import json, resource, timeit
+import json, timeit
 import numpy as np, ocbag_jax as ocbag
+from experiments.benchmark.timing import peak_megabytes
 rng, designs = np.random.default_rng(0), np.random.default_rng(1).uniform(-1, 1, ({size}, 5))
 selector, x = ocbag.Selector(designs), designs[rng.integers(400, size=3000)]
 selector.tell(x, (x**2).sum(1) + rng.normal(size=3000), 2 * x + rng.normal(size=x.shape))
@@ -24,7 +25,7 @@ def decide():
     selector.tell(x[0], rng.normal(), 2 * x[0])
     selector.ask()
 taken = min(timeit.repeat(decide, number=1, repeat=3)[1:])
-print(json.dumps([taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
+print(json.dumps([taken, peak_megabytes()]))
 """
 
 
@@ -65,7 +66,9 @@ def exact_in_two_variables() -> Iterator[Row]:
 def decision() -> Iterator[Row]:
     for size in (10_000, 100_000):
         script = _DECISION.format(size=size)
-        taken, memory = json.loads(subprocess.check_output([sys.executable, "-c", script]))
+        taken, memory = json.loads(
+            subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
+        )
         what = f"One decision with gradients among {size:,} designs in 5 variables"
         yield what, f"{taken:.2f} s, {memory:,.0f} MB", "", ""
 
