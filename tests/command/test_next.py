@@ -1,6 +1,7 @@
 """`ocbag next` on tables as people keep them."""
 
 import json
+import re
 
 import numpy as np
 import openpyxl
@@ -8,7 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 from ocbag_jax._src.command.app import app
-from tests.support import DESIGNS, bowl, output_of, start_python
+from ocbag_jax._src.tables.csv_text import read_text
+from tests.support import DESIGNS, ROOT, bowl, output_of, start_python
 
 GRID = "--designs=-1:1:11"
 X = np.tile(DESIGNS.round(1), 4)
@@ -178,3 +180,26 @@ def test_a_row_of_totals_in_a_wide_table_is_not_taken_for_runs(folder):
     (folder / "runs.csv").write_text(SAME_AS_CLEAN["wide with an index"] + "Total" + ",9" * 11)
     result = command("next runs.csv")
     assert result.exit_code and "line 6: the row 'Total' is not a run" in result.output
+
+
+RESAVED = {
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "sep line": lambda text: f"sep=,\n{text}".encode(),
+    "quoted": lambda text: '"{}"{}{}'.format(*text.replace('"', '""').partition("\n")).encode(),
+}
+
+
+@pytest.mark.parametrize("form", RESAVED)
+def test_a_log_that_was_saved_again_never_loses_what_its_first_line_says(form, tmp_path):
+    path = tmp_path / "log.csv"
+    log = (ROOT / "tests/fixtures/run-log-v2.csv").read_text()
+    for text, cause in [(log, "constraints"), (log.replace('"wait": [null, 0.9]', ""), "designs")]:
+        path.write_bytes(RESAVED[form](text))
+        with pytest.raises(ValueError, match=f"this run log has.*{cause}"):
+            read_text(path, None)
+    assert "0,0,0,0.5,a," in read_text(path, None, designs_given=True)[0]
+    plain = (ROOT / "tests/fixtures/run-log-v1.csv").read_text()
+    for word, maximized in [("false", False), ("true", True)]:
+        path.write_bytes(RESAVED[form](re.sub('(?<="maximize": )[a-z]+', word, plain)))
+        assert read_text(path, None)[1] is maximized

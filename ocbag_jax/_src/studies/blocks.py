@@ -28,6 +28,8 @@ from ocbag_jax._src.samples.variates import seed_key
 from ocbag_jax._src.studies.hosts import from_every_host, local_device
 
 _CPU_BLOCK_BYTES = 256 * 2**20
+# A larger block spreads the cost of calling each kernel. Staggered, this one is 127 cache lines.
+_LONG_STUDY_BLOCK = 2016
 _MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
 
 
@@ -128,12 +130,13 @@ def block_memory(device: Any) -> int:
 
 
 def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
-    """A power of two. `table_size` is the number of designs, or 0 when no table is kept."""
+    """`table_size` is the number of designs, or 0 when no table is kept."""
     if not is_accelerator(devices[0]):
         # Stay in cache, and leave several blocks for the cores to share. The number of devices
         # plays no part, so that the results are the same to the last bit.
-        most = 2048 if macro_reps >= 2**16 else 1024
-        fits = np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, most)
+        if not table_size and macro_reps >= 2**16:
+            return _LONG_STUDY_BLOCK
+        fits = np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024)
         needed = max(macro_reps / 4, 8)
     else:
         fits = np.clip(block_memory(local_device(devices)) // (1024 + 4096 * table_size), 1, 2**17)
@@ -142,10 +145,10 @@ def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
 
 
 def _staggered(size: int, device: jax.Device) -> int:
-    """One cache line more than a large power of two, on a CPU.
+    """One cache line more than a large block, on a CPU.
 
-    XLA lays a block's arrays end to end. At a power of two they all fall in the same few sets of
-    the cache, and a kernel that reads many of them evicts its own inputs.
+    XLA lays a block's arrays end to end. At a round size they all fall in the same few sets of the
+    cache, and a kernel that reads many of them evicts its own inputs.
     """
     return size + 16 if size >= 256 and not is_accelerator(device) else size
 

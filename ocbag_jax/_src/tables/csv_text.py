@@ -41,7 +41,7 @@ def column_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
+def read_text(path: Path, encoding: str | None, designs_given: bool = False) -> tuple[str, bool]:
     """The file's text, and whether it is the log of a run that maximised.
 
     The text has LF line ends, and every line at its own line number.
@@ -50,14 +50,8 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
     text = workbook_text(data) if data.startswith(b"PK\x03\x04") else _decode(data, encoding)
     # Concatenated files carry byte-order marks in the middle; DOS tools end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    maximized = False
+    maximized = _check_log_header(path, text, designs_given)
     if text.startswith(LOG_MARK):
-        first_line = text.partition("\n")[0]
-        maximized, version = (
-            '"maximize": true' in first_line,
-            re.search(r'"version": (\d+)', first_line),
-        )
-        refuse_if_newer(path, int(version[1]) if version else None, LOG_VERSION)
         # Only the whole lines after the first: a last line with no newline is a torn write.
         text = text[text.find("\n") : text.rfind("\n") + 1]
     if "\0" in text or _BINARY_CHARACTER.search(text, 0, _CHUNK):
@@ -68,6 +62,27 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, bool]:
             "Save the table as CSV, remove the character, or name the encoding with --encoding."
         )
     return re.sub(f"\n{LOG_MARK}.*", "\n", text), maximized
+
+
+def _check_log_header(path: Path, text: str, designs_given: bool) -> bool:
+    """Whether the text is a log that maximised. Refuses a log whose rows alone would mislead.
+
+    A spreadsheet may have put a `sep=` line above the header, and quotes around its parts.
+    """
+    found = re.match(f'(?:"?sep=.*\n)?"?{LOG_MARK}(.*)', text, re.IGNORECASE)
+    if not found:
+        return False
+    header = re.sub('"+', '"', found[1])
+    version = re.search(r'"version": (\d+)', header)
+    refuse_if_newer(path, int(version[1]) if version else None, LOG_VERSION)
+    if '"constraints": {"' in header:
+        raise TableError(
+            "this run log has constraints, which its rows alone do not show. Give the log as it "
+            "was written, in UTF-8, and no --designs but its own."
+        )
+    if not designs_given and re.search(r'"designs": \[["{\[]', header):
+        raise TableError("this run log has been saved again in another form, so give --designs.")
+    return '"maximize": true' in header
 
 
 def _read_bytes(path: Path) -> bytearray:

@@ -67,7 +67,7 @@ def read_runs(
     if len(set(keys)) < len(keys):
         raise TableError("--x-column, --value-column and --gradient-column must all differ.")
     with table_errors(path):
-        text, maximized = csv_text.read_text(Path(path), encoding)
+        text, maximized = csv_text.read_text(Path(path), encoding, designs is not None)
         plain = designs is None or are_names(designs) or getattr(designs, "ndim", 0) == 1
         variables = None if plain else [variable.name for variable in variables_of(designs)]  # type: ignore[arg-type]
         labels = list(map(str, designs)) if designs is not None and are_names(designs) else []
