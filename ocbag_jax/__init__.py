@@ -14,7 +14,7 @@ from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch
-from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.reporting.result import Result
 from ocbag_jax._src.selection.select import select
 from ocbag_jax._src.selection.selector import Selector
 from ocbag_jax._src.studies.curves import Curve, budget_to_match

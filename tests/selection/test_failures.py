@@ -10,8 +10,8 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning, SimulationError
-from ocbag_jax._src.selection import run_log
-from ocbag_jax._src.selection.log_format import read_log
+from ocbag_jax._src.selection.log import run_log
+from ocbag_jax._src.selection.log.log_format import read_log
 from tests.support import BEST, DESIGNS, ROOT, noisy_bowl
 
 

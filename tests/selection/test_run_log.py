@@ -10,7 +10,7 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import OCBAG, Problem, SelectionWarning
-from ocbag_jax._src.selection.run_log import open_log
+from ocbag_jax._src.selection.log.run_log import open_log
 from ocbag_jax._src.tables.runs import read_runs
 from tests.support import DESIGNS, ROOT, bowl, noisy_bowl, start_python, wait_until
 

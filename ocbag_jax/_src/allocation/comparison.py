@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.allocation.experiment import Experiment
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import checked_designs
@@ -132,7 +133,9 @@ def _closest_first(fit: QuadraticFit, best: Scalar, first: Scalar, second: Scala
     in_order = squared_score(first) <= squared_score(second)
     rivals = once(jnp.where(in_order, first, second)), jnp.where(in_order, second, first)
     gaps = [jnp.maximum(fit.gap(rival, best), 0) for rival in rivals]
-    return Comparison(best, jnp.stack(rivals), jnp.stack(gaps), fit.value_var, fit.gradient_var)
+    return Comparison(
+        best, joining.stack(rivals), joining.stack(gaps), fit.value_var, fit.gradient_var
+    )
 
 
 def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
@@ -203,7 +206,7 @@ def _experiment(
     rows, rival_rows = (full_rows((p - centre[None]) / half_width[None]) for p in (x, rivals / 2))
     # A quadratic's gap is its slope at the midpoint times the distance, which cannot cancel.
     contrasts = jnp.sum(rival_rows[1:] * (rivals / half_width[None]).T[:, :, None], axis=0)
-    precision = jnp.append(jnp.ones_like(value_var), value_var / (gradient_var * half_width**2))
+    precision = joining.append(jnp.ones_like(value_var), value_var / (gradient_var * half_width**2))
     return Experiment.of(rows, precision, budget, counts, contrasts * jnp.sqrt(value_var), gaps)
 
 
@@ -240,7 +243,7 @@ def rival_terms(left: Scalar, right: Scalar, comparison: Comparison, budget: Sca
 
 def log_error_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> Scalar:
     tails = (normal.log_tail(rival.score(first_share, second_share)) for rival in rivals)
-    return jax.nn.logsumexp(jnp.stack(list(tails)))
+    return jax.nn.logsumexp(joining.stack(list(tails)))
 
 
 def apcs_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> Scalar:
@@ -272,7 +275,7 @@ def gap_variances(
         experiment = experiment_of(supports, comparison, budget)
         return experiment.gap_variances(_checked_shares(shares, experiment.offered.shape[-1]))
     pair = _checked_shares(shares)
-    return jnp.stack(
+    return joining.stack(
         [rival.variance(*pair) for rival in checked_rivals(supports, comparison, budget)]
     )
 

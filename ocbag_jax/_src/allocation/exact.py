@@ -19,6 +19,7 @@ from ocbag_jax._src.allocation.comparison import (
 from ocbag_jax._src.allocation.descent import Descent, Optimizer
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.quadratic.moments import Scalar
 
 _USER_STEPS = 1000
@@ -87,7 +88,7 @@ def _exact(
     valid = functools.reduce(
         jnp.logical_and, (jnp.isfinite(sum(rival)) & (rival.gap >= 0) for rival in rivals)
     )
-    shares = jnp.stack([first, 1 - first])
+    shares = joining.stack([first, 1 - first])
     return ExactAllocation(shares, apcs_of(rivals, *shares), valid & falls_before & rises_after)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.fits.linalg import applied, dot
 from ocbag_jax._src.fits.quadratic.surface import Rows, covariance_root
@@ -87,6 +88,6 @@ class Expansion(NamedTuple):
         spread = once(applied(self.root.T, self.root))
         pulled = jnp.swapaxes(applied(self.pull.reshape(spread.shape), offered), 0, 1)
         bends = self.second[:, None] * falls + self.first[:, None] * centred
-        left = jnp.concatenate([self.weights[:, None] * bends, 2 * pulled.reshape(flat.shape)])
-        right = jnp.concatenate([falls, applied(spread, offered).reshape(flat.shape)])
+        left = joining.concatenate([self.weights[:, None] * bends, 2 * pulled.reshape(flat.shape)])
+        right = joining.concatenate([falls, applied(spread, offered).reshape(flat.shape)])
         return dot(once(left.T), right)

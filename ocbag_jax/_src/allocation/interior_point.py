@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.allocation.experiment import Expansion, Experiment
 from ocbag_jax._src.allocation.simplex import Best
 from ocbag_jax._src.base.pytree import choose
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 
@@ -102,7 +103,7 @@ def _newton_move(
     others = shrinking.at[kept].set(0)
     # Their move goes into the Hessian as one more design.
     offered = [experiment.offered[..., kept], dot(experiment.offered, others)[..., None]]
-    hessian = here.hessian(jnp.concatenate(offered, axis=2))
+    hessian = here.hessian(joining.concatenate(offered, axis=2))
     step = _level_step(
         hessian[:-1, :-1] + jnp.diag(stiffness[kept]),
         residual[kept] + hessian[-1, :-1],

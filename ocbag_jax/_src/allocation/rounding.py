@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import SHORT_AXIS, once
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
@@ -44,7 +45,7 @@ def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[
     partial = list(itertools.accumulate(shares[row] for row in range(len(shares))))
     inner = itertools.accumulate((edge(below, partial[-1]) for below in partial[:-1]), jnp.maximum)
     edges = [jnp.zeros_like(whole), *inner, whole]
-    return jnp.stack([high - low for low, high in itertools.pairwise(edges)])
+    return joining.stack([high - low for low, high in itertools.pairwise(edges)])
 
 
 def fill_in_order(wanted: Int[Array, " n"], size: Int[Array, ""]) -> Int[Array, " n"]:

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.allocation.comparison import checked_supports
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import Scalar
 
@@ -24,7 +25,7 @@ def closed_form(supports: ArrayLike, midpoint: ArrayLike) -> Float[Array, " 2"]:
     pair = checked_supports(supports)
     centre = checks.scalar("midpoint", checks.finite("midpoint", midpoint))
     left, right = abs(pair[0] - centre), abs(pair[1] - centre)
-    return jnp.stack([jnp.asarray(far / (left + right), float) for far in (right, left)])
+    return joining.stack([jnp.asarray(far / (left + right), float) for far in (right, left)])
 
 
 def optimal_supports(
@@ -46,7 +47,7 @@ def optimal_supports(
     ratio = checks.scalar("variance_ratio", checks.non_negative("variance_ratio", variance_ratio))
     centre, scaled_ratio = (middle - x.min()) / grid.half_width - 1, ratio / grid.half_width**2
     ranks = support_ranks(grid, jnp.asarray(centre, float), jnp.asarray(scaled_ratio, float))
-    return jnp.asarray(x, float)[grid.index_of(jnp.stack(ranks))]
+    return jnp.asarray(x, float)[grid.index_of(joining.stack(ranks))]
 
 
 def mirror_supports(designs: ArrayLike, midpoint: ArrayLike) -> Float[Array, " 2"]:
@@ -91,4 +92,4 @@ def lagrange_weights(inner: Scalar, midpoint: Scalar) -> Float[Array, " 3"]:
         2 * midpoint / (inner * inner - 1),
         (2 * midpoint - inner + 1) / (2 * (1 - inner)),
     )
-    return jnp.stack([jnp.abs(slope) for slope in slopes])
+    return joining.stack([jnp.abs(slope) for slope in slopes])

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.allocation.odd_designs import runs_for_odd_designs
 from ocbag_jax._src.allocation.rivals import FOCUS, spread_rivals
 from ocbag_jax._src.allocation.rounding import equal_parts, evenly_varying
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.kriging.belief import believe
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import trend_rows
@@ -44,7 +45,7 @@ def place(
     turns = evenly_varying(spent * OTHERS + jnp.arange(OTHERS, dtype=spent.dtype))
     extremes = _most_telling(data, posterior, rivals, best)
     others = (turns * len(counts)).astype(jnp.int32)
-    candidates = jnp.concatenate([best[None], rivals, visited, extremes, others])
+    candidates = joining.concatenate([best[None], rivals, visited, extremes, others])
     chosen = _greedy(data, posterior, candidates, gaps[rivals] ** 2, size)
     return (planned + checking).at[candidates[chosen]].add(equal_parts(size, PARTS))
 

@@ -13,7 +13,7 @@ from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.text_tables import aligned
 from ocbag_jax._src.policies.names import resolved
-from ocbag_jax._src.selection.result import Result, plain
+from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
 
 

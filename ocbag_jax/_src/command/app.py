@@ -18,7 +18,7 @@ from ocbag_jax._src.command.output import reporting, show
 from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
 from ocbag_jax._src.command.process import print_any_character
 from ocbag_jax._src.policies.names import resolved
-from ocbag_jax._src.selection.pool import executor_for
+from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.tables.layouts import Columns
 
 app = typer.Typer(

@@ -17,7 +17,7 @@ from ocbag_jax._src.designs.listing import (
 )
 from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.problems.problem import Constraints
-from ocbag_jax._src.selection.log_format import Contents, read_header, read_log, split_lines
+from ocbag_jax._src.selection.log.log_format import Contents, read_header, read_log, split_lines
 from ocbag_jax._src.storage.log_mark import LOG_MARK
 from ocbag_jax._src.tables.layouts import Columns
 from ocbag_jax._src.tables.runs import Runs, read_runs

@@ -13,7 +13,7 @@ from ocbag_jax import problems
 from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
 from ocbag_jax._src.problems.problem import Problem, TrueMeans
 from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
-from ocbag_jax._src.selection.runs import has_gradient
+from ocbag_jax._src.selection.log.runs import has_gradient
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     "mm1": problems.mm1_queue,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ocbag_jax._src.base.pytree import length, take
+from ocbag_jax._src.compiler import joining
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ def each(function: Callable[..., T], *trees: Any) -> T:
     if length(trees) > SHORT_AXIS:
         return jax.vmap(function)(*trees)
     results = [function(*take(trees, row)) for row in range(length(trees))]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+    return jax.tree.map(lambda *leaves: joining.stack(leaves), *results)
 
 
 def combine(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import AnyArray
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 
 _WRITTEN_OUT, _BLOCK = 6, 16
@@ -72,8 +73,8 @@ def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         scaled = [scale if j == row else entry * scale for j, entry in enumerate(work[row])]
         for i in range(row + 1, size):
             work[i] = [(0 if j == row else work[i][j]) - scaled[i] * scaled[j] for j in range(size)]
-        result.append(jnp.stack(scaled[: row + 1] + [jnp.zeros_like(scale)] * (size - 1 - row)))
-    return jnp.stack(result)
+        result.append(joining.stack(scaled[: row + 1] + [jnp.zeros_like(scale)] * (size - 1 - row)))
+    return joining.stack(result)
 
 
 def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
@@ -93,7 +94,7 @@ def relaxed_rollout(
     def draw(step: Array, counts: Array) -> tuple[Array, Array]:
         counts, channels = counts + _LEAST_COUNT, 1 + math.prod(partials)
         draws = ranks[:, None] + grid.size * jnp.arange((channels + 1) // 2, dtype=jnp.int32)[None]
-        noise = jnp.concatenate(
+        noise = joining.concatenate(
             [variates.normal(word) for word in stream.at(step).bits(draws)], axis=1
         )
         return counts, jnp.sqrt(counts)[:, None] * noise[:, :channels]

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import length, pytree, take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.moments import Moments
@@ -83,8 +84,8 @@ def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
     first += apportion(start.counts, jnp.where(state.spent == 0, size - total(first), 0))
     rest = size - total(first)
     later = policy.allocate(state, rest)
-    ranks = jnp.concatenate([start.index, later.index.astype(jnp.int32)])
-    counts = jnp.concatenate([first, jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)])
+    ranks = joining.concatenate([start.index, later.index.astype(jnp.int32)])
+    counts = joining.concatenate([first, jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)])
     return Plan(state.grid.index_of(ranks), counts)
 
 

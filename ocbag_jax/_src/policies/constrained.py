@@ -12,6 +12,7 @@ from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.sample_means import moderated_variances
 from ocbag_jax._src.policies.protocol import Estimate, Policy
@@ -170,7 +171,7 @@ class Constrained(Policy):
 
 
 def _stacked(tables: list[Summary]) -> Summary:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *tables)
+    return jax.tree.map(lambda *leaves: joining.stack(leaves), *tables)
 
 
 def _chance_within(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.policies import learned_features
@@ -91,7 +92,7 @@ class LearnedPolicy(QuadraticPolicy):
             own = learned_features.one_variable_features(state)
             return _network_shares(weights, own, own)
         own, shared = learned_features.features(state, self.batch)
-        both = jnp.concatenate([own, jnp.broadcast_to(shared, (len(own), len(shared)))], axis=1)
+        both = joining.concatenate([own, jnp.broadcast_to(shared, (len(own), len(shared)))], axis=1)
         hidden = jnp.tanh(dot(jnp.pad(shared, (0, 1), constant_values=1), weights["mix_hidden"]))
         mix = jax.nn.sigmoid(dot(hidden, weights["mix_output"]) + weights["mix_bias"])
         paper = OCBAG(self.initial, self.batch).shares(state)

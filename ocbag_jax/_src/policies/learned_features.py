@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.quadratic_surface import channel_precision, squared_scores
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
@@ -45,9 +46,9 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
         jnp.linalg.norm(jax.nn.softmax(-squares / 2)),  # near 1 when one rival stands out
         jnp.asarray(1 - 2 / len(precision), squares.dtype),
     ]
-    return jnp.stack([*(4 * column for column in relative), counts / spent], axis=1), jnp.stack(
-        shared
-    )
+    return joining.stack(
+        [*(4 * column for column in relative), counts / spent], axis=1
+    ), joining.stack(shared)
 
 
 def one_variable_features(state: State) -> Float[Array, "k features"]:
@@ -69,4 +70,4 @@ def one_variable_features(state: State) -> Float[Array, "k features"]:
         4 * (worth / jnp.maximum(jnp.max(worth), 1e-30) - 1),
         *(x * x, x * midpoint, midpoint**2, jnp.sqrt(vagueness), value_share),
     )
-    return jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+    return joining.stack(jnp.broadcast_arrays(*columns), axis=1)

@@ -11,6 +11,7 @@ from ocbag_jax._src.allocation.quadratic_surface import PARTS, for_all_rivals, f
 from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import closed_form, support_ranks
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.designs.space import Space
@@ -99,18 +100,18 @@ class OCBAG(FewSupportsPolicy):
         ranks = _supports(comparison, grid, self.supports == "optimal")
         left, right = map(grid.position, ranks)
         if self.allocation == "closed_form":
-            return jnp.stack(ranks), closed_form(jnp.stack([left, right]), midpoint)
+            return joining.stack(ranks), closed_form(joining.stack([left, right]), midpoint)
         rivals = rival_terms(left, right, comparison, (state.spent + size).astype(left.dtype))
         # Each step halves the error, and these leave it under a tenth of a replication.
         first = best_share(rivals, None, min((10 * self.batch).bit_length(), 24))
-        return jnp.stack(ranks), jnp.stack([first, 1 - first])
+        return joining.stack(ranks), joining.stack([first, 1 - first])
 
 
 def next_supports(fit: QuadraticFit, grid: Grid) -> Int[Array, " supports"]:
     """The ranks that rule (19) gives for the closest rival under this fit."""
     if grid.size == 1:
         return ends(grid)
-    return jnp.stack(_supports(compare_on_grid(fit, grid), grid, optimal=True))
+    return joining.stack(_supports(compare_on_grid(fit, grid), grid, optimal=True))
 
 
 def _supports(comparison: Comparison, grid: Grid, optimal: bool) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import lagrange_weights, third_support
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.regression import FewSupportsPolicy, ends, ends_and_centre, start_on
 from ocbag_jax._src.policies.state import State
@@ -36,6 +37,6 @@ class OSD(FewSupportsPolicy):
         comparison = compare_on_grid(self.fit(state), grid)
         midpoint = (comparison.best + comparison.rivals[0]) / 2
         inner = third_support(grid, midpoint)
-        ranks = jnp.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
+        ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
         weights = lagrange_weights(grid.position(inner), midpoint)
         return Plan(ranks, apportion(weights, size, state.spent))

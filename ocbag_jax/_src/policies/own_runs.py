@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.allocation.probability import allow_for_repeated_looks
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.odd_designs import (
     Fitted,
     mixed,
@@ -47,7 +48,7 @@ class ModelEstimate(NamedTuple):
             )
 
         factors = jnp.array([1, SCEPTICAL_ODD], mean.dtype)
-        pcs, sceptical = jax.vmap(pcs_under)(factors, jnp.stack([self.pcs, self.sceptical_pcs]))
+        pcs, sceptical = jax.vmap(pcs_under)(factors, joining.stack([self.pcs, self.sceptical_pcs]))
         stopping = jnp.minimum(allow_for_repeated_looks(sceptical), pcs)
 
         # The fit's correlations do not hold for a design that is odd or penalised.

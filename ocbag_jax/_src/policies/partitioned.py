@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy, require_one_variable
@@ -111,7 +112,9 @@ class Partitioned(Policy):
             )
             ranks = jnp.asarray(np.stack([groups[n] for n in numbers]))
             parts.append(jax.vmap(function)(ranks, jnp.asarray(numbers)))
-        return jax.tree.map(lambda *leaves: jnp.concatenate([x.ravel() for x in leaves]), *parts)
+        return jax.tree.map(
+            lambda *leaves: joining.concatenate([x.ravel() for x in leaves]), *parts
+        )
 
 
 def _located(plan: Plan, ranks: Array) -> Plan:

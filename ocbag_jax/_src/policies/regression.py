@@ -7,6 +7,7 @@ from ocbag_jax._src.allocation.comparison import rival_ranks
 from ocbag_jax._src.allocation.probability import probability_best, probability_best_of_many
 from ocbag_jax._src.allocation.quadratic_surface import squared_scores
 from ocbag_jax._src.allocation.supports import centre_rank
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
@@ -60,7 +61,7 @@ class QuadraticPolicy(Policy):
         for noise in channels:
             luck = jnp.exp2(-noise.dof.astype(x.dtype))
             pcs = jnp.where(noise.scatter > 0, pcs, jnp.minimum(pcs, 1 - luck))
-        known = jnp.all(jnp.stack([noise.dof > 0 for noise in channels]))
+        known = jnp.all(joining.stack([noise.dof > 0 for noise in channels]))
         gap_stderr = jnp.sqrt(score(x)[1]) * normal.student_widening(dof)
         stderr, gap_stderr = (jnp.where(known, error, jnp.inf) for error in (stderr, gap_stderr))
         if state.data is moments:
@@ -132,4 +133,4 @@ def ends(grid: Grid) -> Int[Array, " supports"]:
 def ends_and_centre(grid: Grid) -> Int[Array, " supports"]:
     if grid.size < 3:
         return ends(grid)
-    return jnp.stack([jnp.int32(0), centre_rank(grid), jnp.int32(grid.size - 1)])
+    return joining.stack([jnp.int32(0), centre_rank(grid), jnp.int32(grid.size - 1)])

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Designs, coordinates_of
 from ocbag_jax._src.problems.jax_inputs import as_argument, category_groups, real_variables
 from ocbag_jax._src.problems.outputs import Reader
@@ -56,7 +57,7 @@ def means_and_slopes(
             jax.vmap(functools.partial(at_point, like))(points[np.flatnonzero(groups == group)])
             for group, like in enumerate(members)
         ]
-        return [jnp.concatenate(columns)[order] for columns in zip(*parts, strict=True)]
+        return [joining.concatenate(columns)[order] for columns in zip(*parts, strict=True)]
 
     points = coordinates_of(designs)
     try:

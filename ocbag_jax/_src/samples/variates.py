@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 
 Bits = UInt32[Array, "*n"]
@@ -63,7 +64,7 @@ class Stream(NamedTuple):
         return threefry(self.first, self.second, self.step, jnp.asarray(draw).astype(jnp.uint32))
 
     def key(self, draw: ArrayLike) -> PRNGKeyArray:
-        return jax.random.wrap_key_data(jnp.stack(self.bits(draw), -1), impl="threefry2x32")
+        return jax.random.wrap_key_data(joining.stack(self.bits(draw), -1), impl="threefry2x32")
 
 
 def seed_key(seed: int) -> PRNGKeyArray:

@@ -8,10 +8,10 @@ import numpy as np
 
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
-from ocbag_jax._src.selection.confirmation import Assessment
-from ocbag_jax._src.selection.failures import check_can_avoid, runs_elsewhere
-from ocbag_jax._src.selection.runs import cost_of
-from ocbag_jax._src.selection.sources import Source
+from ocbag_jax._src.selection.deciding.assessment import Assessment
+from ocbag_jax._src.selection.log.runs import cost_of
+from ocbag_jax._src.selection.running.failures import check_can_avoid, runs_elsewhere
+from ocbag_jax._src.selection.running.sources import Source
 
 
 class Ending(NamedTuple):

@@ -17,17 +17,17 @@ from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.confirmation import Assessment, Rules
-from ocbag_jax._src.selection.failures import can_be_skipped
-from ocbag_jax._src.selection.jax_source import JaxSource
-from ocbag_jax._src.selection.pool import executor_for
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.report import report, warned
-from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.deciding.assessment import Assessment, Rules
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.deciding.status_errors import replications_within
+from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
+from ocbag_jax._src.selection.reporting.report import report, warned
+from ocbag_jax._src.selection.reporting.result import Result
 from ocbag_jax._src.selection.rounds import play_to_each
-from ocbag_jax._src.selection.run_log import PathLike, RunLog, logged_seed, open_log
-from ocbag_jax._src.selection.sources import PythonSource, Source
-from ocbag_jax._src.selection.status_errors import replications_within
+from ocbag_jax._src.selection.running.failures import can_be_skipped
+from ocbag_jax._src.selection.running.jax_source import JaxSource
+from ocbag_jax._src.selection.running.pool import executor_for
+from ocbag_jax._src.selection.running.sources import PythonSource, Source
 
 _LOGGER = logging.getLogger("ocbag_jax")
 

@@ -19,10 +19,10 @@ from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Constraints, described
 from ocbag_jax._src.samples.summary import Summary
-from ocbag_jax._src.selection.confirmation import Assessment, Rules
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.report import report, warned
-from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.deciding.assessment import Assessment, Rules
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.reporting.report import report, warned
+from ocbag_jax._src.selection.reporting.result import Result
 from ocbag_jax._src.selection.told import Streams, read_told
 
 

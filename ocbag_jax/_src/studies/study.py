@@ -16,12 +16,12 @@ from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.confirmation import Assessment
-from ocbag_jax._src.selection.record import Record
+from ocbag_jax._src.selection.deciding.assessment import Assessment
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.deciding.status_errors import raise_for, replications_within
 from ocbag_jax._src.selection.rounds import play_to_each
+from ocbag_jax._src.selection.running.sources import PythonSource
 from ocbag_jax._src.selection.select import rules_for
-from ocbag_jax._src.selection.sources import PythonSource
-from ocbag_jax._src.selection.status_errors import raise_for, replications_within
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
 
 _CHUNK = 4096  # the most macro-replications added to the totals at a time

@@ -17,7 +17,7 @@ from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem
-from ocbag_jax._src.selection.pool import checked_executor
+from ocbag_jax._src.selection.running.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings
 from ocbag_jax._src.studies.checkpoint import Checkpoint
 from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocbag_jax._src.display.text_tables import aligned, html_table, spreadsheet_safe
-from ocbag_jax._src.selection.result import plain
+from ocbag_jax._src.selection.reporting.result import plain
 from ocbag_jax._src.studies.curves import Curve
 from ocbag_jax._src.studies.plot import plot_curves
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.learning import learn
 from ocbag_jax._src.fits.kriging.posterior import (
@@ -92,7 +93,7 @@ def gap_correlations(
     data: KrigingData, posterior: Posterior, rivals: Int[Array, " n"], best: Int[Array, ""]
 ) -> Float[Array, "n n"]:
     """Among the rivals' gaps to the best."""
-    errors = errors_at(data, posterior, jnp.append(rivals, best), 1)
+    errors = errors_at(data, posterior, joining.append(rivals, best), 1)
     prior = prior_between(data, posterior.model, errors, errors)
     prior = prior[:-1, :-1] - prior[:-1, -1:] - prior[-1:, :-1] + prior[-1, -1]
     trend, explained = (part[:, :-1] - part[:, -1:] for part in (errors.by_trend, errors.explained))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.kriging.kernel import Points, squared_distances
 from ocbag_jax._src.fits.kriging.noise import Noise, estimate_noise
@@ -53,7 +54,7 @@ class KrigingData(NamedTuple):
             Points(jnp.asarray(space.positions), jnp.asarray(space.categories)),
             unit.dtype,
         )
-        counts = jnp.vstack([table.count, table.gradient_count.T]).astype(dtype)
+        counts = joining.vstack([table.count, table.gradient_count.T]).astype(dtype)
         members = _members(
             table, space.spread_rank < survey, capacity(space.size, space.dimension, len(counts))
         )
@@ -62,7 +63,7 @@ class KrigingData(NamedTuple):
         )
         noise = estimate_noise(table, members, distances)
         nugget = jnp.where(penalised, 1 / 16, _regime_nugget(noise, table, members, distances))
-        readings = jnp.vstack([table.value_mean, table.gradient_mean.T])
+        readings = joining.vstack([table.value_mean, table.gradient_mean.T])
         return KrigingData(
             points, members, readings, counts, noise, nugget, origin, unit, penalised
         )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import trend_rows
@@ -31,7 +32,7 @@ def check_gradients(data: KrigingData) -> GradientCheck:
         noise=data.noise._replace(variance=_WIDER_NOISE * jnp.maximum(variance, typical))
     )
     is_value = (jnp.arange(data.channels) == 0)[:, None]
-    kept = jnp.stack([jnp.ones_like(is_value), is_value, ~is_value])
+    kept = joining.stack([jnp.ones_like(is_value), is_value, ~is_value])
     learned = jax.lax.map(
         lambda rows: learn(data._replace(counts=jnp.where(rows, data.counts, 0))), kept
     )
@@ -47,7 +48,7 @@ def check_gradients(data: KrigingData) -> GradientCheck:
     visited = jnp.sum(data.counts[0, data.members] > 0).astype(joint.dtype)
     trust = visited / (visited + len(posterior.coefficients))
     faults = [trust * _log_odds_of(posterior, columns) for columns in (picks, picks * slopes)]
-    log_odds = jax.nn.logsumexp(jnp.stack([values + gradients - joint, *faults])) - math.log(3)
+    log_odds = jax.nn.logsumexp(joining.stack([values + gradients - joint, *faults])) - math.log(3)
     log_odds = jnp.where(jnp.any(data.counts[1:] > 0) & jnp.isfinite(log_odds), log_odds, 0)
     return GradientCheck.of(log_odds, jnp.all(data.counts[0] > 0))
 

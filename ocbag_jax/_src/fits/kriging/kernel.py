@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
 
 FULL_QUADRATIC_UP_TO = 8  # variables; with more, the cross terms are left to the Gaussian process
@@ -60,11 +61,11 @@ def correlation(
     same = (
         jnp.eye(len(left), right.shape[2], dtype=value.dtype) * terms.rates[: len(left), None] ** 2
     )
-    top = jnp.concatenate([value, first * right], axis=2)
-    rest = jnp.concatenate(
+    top = joining.concatenate([value, first * right], axis=2)
+    rest = joining.concatenate(
         [-first * left, first * same[:, None, :, None] - second * left * right], axis=2
     )
-    return jnp.concatenate([top, rest]).reshape(channels[0] * len(a.positions), -1)
+    return joining.concatenate([top, rest]).reshape(channels[0] * len(a.positions), -1)
 
 
 def correlation_times(
@@ -77,7 +78,7 @@ def correlation_times(
     values = jnp.sum(terms.correlation * of_values + terms.first * along, axis=1)
     pull = (terms.first * of_values + terms.second * along)[None] * offsets
     direct = terms.first[None] * (rates[:, None] ** 2 * of_slopes)[:, None, :]
-    return jnp.concatenate([values[None], jnp.sum(direct - pull, axis=2)])
+    return joining.concatenate([values[None], jnp.sum(direct - pull, axis=2)])
 
 
 def channel_variances(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import correlation_times
 from ocbag_jax._src.fits.kriging.posterior import Model, condition, member_covariance
@@ -62,10 +63,10 @@ def learn(data: KrigingData) -> Learned:
     volume = jnp.sum(jnp.log(jnp.diag(root))) - float(np.linalg.slogdet(spread)[1]) / 2
     direction = dot(root, np.append(1, np.full(size, -4 / size)).astype(dtype))
     rougher = logs + ROUGHER * dot(direction, root) / jnp.linalg.norm(direction)
-    three = jnp.stack([logs, logs, rougher])
+    three = joining.stack([logs, logs, rougher])
     models = Model(jnp.exp(three[:, 0]).at[0].set(0), three[:, 1:])
     # The rougher model stands for that side of the posterior, whose density there is lower.
-    shares = jnp.stack([0, -penalty(logs) / 2, (ROUGHER**2 - penalty(rougher)) / 2])
+    shares = joining.stack([0, -penalty(logs) / 2, (ROUGHER**2 - penalty(rougher)) / 2])
     log_prior = np.log(PRIOR).astype(dtype) + shares.at[1:].add(volume)
     return Learned(models, log_prior, volume - jnp.nanmin(scores) / 2)
 

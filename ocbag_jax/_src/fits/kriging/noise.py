@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.sample_means import variance_before_any_variation
@@ -36,8 +37,8 @@ def estimate_noise(
 ) -> Noise:
     """`distances` are squared, from each design to each of the `members` that advise it."""
     dtype, discount = distances.dtype, variance_worth(table)
-    runs = degrees_of_freedom(jnp.vstack([table.count, table.gradient_count.T])).astype(dtype)
-    scatter = discount * jnp.vstack([table.value_scatter, table.gradient_scatter.T])
+    runs = degrees_of_freedom(joining.vstack([table.count, table.gradient_count.T])).astype(dtype)
+    scatter = discount * joining.vstack([table.value_scatter, table.gradient_scatter.T])
     # Replications that agree exactly may be luck, so they say nothing of the other designs.
     dof, seen = discount * runs, discount * jnp.where(scatter > 0, runs, 0)
     total, total_dof = (jnp.sum(column, axis=1, keepdims=True) for column in (scatter, seen))
@@ -58,7 +59,7 @@ def estimate_noise(
         priors.append(
             jnp.maximum(local, _SMALLEST) if falloff else jnp.broadcast_to(pooled, dof.shape)
         )
-    prior, worth = jnp.stack(priors), _WORTH.astype(dtype)[:, None, None]
+    prior, worth = joining.stack(priors), _WORTH.astype(dtype)[:, None, None]
 
     # The evidence of each account: Student's predictive density of each member's scatter.
     n, s = seen[None, :, members], scatter[None, :, members]

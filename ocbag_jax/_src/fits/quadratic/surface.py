@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import namespace, ratio
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
@@ -31,7 +32,7 @@ def space_rows(space: Space, channels: int) -> Rows:
         jax.nn.one_hot(space.categories[:, n], size, dtype=rows.dtype)[:, 1:]
         for n, size in enumerate(space.levels)
     ]
-    return jnp.concatenate(
+    return joining.concatenate(
         [rows, *(jnp.pad(f[None], ((0, channels - 1), (0, 0), (0, 0))) for f in flags)], axis=2
     )
 
@@ -85,7 +86,7 @@ class LinearFit:
     def of_table(rows: Rows, table: Summary) -> "LinearFit":
         """With each channel's variance pooled within the designs."""
         counts, readings, scatter = (
-            jnp.vstack([value, gradient.T])[: len(rows)]
+            joining.vstack([value, gradient.T])[: len(rows)]
             for value, gradient in (
                 (table.count, table.gradient_count),
                 (table.value_mean, table.gradient_mean),
@@ -110,7 +111,7 @@ class LinearFit:
 
     def lack_of_fit(self, table: Summary) -> Float[Array, ""]:
         """The p-value of the F test against a free mean and gradient at each design."""
-        readings = jnp.vstack([table.value_mean, table.gradient_mean.T])[: len(self.rows)]
+        readings = joining.vstack([table.value_mean, table.gradient_mean.T])[: len(self.rows)]
         fitted, dtype = dot(self.rows, self.coefficients), readings.dtype
         rounding = (1000 * jnp.finfo(dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
         statistic = jnp.sum(self.weights * (readings - fitted) ** 2 / (1 + self.weights * rounding))
@@ -212,8 +213,10 @@ def fit_surface(
         jnp.asarray(value_var, float)[None],
     )
     if gradient_means is not None:
-        readings = jnp.vstack([readings, jnp.asarray(gradient_means * half_width[None], float).T])
-        noise = jnp.append(noise, jnp.asarray(slope_var * half_width**2, float))
+        readings = joining.vstack(
+            [readings, jnp.asarray(gradient_means * half_width[None], float).T]
+        )
+        noise = joining.append(noise, jnp.asarray(slope_var * half_width**2, float))
     rows = full_rows(jnp.asarray((x - centre[None]) / half_width[None], float), len(readings))
     fit = LinearFit.of(
         rows, jnp.broadcast_to(jnp.asarray(counts, float), readings.shape), readings, noise

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.fits.spline.model import SplineData, filter_all
@@ -45,7 +46,7 @@ def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
         for shift in (-offset, offset)
     ]
     candidates += [alone, joint._replace(value_weight=jnp.zeros_like(joint.value_weight))]
-    stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *candidates)
+    stacked = jax.tree.map(lambda *rows: joining.stack(rows), *candidates)
     models = data.models()
     scores = jax.vmap(lambda evidence: filter_all(evidence, models, _PRIOR_WIDTH)[1])(stacked)
     evidence = jax.nn.logsumexp(scores, axis=1)
@@ -54,7 +55,7 @@ def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
     seen = table.count > 0
     readings = 0.5 * jnp.sum(jnp.log(jnp.where(seen, alone.value_weight / joint.value_weight, 1)))
     unrelated = evidence[-2] + evidence[-1] + readings - float(np.log(1000 * _PRIOR_WIDTH**3))
-    wrong = jax.nn.logsumexp(jnp.append(evidence[1:-2], unrelated)) - float(
+    wrong = jax.nn.logsumexp(joining.append(evidence[1:-2], unrelated)) - float(
         np.log(len(candidates) - 2)
     )
     return jnp.where(data.has_gradients, wrong - evidence[0], 0)
@@ -63,7 +64,7 @@ def log_odds_against(grid: Grid, table: Summary) -> Float[Array, ""]:
 def _slope_stderr(x: Array, value_weight: Array, gradient_weight: Array) -> Float[Array, ""]:
     """Of the difference between a line's slope through the values and the mean gradient."""
     centred = x - ratio(jnp.sum(value_weight * x), jnp.sum(value_weight))
-    information = jnp.stack([jnp.sum(value_weight * centred**2), jnp.sum(gradient_weight)])
+    information = joining.stack([jnp.sum(value_weight * centred**2), jnp.sum(gradient_weight)])
     return jnp.sqrt(jnp.sum(1 / jnp.maximum(information, 1e-6)))
 
 

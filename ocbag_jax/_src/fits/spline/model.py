@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.odd_designs import Fitted
 from ocbag_jax._src.fits.penalties import capped, penalty_ceiling
@@ -117,7 +118,7 @@ class SplineData(NamedTuple):
         low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
         steps = LEVELS.astype(low.dtype)
         ends = np.array([0, 0, _UNRELATED], low.dtype)
-        roughness = jnp.concatenate([ends[:2], jnp.exp(low + (high - low) * steps), ends[2:]])
+        roughness = joining.concatenate([ends[:2], jnp.exp(low + (high - low) * steps), ends[2:]])
         return kalman.Model(roughness, jnp.asarray(SHAPES))
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.heavy_tails import missed_event_variance, variance_worth
 from ocbag_jax._src.fits.sample_means import variance_before_any_variation
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
@@ -34,8 +35,10 @@ class Noise:
 @jax.jit
 def estimate_noise(spacing: Float[Array, " k"], table: Summary) -> Noise:
     """`table` is standardised, and `spacing` holds each design's distance from the one before."""
-    dof = degrees_of_freedom(jnp.stack([table.count, table.gradient_count])).astype(spacing.dtype)
-    scatter = jnp.stack([table.value_scatter, table.gradient_scatter])
+    dof = degrees_of_freedom(joining.stack([table.count, table.gradient_count])).astype(
+        spacing.dtype
+    )
+    scatter = joining.stack([table.value_scatter, table.gradient_scatter])
     discount = variance_worth(table)
     prior, pooled = jax.vmap(_prior_variance, (None, 0, 0, None))(spacing, dof, scatter, discount)
     dof, scatter, cross_scatter = discount * dof, discount * scatter, discount * table.cross_scatter

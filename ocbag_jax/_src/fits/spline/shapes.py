@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.penalties import REGIME_RATIO
 from ocbag_jax._src.fits.spline.noise import Noise
 from ocbag_jax._src.samples.summary import Summary
@@ -122,8 +123,8 @@ def _nearest(columns: _Side, marks: list[Bool[Array, " k"]]) -> tuple[_Side, _Si
         latest = jnp.where(jnp.isnan(row), latest, row)
         return latest, latest
 
-    known = jnp.where(jnp.stack(marks, axis=1), jnp.stack(columns, axis=1), jnp.nan)
+    known = jnp.where(joining.stack(marks, axis=1), joining.stack(columns, axis=1), jnp.nan)
     before = jnp.pad(known[:-1], ((1, 0), (0, 0)), constant_values=jnp.nan)
-    rows = jnp.concatenate([before, known[::-1]], axis=1)
+    rows = joining.concatenate([before, known[::-1]], axis=1)
     filled = jax.lax.scan(fill, rows[0], rows)[1].T
     return _Side(*filled[: len(marks)]), _Side(*filled[len(marks) :, ::-1])

@@ -16,7 +16,7 @@ from ocbag_jax._src.display.figures import (
     new_figure,
     saved,
 )
-from ocbag_jax._src.selection.findings import Findings
+from ocbag_jax._src.selection.reporting.findings import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ import numpy as np
 
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.selection.log_format import (
+from ocbag_jax._src.selection.log.log_format import (
     Columns,
     Contents,
     header_line,
@@ -23,7 +23,7 @@ from ocbag_jax._src.selection.log_format import (
     read_log,
     split_lines,
 )
-from ocbag_jax._src.selection.runs import Run, cost_of
+from ocbag_jax._src.selection.log.runs import Run, cost_of
 from ocbag_jax._src.storage.differences import contrast
 from ocbag_jax._src.storage.locking import try_lock
 from ocbag_jax._src.storage.log_mark import LOG_VERSION

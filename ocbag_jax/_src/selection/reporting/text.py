@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ocbag_jax._src.designs.listing import describe, design_at
-from ocbag_jax._src.selection.findings import Findings
+from ocbag_jax._src.selection.reporting.findings import Findings
 
 _CONTENDERS = 8
 

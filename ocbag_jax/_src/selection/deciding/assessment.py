@@ -17,8 +17,8 @@ from ocbag_jax._src.loop.confirmation import Review
 from ocbag_jax._src.policies.defaults import values_policy
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Estimate, Policy
-from ocbag_jax._src.selection import decisions
-from ocbag_jax._src.selection.record import Record
+from ocbag_jax._src.selection.deciding import decisions
+from ocbag_jax._src.selection.deciding.record import Record
 
 
 class Rules(NamedTuple):

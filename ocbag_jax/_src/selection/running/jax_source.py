@@ -22,9 +22,9 @@ from ocbag_jax._src.problems.simulator import Simulator
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream, seed_key
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.sources import Advance
-from ocbag_jax._src.selection.status_errors import raise_for
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.deciding.status_errors import raise_for
+from ocbag_jax._src.selection.running.sources import Advance
 
 
 class JaxSource:

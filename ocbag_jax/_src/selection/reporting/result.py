@@ -11,9 +11,9 @@ from ocbag_jax._src.designs.listing import coordinates_of, variables_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.figures import OptionalPath
 from ocbag_jax._src.display.text_tables import aligned, html_table
-from ocbag_jax._src.selection.findings import Findings
-from ocbag_jax._src.selection.plot import plot_result
-from ocbag_jax._src.selection.text import contenders, footnote, headline
+from ocbag_jax._src.selection.reporting.findings import Findings
+from ocbag_jax._src.selection.reporting.plot import plot_result
+from ocbag_jax._src.selection.reporting.text import contenders, footnote, headline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from ocbag_jax._src.policies.partitioned import Partitioned
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR, FailedRun
-from ocbag_jax._src.selection.record import Record
+from ocbag_jax._src.selection.deciding.record import Record
 
 # This many failures in a row, of designs not known to fail, mean that the simulator is broken.
 MOST_IN_A_ROW = 25

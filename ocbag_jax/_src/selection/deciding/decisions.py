@@ -15,8 +15,8 @@ from ocbag_jax._src.loop.start import needs_gradients
 from ocbag_jax._src.policies.defaults import as_named, check_gradients
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.status_errors import raise_for, start_counts
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.deciding.status_errors import raise_for, start_counts
 
 _FEW_DESIGNS = 200
 

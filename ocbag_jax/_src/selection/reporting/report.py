@@ -15,8 +15,8 @@ from ocbag_jax._src.policies.defaults import as_named, default_policy
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
 from ocbag_jax._src.samples.normal import Z_95
-from ocbag_jax._src.selection.confirmation import Assessment
-from ocbag_jax._src.selection.result import Result
+from ocbag_jax._src.selection.deciding.assessment import Assessment
+from ocbag_jax._src.selection.reporting.result import Result
 
 LACK_OF_FIT_LEVEL = 1e-3
 _NEVER_VARIED = (

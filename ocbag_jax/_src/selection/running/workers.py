@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, replicate
-from ocbag_jax._src.selection.pool import WorkerPool
+from ocbag_jax._src.selection.running.pool import WorkerPool
 
 _MOST_IN_FLIGHT = 4096
 

@@ -14,11 +14,11 @@ from ocbag_jax._src.base.errors import SimulationError
 from ocbag_jax._src.policies.defaults import as_named
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, PythonSimulator
-from ocbag_jax._src.selection import failures
-from ocbag_jax._src.selection.confirmation import Rules
-from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.runs import Log, Run, has_gradient
-from ocbag_jax._src.selection.workers import run_jobs
+from ocbag_jax._src.selection.deciding.assessment import Rules
+from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.log.runs import Log, Run, has_gradient
+from ocbag_jax._src.selection.running import failures
+from ocbag_jax._src.selection.running.workers import run_jobs
 
 Advance = Callable[[int], None]  # told of each further replication made
 

@@ -19,7 +19,7 @@ from ocbag_jax._src.designs.listing import (
 )
 from ocbag_jax._src.display.text_tables import spreadsheet_safe
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.selection.runs import Run, has_gradient
+from ocbag_jax._src.selection.log.runs import Run, has_gradient
 from ocbag_jax._src.storage.log_mark import LOG_MARK, LOG_VERSION
 from ocbag_jax._src.storage.versions import refuse_if_newer
 

@@ -1,0 +1,1 @@
+"""The data of a selection, and what the policy makes of them."""
