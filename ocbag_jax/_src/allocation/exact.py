@@ -204,7 +204,7 @@ def _balance(rivals: list[Rival], share: Scalar) -> list[Scalar]:
     When two rivals tie at a large budget, z² is so great that its rounding decides which one
     seems to matter. The derivative needs their true weights, and at the optimum these balance.
     """
-    exponents, factors = map(jnp.stack, zip(*_pulls(rivals, share, 1 - share), strict=True))
+    exponents, factors = map(joining.stack, zip(*_pulls(rivals, share, 1 - share), strict=True))
     sizes = jnp.log(jnp.abs(factors)) - exponents
     up, down = (jax.nn.logsumexp(sizes, where=side) for side in (factors > 0, factors < 0))
     slack = 16 * jnp.finfo(share.dtype).eps * jnp.min(exponents) + math.ulp(1)
