@@ -1,8 +1,9 @@
 """Tables and CSV files, as all the experiments write them."""
 
 import csv
+import itertools
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import jax
@@ -33,9 +34,9 @@ def write_csv(path: Path, rows: Sequence[dict], seed: int) -> None:
             writer.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence]) -> None:
-    """As Markdown."""
-    for row in [header, ["---"] * len(header), *rows]:
+def print_table(header: Sequence[str], rows: Iterable[Sequence]) -> None:
+    """As Markdown, each row as soon as it is known."""
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |")
+        print(f"| {' | '.join(cells)} |", flush=True)
     print(flush=True)

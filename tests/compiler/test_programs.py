@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 import ocbag_jax as ocbag
 from ocbag_jax._src.compiler import options, programs
@@ -89,6 +90,42 @@ print(jax.sharding.get_abstract_mesh().axis_names)
         "0",
         "1.0",
     ] * 2 + ["('x',)"]
+
+
+def test_decisions_stay_on_the_first_cpu_while_the_simulator_takes_the_default_device():
+    script = """
+import jax, ocbag_jax as ocbag
+from ocbag_jax._src.compiler import programs
+from ocbag_jax._src.selection.running import jax_source
+jax.config.update("jax_default_device", jax.devices()[1])
+jax.default_backend = lambda: "gpu"
+draw, simulated_on = jax_source._draw, set()
+def watched(*arguments):
+    drawn = draw(*arguments)
+    simulated_on.add(drawn.value_mean.device.id)
+    return drawn
+jax_source._draw = watched
+problem = ocbag.Problem.from_function(lambda x: x, [0.0, 1.0, 2.0], 0.1)
+print(ocbag.select(problem, "ea", 30).best_index, *simulated_on)
+print(programs.run(abs, True, jax.device_put(-3, jax.devices()[1])))
+shardings = [pending.result().output_shardings for pending in programs._programs.values()]
+print(*{device.id for each in jax.tree.leaves(shardings) for device in each.device_set})
+"""
+    process = start_python("-c", script, JAX_NUM_CPU_DEVICES="2")
+    assert output_of(process).split() == ["0", "1", "3", "0"]
+
+
+def test_without_a_cpu_backend_decisions_take_the_default_device(monkeypatch):
+    devices = jax.local_devices()
+
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(programs, "cpu_options", lambda options: {})  # the stand-in is a CPU
+    assert programs.run(abs, True, np.float32(-2)) == 2
 
 
 def test_the_users_own_xla_flags_are_not_overruled(monkeypatch):

@@ -11,7 +11,8 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, problems
-from ocbag_jax._src.studies.blocks import Inputs, block_program, block_size
+from ocbag_jax._src.studies import blocks
+from ocbag_jax._src.studies.blocks import Inputs, block_program, block_size, fitted_size
 from tests.oracles.all_designs import random_instance
 from tests.support import DESIGNS, POLICIES
 
@@ -117,6 +118,32 @@ def test_block_sizes_follow_the_kind_and_memory_of_the_device():
     assert block_size(gpu(64), 1000, 10**6) == 4 * block_size(gpu(16), 1000, 10**6)
     assert block_size(gpu(16) * 8, 0, 10_000) == 2048
     assert block_size(cpu * 8, 60, 10_000) == block_size(cpu, 60, 10_000)
+
+
+@pytest.mark.parametrize("guess", [1, 64, 2016, 2**17])
+@pytest.mark.parametrize(
+    "bytes_at",
+    [lambda n: 945_000 * n, lambda n: 2**30 + 5000 * n, lambda n: 40 * n * n, lambda n: 2**40 * n],
+    ids=["proportional", "with a workspace", "faster than proportional", "too much"],
+)
+def test_a_block_fits_and_one_twice_as_large_would_not(bytes_at, guess):
+    memory = 15 * 10**9
+    size = fitted_size(lambda n: n * memory // bytes_at(n), guess, blocks.LARGEST_BLOCK)
+    assert size == 1 or bytes_at(size) <= memory
+    assert size == blocks.LARGEST_BLOCK or bytes_at(2 * size) > memory
+
+
+def test_an_accelerators_block_grows_from_its_guess_to_what_the_compiler_allows(monkeypatch):
+    memory = 2**20
+    monkeypatch.setattr(blocks, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(blocks, "block_memory", lambda device: memory)
+    settings = blocks.Settings((100,), 10**6, 0, None, 0.0, False, None, False)
+    devices = jax.devices()[:1]
+    study = blocks.DeviceBlocks(
+        problems.random_quadratic(), POLICIES["EA"], [100], settings, devices
+    )
+    assert study.size > block_size(devices, 11, 10**6)
+    assert memory / 2 < blocks.bytes_of(study.compiled) <= memory
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike
 
 
 def concatenate(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
-    return _fenced(jnp.concatenate(arrays, axis))
+    return fenced(jnp.concatenate(arrays, axis))
 
 
 def stack(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
-    return _fenced(jnp.stack(arrays, axis))
+    return fenced(jnp.stack(arrays, axis))
 
 
 def append(array: ArrayLike, entry: ArrayLike) -> Array:
@@ -30,7 +30,7 @@ def vstack(arrays: Sequence[ArrayLike]) -> Array:
 
 
 @jax.jit
-def _fenced(array: Array) -> Array:
+def fenced(array: Array) -> Array:
     return jax.lax.platform_dependent(
         array, cuda=jax.lax.optimization_barrier, rocm=jax.lax.optimization_barrier, default=_same
     )

@@ -1,5 +1,6 @@
 """The programs of a single selection: compiled side by side, and kept between processes.
 
+They run on the CPU even beside an accelerator, whose compiler would take longer than all of them.
 An entry's key holds the package's whole source, so an edit or an upgrade never meets an old one.
 A program that calls a user's own policy is never stored, since nothing shows when that changes.
 """
@@ -51,7 +52,7 @@ def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
     except Exception:
         _programs.pop(key, None)
         raise
-    return jax.device_get(program(*jax.tree.leaves(arguments)))
+    return jax.device_get(program(*map(_on_deciding_device, jax.tree.leaves(arguments))))
 
 
 def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashable, Future]:
@@ -77,12 +78,25 @@ def release_programs_if_crowded() -> None:
         gc.collect()
 
 
+def deciding_device() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS can leave the CPU out
+        return jax.local_devices()[0]
+
+
+def _on_deciding_device(leaf: PyTree) -> PyTree:
+    return jax.device_put(leaf, deciding_device()) if isinstance(leaf, jax.Array) else leaf
+
+
 def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple) -> Future:
     """Trace in this thread, which holds the user's settings, and load or compile in another.
 
     Only a stored entry that fails to load is traced in that other thread.
     """
-    on_cpu, wide = jax.default_backend() == "cpu", checks.float_dtype().itemsize == 8
+    device = deciding_device()
+    on_cpu = device.platform == "cpu"
+    wide = checks.float_dtype().itemsize == 8
     storable = (
         on_cpu
         and jax.process_count() == 1
@@ -94,14 +108,16 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
 
     def lower() -> jax.stages.Lowered:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-        return flat.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes))
+        place = jax.sharding.SingleDeviceSharding(device)
+        with jax.default_device(device):  # for what tracing computes at once
+            return flat.lower(*(jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes))
 
     content = read_entry(folder, name) if folder else None
     lowered = None if content else lower()
 
     def load_or_compile() -> Function:
         with jax.enable_x64(wide):
-            if program := _loaded(content):
+            if program := _loaded(content, device):
                 return program
             options = cpu_options(FOR_DECISIONS if small else FOR_STUDIES) if on_cpu else None
             program = (lowered or lower()).compile(options)  # type: ignore[arg-type]
@@ -118,14 +134,13 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
         thread.shutdown(wait=False)
 
 
-def _loaded(content: bytes | None) -> Function | None:
+def _loaded(content: bytes | None, device: jax.Device) -> Function | None:
     if content is None:
         return None
     try:
-        devices = jax.local_devices()[:1]
         code, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=devices
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:  # whatever is wrong with an entry, compiling mends it
         return None

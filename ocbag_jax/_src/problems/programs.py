@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.traced_joins import with_fences
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -81,7 +82,8 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tu
         jaxpr.effects,
         jaxpr.debug_info.with_unknown_names(),
     )
-    return Program(opened, jax.tree.structure(shapes)), tuple(map(_kept, numbers))
+    program = Program(with_fences(opened), jax.tree.structure(shapes))
+    return program, tuple(map(_kept, numbers))
 
 
 def same_numbers(first: Sequence[Array], second: Sequence[Array]) -> bool:

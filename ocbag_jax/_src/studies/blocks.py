@@ -7,6 +7,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -18,6 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.compiler.products import largest_product
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
@@ -27,9 +29,11 @@ from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
 from ocbag_jax._src.studies.hosts import from_every_host, local_device
 
+LARGEST_BLOCK = 2**17
 _CPU_BLOCK_BYTES = 256 * 2**20
 # A larger block spreads the cost of calling each kernel. Staggered, this one is 127 cache lines.
 _LONG_STUDY_BLOCK = 2016
+_LARGE_MATRIX = 24  # rows; a quadratic in five variables has 21 terms
 _MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
 
 
@@ -75,26 +79,27 @@ def runs_to_confirm(problem: Problem, policy: Policy, settings: Settings) -> int
     return confirm if is_supervised(policy, settings.confidence) else 0
 
 
+# One trace serves every size of block that is tried.
+@functools.partial(jax.jit, static_argnums=(2, 3, 4), inline=True)
+def _run_one(inputs: Inputs, number: Any, reported: bool, confirm: int, common: bool) -> Outcomes:
+    problem, policy, key_data, *stopping = inputs
+    root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    key = jax.random.fold_in(root, number)
+    run = run_to_each(problem, policy, key, *stopping, confirm, common, keep_table=False)  # type: ignore[call-arg, misc]
+    chosen = run.recommendation
+    pcs = chosen.pcs if reported else None
+    stopped = run.confirmed if isinstance(policy, KN) else None
+    return Outcomes(
+        run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index, None, stopped
+    )
+
+
 def run_block(
     inputs: Inputs, first: Any, size: int, reported: bool, confirm: int, common: bool
 ) -> Outcomes:
     """Macro-replications `first` to `first + size`."""
-    problem, policy, key_data, *stopping = inputs
-    root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-
-    def run_one(number: jax.Array) -> Outcomes:
-        key = jax.random.fold_in(root, number)
-        run = run_to_each(problem, policy, key, *stopping, confirm, common, keep_table=False)  # type: ignore[call-arg, misc]
-        chosen = run.recommendation
-        pcs, stopped = (
-            chosen.pcs if reported else None,
-            run.confirmed if isinstance(policy, KN) else None,
-        )
-        return Outcomes(
-            run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index, None, stopped
-        )
-
-    return jax.vmap(run_one)(first + jnp.arange(size, dtype=jnp.int32))
+    numbers = first + jnp.arange(size, dtype=jnp.int32)
+    return jax.vmap(lambda number: _run_one(inputs, number, reported, confirm, common))(numbers)
 
 
 @functools.cache
@@ -126,22 +131,63 @@ def block_memory(device: Any) -> int:
     """The bytes that one block may take."""
     if not is_accelerator(device):
         return _CPU_BLOCK_BYTES
-    return (device.memory_stats() or {}).get("bytes_limit", 8 * 2**30) // 4
+    return share_of((device.memory_stats() or {}).get("bytes_limit", 8 * 2**30))
+
+
+def share_of(bytes_limit: int) -> int:
+    """A block's share of an accelerator's memory. The rest is left to the user."""
+    return bytes_limit // 4
+
+
+def _table_size(inputs: Inputs, reported: bool, confirm: int, common: bool) -> int:
+    """The rows that a macro-replication works on, or 0 when it keeps only moments."""
+    grid = inputs.problem.grid
+    if not isinstance(grid, Space):
+        return grid.size if inputs.policy.reads_table or confirm or common else 0
+    traced = _run_one.trace(inputs, np.int32(0), reported, confirm, common)
+    # A model with large matrices has a few hundred rows for each design.
+    return grid.size * (256 if largest_product(traced.jaxpr) >= _LARGE_MATRIX else 1)
 
 
 def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
-    """`table_size` is the number of designs, or 0 when no table is kept."""
-    if not is_accelerator(devices[0]):
-        # Stay in cache, and leave several blocks for the cores to share. The number of devices
-        # plays no part, so that the results are the same to the last bit.
-        if not table_size and macro_reps >= 2**16:
-            return _LONG_STUDY_BLOCK
-        fits = np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024)
-        needed = max(macro_reps / 4, 8)
-    else:
-        fits = np.clip(block_memory(local_device(devices)) // (1024 + 4096 * table_size), 1, 2**17)
-        needed = max(macro_reps / len(devices), 128)
-    return 2 ** int(min(np.floor(np.log2(fits)), np.ceil(np.log2(needed))))
+    """The first size to compile. An accelerator's is cautious, since too large a one may fail."""
+    if is_accelerator(devices[0]):
+        fits = block_memory(local_device(devices)) // (1024 + 4096 * table_size)
+        return min(_power_of_two_within(max(fits, 1)), _largest_useful(devices, macro_reps))
+    # Stay in cache, and leave several blocks for the cores to share. The number of devices
+    # plays no part, so that the results are the same to the last bit.
+    if not table_size and macro_reps >= 2**16:
+        return _LONG_STUDY_BLOCK
+    fits = np.clip(2**14 // max(table_size, 1), 64 if table_size < 2**13 else 4, 1024)
+    return min(_power_of_two_within(int(fits)), _power_of_two_holding(max(macro_reps / 4, 8)))
+
+
+def _largest_useful(accelerators: Sequence[Any], macro_reps: int) -> int:
+    return min(_power_of_two_holding(max(macro_reps / len(accelerators), 128)), LARGEST_BLOCK)
+
+
+def fitted_size(allowed_after: Callable[[int], int], guess: int, most: int) -> int:
+    """The size of block that fills its memory, up to `most`.
+
+    `allowed_after(size)` compiles a block, and says how many macro-replications would fit at the
+    same bytes each. Those bytes change with the size, so every new size is checked in its turn.
+    """
+    size = min(guess, most)
+    while True:
+        allowed = max(allowed_after(size), 1)
+        if allowed < size:
+            most = size // 2
+        elif allowed < 2 * size or size == most:
+            return size
+        size = min(_power_of_two_within(allowed), most)
+
+
+def _power_of_two_within(number: int) -> int:
+    return 1 << (number.bit_length() - 1)
+
+
+def _power_of_two_holding(number: float) -> int:
+    return 1 << (math.ceil(number) - 1).bit_length()
 
 
 def _staggered(size: int, device: jax.Device) -> int:
@@ -176,22 +222,29 @@ class DeviceBlocks:
         self.inputs = self._put(Inputs(problem, policy, key_data, *stopping))
         confirm = runs_to_confirm(problem, policy, settings)
         common = settings.common_random_numbers
-        table_size = problem.grid.size if policy.reads_table or confirm or common else 0
-        if isinstance(problem.grid, Space):  # a kriging matrix has a few hundred rows
-            table_size = problem.grid.size * (256 if policy.starts_itself or confirm else 1)
-        size = block_size(devices, table_size, settings.macro_reps)
-        size = int(from_every_host(devices, size).min())
         options = cpu_options(FOR_STUDIES) if devices[0].platform == "cpu" else None
-        while True:
-            self.size = _staggered(size, devices[0])
-            program = block_program(self.size, settings.reported, confirm, common, mesh)
-            self.compiled = program.lower(self.inputs, self._put(np.int32(0))).compile(options)
-            excess = max(_memory_needed(self.compiled) / block_memory(local_device(devices)), 1)
-            fitting = max(size >> int(np.ceil(np.log2(excess))), 1)
-            fitting = int(from_every_host(devices, fitting).min())
-            if fitting == size:
-                break
-            size = fitting
+
+        @functools.cache
+        def compiled(size: int) -> Any:
+            staggered = _staggered(size, devices[0])
+            program = block_program(staggered, settings.reported, confirm, common, mesh)
+            return program.lower(self.inputs, self._put(np.int32(0))).compile(options)
+
+        def agreed(size: int) -> int:
+            return int(from_every_host(devices, size).min())
+
+        def allowed_after(size: int) -> int:
+            needed = max(_memory_needed(compiled(size)), 1)
+            allowed = size * block_memory(local_device(devices)) // needed
+            return agreed(min(allowed, LARGEST_BLOCK))
+
+        table_size = _table_size(self.inputs, settings.reported, confirm, common)
+        guess = agreed(block_size(devices, table_size, self.macro_reps))
+        # A CPU's block only shrinks, since its cache counts for more than its memory.
+        most = _largest_useful(devices, self.macro_reps) if is_accelerator(devices[0]) else guess
+        size = fitted_size(allowed_after, guess, most)
+        self.size = _staggered(size, devices[0])
+        self.compiled = compiled(size)
         # A batched LAPACK call waits on XLA's threads, so programs with one must not fill them all.
         self._side_by_side = not problem.simulator.calls_lapack
 
@@ -218,8 +271,14 @@ def _memory_needed(compiled: Any) -> int:
     """Only the compiler knows what a user's simulator takes. Asking costs a tenth of a study."""
     name = compiled.runtime_executable().fingerprint
     if name is None or name not in _MEMORY_BY_PROGRAM:
-        _MEMORY_BY_PROGRAM[name] = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+        _MEMORY_BY_PROGRAM[name] = bytes_of(compiled)
     return _MEMORY_BY_PROGRAM[name]
+
+
+def bytes_of(compiled: Any) -> int:
+    """The compiler's figure for a program's working memory and results, on each device."""
+    analysis = compiled.memory_analysis()
+    return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
 
 
 def _ahead(

@@ -1,0 +1,50 @@
+"""The barriers of `joining`, put into a program that was written without them."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from ocbag_jax._src.compiler.joining import fenced
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
+
+_JOINS = "concatenate", "stack"
+_NESTED = "jaxpr", "call_jaxpr", "cond_jaxpr", "body_jaxpr", "branches"
+
+
+def with_fences(jaxpr: "Jaxpr") -> "Jaxpr":
+    """The same program, with each of its concatenations fenced, in loops and calls too."""
+    equations = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _JOINS:
+            equations += _then_fence(equation)
+        elif equation.primitive.name == "pallas_call":  # a kernel, which XLA does not fuse
+            equations.append(equation)
+        else:
+            nested = {
+                name: _inside(part) for name, part in equation.params.items() if name in _NESTED
+            }
+            equations.append(equation.replace(params=equation.params | nested))
+    return jaxpr.replace(eqns=equations)
+
+
+def _inside(part: Any) -> Any:
+    from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
+
+    if isinstance(part, tuple):
+        return tuple(map(_inside, part))
+    if isinstance(part, core.Jaxpr):
+        return with_fences(part)
+    if isinstance(part, core.ClosedJaxpr):
+        return part.replace(jaxpr=with_fences(part.jaxpr))
+    return part
+
+
+def _then_fence(join: "JaxprEqn") -> list["JaxprEqn"]:
+    from jax.extend import core
+
+    (result,) = join.outvars
+    (fence,) = jax.make_jaxpr(fenced)(result.aval).eqns
+    joined = core.gensym()(result.aval)
+    return [join.replace(outvars=[joined]), fence.replace(invars=[joined], outvars=[result])]

@@ -1,0 +1,45 @@
+"""Concatenations are fenced for GPUs, and for nothing else."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.problems.programs import trace
+
+X = np.array([1, 2], np.float32)
+
+
+def barriers(function, platform):
+    lowered = jax.jit(function).trace(X).lower(lowering_platforms=(platform,))
+    return lowered.as_text().count("optimization_barrier")
+
+
+def test_only_a_gpu_gets_a_barrier():
+    def joined(x):
+        return joining.stack([x, x])
+
+    assert [barriers(joined, platform) for platform in ("cuda", "cpu", "tpu")] == [1, 0, 0]
+
+
+def rolled(x):
+    return 2 * jnp.roll(x, 1)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda x: jnp.stack([x, -x]),
+        lambda x: jax.lax.fori_loop(0, 3, lambda _, x: rolled(x), x),
+        lambda x: jax.lax.while_loop(lambda x: x[0] < 9, rolled, x),
+        lambda x: jax.lax.cond(x[0] > 0, rolled, jnp.sin, x),
+        jax.checkpoint(rolled),
+    ],
+    ids=["stack", "scan", "while", "cond", "checkpoint"],
+)
+def test_a_users_concatenation_is_fenced_wherever_it_is(simulate):
+    program, numbers = trace(simulate, X)
+    assert barriers(simulate, "cuda") == 0
+    assert barriers(lambda x: program(numbers, x), "cuda") == 1
+    np.testing.assert_array_equal(program(numbers, X), simulate(X))
