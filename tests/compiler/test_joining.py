@@ -16,11 +16,16 @@ def barriers(function, platform):
     return lowered.as_text().count("optimization_barrier")
 
 
-def test_only_a_gpu_gets_a_barrier():
+def test_only_a_gpu_gets_a_barrier_on_each_side():
     def joined(x):
         return joining.stack([x, x])
 
-    assert [barriers(joined, platform) for platform in ("cuda", "cpu", "tpu")] == [1, 0, 0]
+    assert [barriers(joined, platform) for platform in ("cuda", "cpu", "tpu")] == [3, 0, 0]
+
+
+def test_a_join_with_a_constant_has_its_derivative():
+    slopes = jax.grad(lambda x: joining.concatenate([x, X])[1] ** 2)(X)
+    assert slopes.tolist() == [0, 4]
 
 
 def rolled(x):
@@ -41,5 +46,5 @@ def rolled(x):
 def test_a_users_concatenation_is_fenced_wherever_it_is(simulate):
     program, numbers = trace(simulate, X)
     assert barriers(simulate, "cuda") == 0
-    assert barriers(lambda x: program(numbers, x), "cuda") == 1
+    assert barriers(lambda x: program(numbers, x), "cuda") == 3
     np.testing.assert_array_equal(program(numbers, X), simulate(X))

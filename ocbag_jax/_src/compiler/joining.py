@@ -2,23 +2,27 @@
 
 XLA may put a concatenation inside a Triton fusion with a reduction. That fails to compile, or gives
 wrong numbers, depending on the shapes (jax-ml/jax 39157, 39486 and 40588). No compiler option of
-ours reaches a user's own `jit`, so a barrier in the program keeps each concatenation out of such
-fusions. The linter refuses `jnp.stack` and its kin in the package.
+ours reaches a user's own `jit`, so barriers in the program keep each concatenation out of such
+fusions. It takes one on each side, since a fusion grows both ways.
+The linter refuses `jnp.stack` and its kin in the package.
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+T = TypeVar("T")
+
 
 def concatenate(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
-    return fenced(jnp.concatenate(arrays, axis))
+    return fenced(jnp.concatenate(fenced(list(arrays)), axis))
 
 
 def stack(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
-    return fenced(jnp.stack(arrays, axis))
+    return fenced(jnp.stack(fenced(list(arrays)), axis))
 
 
 def append(array: ArrayLike, entry: ArrayLike) -> Array:
@@ -30,11 +34,15 @@ def vstack(arrays: Sequence[ArrayLike]) -> Array:
 
 
 @jax.jit
-def fenced(array: Array) -> Array:
-    return jax.lax.platform_dependent(
-        array, cuda=jax.lax.optimization_barrier, rocm=jax.lax.optimization_barrier, default=_same
-    )
+def fenced(arrays: T) -> T:
+    """The same arrays. On a GPU, nothing that makes them is fused with anything that uses them."""
+    return jax.lax.platform_dependent(arrays, cuda=_barriers, rocm=_barriers, default=_same)
 
 
-def _same(array: Array) -> Array:
-    return array
+def _barriers(arrays: T) -> T:
+    # One each, since JAX cannot transpose a barrier of which only some operands are linear.
+    return jax.tree.map(jax.lax.optimization_barrier, arrays)
+
+
+def _same(arrays: T) -> T:
+    return arrays

@@ -18,7 +18,7 @@ def with_fences(jaxpr: "Jaxpr") -> "Jaxpr":
     equations = []
     for equation in jaxpr.eqns:
         if equation.primitive.name in _JOINS:
-            equations += _then_fence(equation)
+            equations += _between_fences(equation)
         elif equation.primitive.name == "pallas_call":  # a kernel, which XLA does not fuse
             equations.append(equation)
         else:
@@ -41,10 +41,19 @@ def _inside(part: Any) -> Any:
     return part
 
 
-def _then_fence(join: "JaxprEqn") -> list["JaxprEqn"]:
+def _between_fences(join: "JaxprEqn") -> list["JaxprEqn"]:
     from jax.extend import core
 
-    (result,) = join.outvars
-    (fence,) = jax.make_jaxpr(fenced)(result.aval).eqns
-    joined = core.gensym()(result.aval)
-    return [join.replace(outvars=[joined]), fence.replace(invars=[joined], outvars=[result])]
+    new_variable = core.gensym()
+    parts = [new_variable(part.aval) for part in join.invars]
+    joined = [new_variable(result.aval) for result in join.outvars]
+    return [
+        _fence(join.invars, parts),
+        join.replace(invars=parts, outvars=joined),
+        _fence(joined, join.outvars),
+    ]
+
+
+def _fence(inputs: list, outputs: list) -> "JaxprEqn":
+    (call,) = jax.make_jaxpr(fenced)([variable.aval for variable in inputs]).eqns
+    return call.replace(invars=inputs, outvars=outputs)

@@ -5,6 +5,9 @@ The factorisation is plain arithmetic, not a call to LAPACK or cuSOLVER. So it v
 threads, and deadlocks when those are all running such programs, as they are in a study.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +22,18 @@ _WRITTEN_OUT, _BLOCK = 6, 16
 
 def dot(left: AnyArray, right: AnyArray) -> Array:
     """A GPU or TPU would otherwise multiply in fewer bits than float32 has."""
-    return jnp.matmul(left, right, precision="highest")
+    return _fenced_product(jnp.matmul, left, right)
+
+
+def _fenced_product(multiply: Callable[..., Array], left: AnyArray, right: AnyArray) -> Array:
+    """XLA's GPU compiler may fuse a reshape into a product, and then fail to tile the two."""
+    return joining.fenced(multiply(*joining.fenced((left, right)), precision="highest"))
 
 
 def applied(matrix: Float[Array, "m n"], stack: Float[Array, "n ..."]) -> Float[Array, "m ..."]:
     """The product along the first axis. A short one is written out, and so fuses."""
     if len(stack) > _WRITTEN_OUT:
-        return jnp.tensordot(matrix, stack, 1, precision="highest")
+        return _fenced_product(functools.partial(jnp.tensordot, axes=1), matrix, stack)
     columns = jnp.expand_dims(matrix.T, range(2, stack.ndim + 1))
     first, *others = (column * row[None] for column, row in zip(columns, stack, strict=True))
     return sum(others, first)
