@@ -10,6 +10,7 @@ import numpy as np
 from experiments.accelerators import inspection
 from experiments.accelerators.cases import BUDGET, Batched, Study
 from experiments.accelerators.targets import Target
+from ocbag_jax._src.compiler.options import sharding_on
 from ocbag_jax._src.studies import blocks
 
 
@@ -53,7 +54,7 @@ def _block(study: Study, size: int) -> tuple[Any, tuple]:
 
 
 def _compile(program: Any, arguments: tuple, size: int, target: Target) -> Figures:
-    place = jax.sharding.SingleDeviceSharding(target.device)
+    place = sharding_on(target.device)
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf), sharding=place)

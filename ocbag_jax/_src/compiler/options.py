@@ -64,6 +64,12 @@ def _are_known(*options: tuple[str, object]) -> bool:
     return True
 
 
+def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    """All of an array on one device. Newer releases of JAX deprecate the class for a function."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return make(device) if make else jax.sharding.SingleDeviceSharding(device)
+
+
 def outside_any_mesh() -> contextlib.AbstractContextManager:
     """Set aside a mesh from the user's `jax.set_mesh`, since we place our own programs."""
     return (

@@ -30,6 +30,7 @@ from ocbag_jax._src.compiler.options import (
     FOR_STUDIES,
     cpu_options,
     memory_maps_are_crowded,
+    sharding_on,
 )
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
@@ -108,7 +109,7 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
 
     def lower() -> jax.stages.Lowered:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = sharding_on(device)
         with jax.default_device(device):  # for what tracing computes at once
             return flat.lower(*(jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes))
 
