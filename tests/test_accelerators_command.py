@@ -23,10 +23,6 @@ ENTRY %main (a: f32[2]) -> f32[4] {
 """
 
 
-def equal_allocation():
-    return [("equal", cases.drawn_case("equal", 0, 0))]
-
-
 def test_a_concatenation_is_a_fault_only_inside_a_triton_fusion():
     assert inspection.triton_concatenations(PROGRAM) == [
         "ROOT %joined = f32[4]{0} from jit(f)/roll"
@@ -65,17 +61,19 @@ def test_the_tpus_compiler_is_refused_while_there_is_a_network(monkeypatch):
 
 
 def test_studies_are_run_on_the_devices_and_compared_with_the_cpu():
-    arguments = "--targets", "--run-on", "cpu", "--programs", "equal", "--macro-reps", 64
+    lengths = "--macro-reps", 64, "--cpu-macro-reps", 64
+    arguments = "--targets", "--run-on", "cpu", "--programs", "equal", *lengths
     process = start_python("-m", "experiments.accelerators", *arguments, JAX_NUM_CPU_DEVICES="2")
     header, _, row = output_of(process).strip().splitlines()[-3:]
     _, _, on_devices, on_cpu, speed_up = map(str.strip, row.strip("|").split("|"))
     assert "2 × cpu" in header
     assert 0 < float(on_devices) == float(on_cpu) <= 1
-    assert float(speed_up) >= 0
+    assert 0 < float(speed_up) < float("inf")
 
 
 @pytest.mark.parametrize(("pcs", "fails"), [(0.81, False), (0.85, True)])
 def test_hardware_that_selects_differently_fails(monkeypatch, pcs, fails):
     runs = [hardware.Run(0.8, 8192, 2.0), hardware.Run(pcs, 8192, 1.0)]
     monkeypatch.setattr(hardware, "run_on", lambda *arguments: runs.pop())
-    assert bool(command.run_all(equal_allocation(), jax.devices(), 8192, 0)) == fails
+    listed = [("equal", cases.drawn_case("equal", 0, 0))]
+    assert bool(command.run_all(listed, jax.devices(), command.parse([]))) == fails

@@ -49,23 +49,25 @@ def compile_all(cases: Cases, chosen: Sequence[targets.Target], fill: bool) -> l
     return failures
 
 
-def run_all(cases: Cases, devices: Sequence[jax.Device], macro_reps: int, seed: int) -> list[str]:
+def run_all(cases: Cases, devices: Sequence[jax.Device], options: argparse.Namespace) -> list[str]:
     """Print a row for each study as it is run, and return the failures."""
     failures = []
     kind = f"{len(devices)} × {devices[0].device_kind}"
+    cpu = jax.local_devices(backend="cpu")[:1]
 
     def cells(name: str, study: Study) -> list[object]:
         release_programs_if_crowded()
         try:
-            on_devices = hardware.run_on(study, devices, macro_reps, seed)
-            on_cpu = hardware.run_on(study, jax.local_devices(backend="cpu")[:1], macro_reps, seed)
+            on_devices = hardware.run_on(study, devices, options.macro_reps, options.seed)
+            on_cpu = hardware.run_on(study, cpu, options.cpu_macro_reps, options.seed)
         except Exception as error:
             failures.append(f"{name} on {kind}: {type(error).__name__}: {error}")
             return ["failed", "", ""]
         if not hardware.agree(on_devices, on_cpu):
             both = f"{on_devices.pcs:.4f} on {kind}, and {on_cpu.pcs:.4f} on the CPU"
             failures.append(f"{name}: the PCS is {both}")
-        return [on_devices.pcs, on_cpu.pcs, f"{on_cpu.seconds / on_devices.seconds:.1f}"]
+        speed_up = on_cpu.seconds_each / on_devices.seconds_each
+        return [on_devices.pcs, on_cpu.pcs, f"{speed_up:.3g}"]
 
     rows = (
         [name, case.designs, *cells(name, case)] for name, case in cases if isinstance(case, Study)
@@ -100,7 +102,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         choices=["gpu", "tpu", "cpu"],
         help="the devices that run the studies; by default the accelerators, if there are any",
     )
-    parser.add_argument("--macro-reps", type=_count, default=8192, help="of a study that is run")
+    parser.add_argument("--macro-reps", type=_count, default=32_768, help="of a study on those")
+    parser.add_argument("--cpu-macro-reps", type=_count, default=2048, help="of one on the CPU")
     return parser.parse_args(arguments)
 
 
@@ -135,7 +138,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         failures += compile_all(cases(options.draws), chosen, options.fill)
     if runs:
         devices = jax.local_devices(backend=options.run_on)
-        failures += run_all(cases(1), devices, options.macro_reps, options.seed)
+        failures += run_all(cases(1), devices, options)
     if failures:
         sys.exit("\n".join(failures))
 

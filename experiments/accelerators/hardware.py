@@ -18,7 +18,7 @@ _DEVICE_FILES = "nvidia*", "dxg", "kfd", "accel*", "vfio/[0-9]*"  # NVIDIA, WSL,
 class Run(NamedTuple):
     pcs: float
     macro_reps: int
-    seconds: float
+    seconds_each: float
 
 
 def has_device_files() -> bool:
@@ -47,7 +47,8 @@ def run_on(study: Study, devices: Sequence[jax.Device], macro_reps: int, seed: i
     estimate()
     start = time.perf_counter()
     curve = estimate()
-    return Run(float(curve.pcs[0]), macro_reps, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    return Run(float(curve.pcs[0]), macro_reps, seconds / macro_reps)
 
 
 def agree(first: Run, second: Run) -> bool:

@@ -41,7 +41,7 @@ def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[
     if len(shares) > SHORT_AXIS:
         # Neither a parallel sum nor vectorised arithmetic is monotone to the last bit.
         sums = jax.lax.cummax(jnp.where(shares > 0, jnp.cumsum(shares), 0))
-        return jnp.diff(jax.lax.cummax(edge(sums, sums[-1])), prepend=np.int32(0))
+        return jnp.diff(joining.append(np.int32(0), jax.lax.cummax(edge(sums, sums[-1]))))
     partial = list(itertools.accumulate(shares[row] for row in range(len(shares))))
     inner = itertools.accumulate((edge(below, partial[-1]) for below in partial[:-1]), jnp.maximum)
     edges = [jnp.zeros_like(whole), *inner, whole]

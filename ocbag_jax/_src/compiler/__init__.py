@@ -1,1 +1,1 @@
-"""Compiler options and fusion helpers. They change speed, and never a result."""
+"""What XLA's compilers need from us: options, fusion helpers, fences, and a cache."""

@@ -3,8 +3,8 @@
 XLA may put a concatenation inside a Triton fusion with a reduction. That fails to compile, or gives
 wrong numbers, depending on the shapes (jax-ml/jax 39157, 39486 and 40588). No compiler option of
 ours reaches a user's own `jit`, so barriers in the program keep each concatenation out of such
-fusions. It takes one on each side, since a fusion grows both ways.
-The linter refuses `jnp.stack` and its kin in the package.
+fusions. It takes one on each side, since a fusion grows both ways. The linter refuses
+`jnp.stack` and its kin in the package.
 """
 
 from collections.abc import Sequence

@@ -51,7 +51,7 @@ class QuadraticPolicy(Policy):
         apcs = jnp.maximum(1 - sum(risks, jnp.zeros_like(dof)), 0)
         # With a tolerance, two rivals no longer stand for all the others.
         tolerant = probability_best(
-            *score(x, state.tolerance), fit.gap_variance(x, jnp.roll(x, 1)), best
+            *score(x, state.tolerance), fit.gap_variance(x, joining.append(x[-1], x[:-1])), best
         )
         pcs = jnp.where(state.tolerance > 0, jnp.maximum(tolerant, apcs), apcs)
         stderr = jnp.sqrt(fit.variance(x)) * normal.student_widening(dof)
