@@ -45,7 +45,7 @@ def _between_fences(join: "JaxprEqn") -> list["JaxprEqn"]:
     from jax.extend import core
 
     new_variable = core.gensym()
-    parts = [new_variable(part.aval) for part in join.invars]
+    parts: list = [new_variable(part.aval) for part in join.invars]
     joined = [new_variable(result.aval) for result in join.outvars]
     return [
         _fence(join.invars, parts),
