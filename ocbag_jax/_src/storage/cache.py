@@ -1,8 +1,11 @@
 """A bounded folder of compiled programs. Any trouble with it only means compiling again."""
 
 import contextlib
+import functools
 import hashlib
+import logging
 import os
+import stat
 from pathlib import Path
 
 from ocbag_jax._src.storage.atomic import replace_file
@@ -18,25 +21,42 @@ def cache_folder() -> Path | None:
     if chosen.lower() in ("0", "off", "false"):
         return None
     try:
-        folder = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ocbag_jax"
-        )
+        default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "ocbag_jax"
+        folder = Path(chosen or default).expanduser()
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        # An entry is code that will be run, so nobody else may be able to write one.
-        status = folder.stat()
-        own = not hasattr(os, "getuid") or (
-            status.st_uid == os.getuid() and not status.st_mode & 0o002
-        )
+        if _is_private(folder.stat()):
+            return folder
     except (OSError, RuntimeError):
         return None
-    return folder if own else None
+    _say_unused(folder)
+    return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is code that will be run, so nobody else may be able to write one."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+@functools.cache
+def _say_unused(folder: Path) -> None:
+    logging.getLogger("ocbag_jax").warning(
+        "The cache of programs is off, because others can write to %s. Make the folder yours alone "
+        "(chmod go-w), or set OCBAG_CACHE to another folder or to off.",
+        folder,
+    )
 
 
 def read_entry(folder: Path, key: str) -> bytes | None:
-    """None for an entry that is missing or torn."""
+    """None for an entry that is missing or torn, or that someone else could have written."""
     path = folder / f"{key}{_SUFFIX}"
     try:
-        stored = path.read_bytes()
+        with path.open("rb") as file:
+            # Asked of the open file, since the folder may have been swapped or shared before.
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            stored = file.read()
     except OSError:
         return None
     with contextlib.suppress(OSError):
@@ -47,9 +67,8 @@ def read_entry(folder: Path, key: str) -> bytes | None:
 
 def write_entry(folder: Path, key: str, content: bytes) -> None:
     with contextlib.suppress(OSError):
-        replace_file(
-            folder / f"{key}{_SUFFIX}", hashlib.sha256(key.encode() + content).digest() + content
-        )
+        checksum = hashlib.sha256(key.encode() + content).digest()
+        replace_file(folder / f"{key}{_SUFFIX}", checksum + content, mode=0o600)
         entries, kept = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")], 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             kept += status.st_size
