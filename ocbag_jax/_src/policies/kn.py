@@ -12,7 +12,6 @@ from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.fusion import once
-from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.policies.protocol import Estimate, Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.numbered import SINGLES
@@ -59,12 +58,15 @@ class KN(Policy):
         size, runs = first_stage.shape
         error = 2 * (1 - jnp.asarray(self.confidence, float)) / max(size - 1, 1)
         h_squared = jnp.expm1(-2 / (runs - 1) * jnp.log(error)) * (runs - 1)
-        # Taking out what all designs share keeps the digits when common random numbers work well.
-        centred = first_stage - jnp.mean(first_stage, axis=0, keepdims=True)
-        centred -= jnp.mean(centred, axis=1, keepdims=True)
-        products = dot(centred, centred.T)
-        scatter = jnp.diag(products)[:, None] + jnp.diag(products)[None, :] - 2 * products
-        return h_squared * jnp.maximum(scatter, 0) / (runs - 1) / (2 * tolerance)
+        centred = first_stage - jnp.mean(first_stage, axis=1, keepdims=True)
+
+        # Each pair is subtracted on its own. Through products, or about a mean of all designs, a
+        # noise that is shared or is a third design's would take the digits of the pair's.
+        def add_run(scatter: Array, values: Array) -> tuple[Array, None]:
+            return scatter + (values[:, None] - values[None, :]) ** 2, None
+
+        scatter, _ = jax.lax.scan(add_run, jnp.zeros((size, size), centred.dtype), centred.T)
+        return h_squared * scatter / (runs - 1) / (2 * tolerance)
 
     def screen(
         self,
