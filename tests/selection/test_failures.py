@@ -96,18 +96,26 @@ def test_version_2_opens_whole():
         assert run.failure or run.outputs == {"wait": rng.random()}
 
 
-def test_workers_take_lambdas_and_survive_a_hang_and_a_death():
+def test_workers_get_the_simulator_once_and_survive_a_hang_and_a_death(tmp_path, monkeypatch):
+    class History:
+        def __reduce__(self):
+            sent.append(1)
+            return float, (0.23,)
+
     def simulate(x, rng):
         luck = rng.random()
         if x == -1 and luck < 0.5:
             time.sleep(600)
         if x == 1 and luck < 0.5:
             os._exit(1)
-        return (x - 0.23) ** 2 + 0.01 * rng.normal()
+        return (x - history) ** 2 + 0.01 * rng.normal()
 
+    sent, history = [], History()
+    monkeypatch.setenv("PATH", str(tmp_path))  # with no pgrep
     problem = Problem.from_callable(lambda x, rng: simulate(x, rng), DESIGNS[[0, 6, 10]])
     result = skipping(problem, "ea", 9, workers=2, timeout=1)
     assert (result.best_index, (result.failures > 0).tolist()) == (1, [True, False, True])
+    assert len(sent) == 1
 
 
 def test_a_file_system_without_locks_still_gets_its_log(tmp_path, monkeypatch, caplog):

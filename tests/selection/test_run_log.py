@@ -10,6 +10,7 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import OCBAG, Problem, SelectionWarning
+from ocbag_jax._src.selection.log.log_format import read_log
 from ocbag_jax._src.selection.log.run_log import open_log
 from ocbag_jax._src.tables.runs import read_runs
 from tests.support import DESIGNS, ROOT, bowl, noisy_bowl, start_python, wait_until
@@ -153,3 +154,31 @@ def test_version_1_opens_whole_and_its_streams_are_kept(tmp_path):
         == 20 + len(calls)
         == 30
     )
+
+
+def logged(path, designs, budget, output="other"):
+    def simulate(x, rng):
+        return {"cost": rng.random(), output: rng.random()}
+
+    problem = Problem.from_callable(simulate, designs, objective="cost", name="s")
+    return ocbag.select(problem, "ea", budget, log=path)
+
+
+@pytest.mark.parametrize("name", ["a,=1+1,b", "=1+1", "a;+1;b", "a\t@b", 'a",-1', "\n=1"])
+def test_no_name_puts_a_formula_in_a_log(tmp_path, name):
+    path = tmp_path / "log"
+    logged(path, [name, "b"], 4, output=name)
+    for separator in ",;\t":
+        for row in csv.reader(path.read_text().splitlines(), delimiter=separator):
+            assert not any(cell.lstrip(' "').startswith(tuple("=+-@")) for cell in row)
+    assert read_log(path, path.read_bytes()).columns.designs == [name, "b"]
+    assert list(logged(path, [name, "b"], 8, output=name).outputs) == ["cost", name]
+
+
+def test_an_output_whose_name_has_a_newline_is_not_doubled(tmp_path):
+    logged(tmp_path / "whole", ["a", "b"], 4, "mean\nwait")
+    resumed = logged(tmp_path / "whole", ["a", "b"], 8, "mean\nwait")
+    assert resumed.outputs == pytest.approx(logged(None, ["a", "b"], 8, "mean\nwait").outputs)
+    logged(tmp_path / "flat", ["a", "b"], 4, "mean wait")
+    outputs = logged(tmp_path / "flat", ["a", "b"], 8, "mean\nwait").outputs
+    assert list(outputs.values()) == list(resumed.outputs.values())

@@ -123,3 +123,36 @@ def test_an_unfinished_one_is_set_aside_and_never_blended(tmp_path):
         resumed = spline_study(path)
     assert resumed.opportunity_cost == spline_study(None).opportunity_cost
     assert [kept.read_bytes() for kept in tmp_path.glob("f.*")] == [before]
+
+
+def bounded_study(path, bound, designs=("a", "b")):
+    def simulate(x, rng):
+        return {"cost": rng.random(), "loss": rng.random() / 1e4}
+
+    problem = Problem.from_callable(
+        simulate,
+        designs,
+        true_means={"cost": [0.5, 0.6], "loss": [0, 0]},
+        name="bounded",
+        objective="cost",
+        constraints={"loss": (None, bound)},
+    )
+    return study(path, problem=problem, policy="ea", budgets=[8], macro_reps=2)
+
+
+def test_a_bound_is_known_by_every_digit_and_an_object_by_no_address(tmp_path):
+    path = tmp_path / "study.json"
+    with np.printoptions(precision=2, suppress=True):
+        first = bounded_study(path, 0.001, [lambda: 1, lambda: 2])
+        for bound in (0.004, 0.001 + 1e-15):
+            with pytest.raises(ValueError, match="another study"):
+                bounded_study(path, bound, [lambda: 1, lambda: 2])
+    assert bounded_study(path, 0.001, [lambda: 1, lambda: 2]).pcs == first.pcs
+
+
+def test_version_2_with_a_bound_in_few_digits_opens_and_says_so(tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/checkpoint-v2-printed-bound.json", tmp_path / "f")
+    correct = json.loads(path.read_text())["totals"]["correct"][0]
+    with np.printoptions(precision=2), pytest.warns(ocbag.SelectionWarning, match="few digits"):
+        assert (bounded_study(path, 0.1234).pcs * 2).tolist() == correct
+    assert (bounded_study(path, 0.12).pcs * 2).tolist() == correct  # all that the file can show

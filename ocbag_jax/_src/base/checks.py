@@ -53,6 +53,26 @@ def refuse_masked(name: str, value: object) -> None:
         raise ValueError(f"{name} has masked entries, which are not data: leave them out")
 
 
+def is_missing(value: object) -> bool:
+    """Whether `value` is one NaN, NaT or NA, of Python, NumPy or pandas."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, float | np.floating | np.datetime64 | np.timedelta64):
+        return bool(value != value)
+    return value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def floats(value: Any) -> np.ndarray:
+    """A new float64 array, with NaN for each missing value. A plain cast makes NaT -9.2e18."""
+    array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
+    if array.dtype.kind == "O":
+        present = [np.nan if is_missing(item) else item for item in array.flat]
+        return np.array(present, np.float64).reshape(array.shape)
+    return np.array(array, np.float64)
+
+
 def finite(name: str, value: Any) -> Any:
     """`value` as a float64 array with no NaN or infinity."""
     if is_traced(value):
@@ -61,7 +81,7 @@ def finite(name: str, value: Any) -> Any:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError
-        array = np.array(value, np.float64)
+        array = floats(value)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be real numbers, not {value!r:.80}") from None
     bad = np.flatnonzero(~np.isfinite(array))

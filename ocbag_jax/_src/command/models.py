@@ -65,6 +65,11 @@ class _FileFunction:
     def __call__(self, *arguments: Any) -> Any:
         return self.__wrapped__(*arguments)
 
+    def __setstate__(self, state: dict[str, str]) -> None:
+        """A worker loads the file on arrival, so that the import is no part of a timed run."""
+        vars(self).update(state)
+        _load_module(self.path)
+
 
 def _builder(target: str) -> Callable[..., Problem]:
     path, _, function = (target + ":simulate" * target.endswith(".py")).rpartition(":")

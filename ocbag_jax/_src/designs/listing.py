@@ -1,12 +1,15 @@
 """The designs as the caller lists them: numbers, an array of vectors, dictionaries or names."""
 
-from collections.abc import Mapping, Sequence, Sized
+import enum
+import numbers
+from collections.abc import Mapping, MappingView, Sequence, Sized
 from typing import TypeAlias
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.designs.table import Design, DesignTable, Variable
 
@@ -43,13 +46,14 @@ def _as_designs(designs: object) -> Designs:
         return DesignTable.of_columns({str(c): designs[c].to_list() for c in designs.columns})  # type: ignore[index]
     if (
         hasattr(designs, "to_list")
+        or isinstance(designs, enum.EnumType | MappingView)
         or getattr(getattr(designs, "dtype", None), "kind", "f") in "OUT"
     ):
         designs = list(designs)  # type: ignore[call-overload]
     if isinstance(designs, Sequence) and not isinstance(designs, str | range):
         if isinstance(designs[0], Mapping):
             return DesignTable.of_rows(designs)
-        if any(isinstance(design, str) for design in designs):
+        if any(map(_is_name, designs)):
             return _names(designs)
         for index, row in enumerate(designs):
             if hasattr(row, "__len__") and np.shape(row) != np.shape(designs[0]):
@@ -69,11 +73,23 @@ def _as_designs(designs: object) -> Designs:
     return array.astype(np.int64) if whole else array
 
 
+def _is_name(design: object) -> bool:
+    """Whether it is anything but a number, a vector of numbers, or a gap among those."""
+    if isinstance(design, str | bool | np.bool_ | enum.Enum):
+        return True
+    if isinstance(design, Sequence) and not isinstance(design, bytes):
+        # Booleans in a vector are its zeros and ones.
+        return any(_is_name(item) and not isinstance(item, bool | np.bool_) for item in design)
+    if design is None or checks.is_missing(design):
+        return False
+    return not any(hasattr(type(design), way) for way in ("__float__", "__complex__", "__array__"))
+
+
 def _names(designs: Sequence[object]) -> DesignTable:
     for index, name in enumerate(designs):
-        if not isinstance(name, str):
+        if isinstance(name, numbers.Number | Mapping) and not isinstance(name, bool | enum.Enum):
             raise TypeError(f"designs mixes names with {name!r:.60}, at index {index}")
-    return DesignTable.of_names([str(name) for name in designs])
+    return DesignTable.of_names(designs)
 
 
 def _refuse_duplicates(designs: Designs) -> None:
@@ -111,16 +127,25 @@ def variables_of(designs: Designs) -> tuple[Variable, ...]:
 
 
 def design_at(designs: Designs, index: int) -> Design:
-    """A fresh copy, which a simulator is free to change."""
+    """A named design itself; of any other a fresh copy, which a simulator is free to change."""
     design = designs[int(index)]
     if isinstance(designs, DesignTable):
         return design
     return float(design) if designs.ndim == 1 else np.array(design)  # type: ignore[arg-type]
 
 
+def stored_designs(designs: Designs) -> list[object]:
+    """As JSON holds them. Raises for objects that another process could not know again."""
+    if not isinstance(designs, DesignTable):
+        return designs.tolist()
+    variables = tuple(variable.stored() for variable in designs.variables)
+    return DesignTable(designs.coordinates, variables, designs.named).tolist()
+
+
 def describe(design: Design, digits: int = 10) -> str:
     def text(value: object) -> str:
-        return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+        is_number = isinstance(value, float) and not isinstance(value, enum.Enum)
+        return f"{value:.{digits}g}" if is_number else name_of(value)
 
     if isinstance(design, dict):
         return ", ".join(f"{name}={text(value)}" for name, value in design.items())

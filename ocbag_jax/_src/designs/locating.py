@@ -1,6 +1,6 @@
 """From designs as a caller tells them back, to their indices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Locator:
 
     def is_single(self, x: object) -> bool:
         """Whether `x` is one design, and not a list of them."""
+        if are_names(self._designs):
+            is_list = isinstance(x, Iterable) and not isinstance(x, str | Mapping)
+            return not is_list or self._variables[0].labels.code_of(x) is not None
         if isinstance(self._designs, DesignTable):
             return isinstance(x, str | Mapping)
         return np.ndim(x) < self._designs.ndim  # type: ignore[arg-type]
@@ -72,14 +75,15 @@ class Locator:
     def _steps(self, variable: Variable, levels: np.ndarray, told: Sequence) -> np.ndarray:
         """Each value's place among the variable's distinct values."""
         if variable.kind == "category":
-            places = {variable.value(code): place for place, code in enumerate(levels)}
-            for value in told:
-                if value not in places:
-                    known = ", ".join(map(repr, list(places)[:10]))
-                    raise ValueError(
-                        f"{variable.name} = {value!r} is not a design; they include {known}"
-                    )
-            return np.array([places[value] for value in told], np.int64)
+            places = {int(code): place for place, code in enumerate(levels)}
+            found = [places.get(variable.labels.code_of(value), -1) for value in told]  # type: ignore[arg-type]
+            if -1 in found:
+                known = ", ".join(repr(variable.value(code)) for code in levels[:10])
+                raise ValueError(
+                    f"{variable.name} = {told[found.index(-1)]!r} is not a design; they include "
+                    f"{known}"
+                )
+            return np.array(found, np.int64)
         points = checks.finite(variable.name, told)
         place = np.searchsorted((levels[1:] + levels[:-1]) / 2, points)
         # Room for a trip through float32, but never a noticeable part of the way to a neighbour.

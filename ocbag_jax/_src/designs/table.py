@@ -1,29 +1,36 @@
 """Designs with named variables, and designs that are only names."""
 
+import enum
 import math
 import numbers
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple, overload
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.designs.labels import Labels
 
-Design = float | np.ndarray | dict[str, Hashable] | str  # what a simulator gets as `x`
+# What a simulator gets as `x`: a float, an array, a dictionary, or any object as a name.
+Design = Any
 _LARGEST_GRID = 20 * checks.MAX_DESIGNS  # combinations that `where` may be asked about
 
 
 class Variable(NamedTuple):
     name: str
     kind: Literal["real", "integer", "category"]
-    labels: tuple[Hashable, ...] = ()  # of a category; its coordinate is an index into these
+    labels: Labels = Labels()  # of a category; its coordinate is an index into these
 
-    def value(self, coordinate: float) -> Hashable:
+    def value(self, coordinate: float) -> Any:
         if self.kind == "category":
             return self.labels[int(coordinate)]
         return int(coordinate) if self.kind == "integer" else float(coordinate)
+
+    def stored(self) -> "Variable":
+        """With each label as a stored file holds it."""
+        return self._replace(labels=Labels(self.labels.stored()))
 
 
 @pytree
@@ -46,7 +53,7 @@ class DesignTable(Sequence):
             return [self[row] for row in range(len(self))[index]]
         pairs = zip(self.variables, self.coordinates[operator.index(index)], strict=True)
         values = {variable.name: variable.value(coordinate) for variable, coordinate in pairs}
-        return str(*values.values()) if self.named else values
+        return values[self.variables[0].name] if self.named else values
 
     def __iter__(self) -> Iterator[Design]:
         return (self[row] for row in range(len(self)))
@@ -68,8 +75,8 @@ class DesignTable(Sequence):
         return DesignTable(np.stack(coordinates, axis=1), variables)
 
     @staticmethod
-    def of_names(names: Sequence[str]) -> "DesignTable":
-        variable, coordinates = _column("design", names)
+    def of_names(names: Sequence[object]) -> "DesignTable":
+        variable, coordinates = _category("design", names)
         return DesignTable(coordinates[:, None], (variable,), named=True)
 
     @staticmethod
@@ -150,26 +157,42 @@ def _values(name: str, values: object) -> Sequence[object]:
 def _column(name: str, values: Sequence[object]) -> tuple[Variable, np.ndarray]:
     """A variable's description, and the coordinate of each of its values."""
     checks.refuse_masked(f"the variable {name}", values)
-    plain = [v.item() if getattr(v, "ndim", None) == 0 else v for v in values]  # type: ignore[attr-defined]
+    _refuse_missing(name, values)
+    plain = [_plain(value) for value in values]
     kinds = set(map(type, plain))
-    if bool not in kinds and all(issubclass(kind, numbers.Real) for kind in kinds):
+    if all(_is_quantity(kind) for kind in kinds):
         whole = all(issubclass(kind, numbers.Integral) for kind in kinds)
         coordinates = checks.finite(f"the variable {name}", plain)
         if whole and np.abs(coordinates).max() > 2**53:
             raise ValueError(f"the variable {name} holds an integer beyond 2**53, the limit")
         return Variable(name, "integer" if whole else "real"), coordinates
     for index, value in enumerate(plain):
-        missing = value is None and kinds & {int, float}
-        if (
-            missing
-            or type(value).__name__ == "NAType"
-            or (isinstance(value, float) and math.isnan(value))
-        ):
+        if value is None and kinds & {int, float}:
             raise ValueError(f"the variable {name} has no value at index {index}")
-        if not isinstance(value, Hashable):
+        if isinstance(value, list | dict | set) or hasattr(type(value), "__array__"):
             raise TypeError(
                 f"the variable {name} must be one number or label, but is {value!r:.60} at "
                 f"index {index}"
             )
-    codes = {label: code for code, label in enumerate(dict.fromkeys(plain))}
-    return Variable(name, "category", tuple(codes)), np.array([codes[v] for v in plain], np.float64)
+    return _category(name, plain)
+
+
+def _category(name: str, values: Sequence[object]) -> tuple[Variable, np.ndarray]:
+    _refuse_missing(name, values)
+    labels, codes = Labels.of(map(_plain, values))
+    return Variable(name, "category", labels), np.array(codes, np.float64)
+
+
+def _refuse_missing(name: str, values: Sequence[object]) -> None:
+    for index, value in enumerate(values):
+        if checks.is_missing(value):
+            raise ValueError(f"the variable {name} has no value at index {index}")
+
+
+def _plain(value: Any) -> object:
+    """Python's own number or string in place of an array's scalar."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+
+
+def _is_quantity(kind: type) -> bool:
+    return issubclass(kind, numbers.Real) and not issubclass(kind, bool | enum.Enum)

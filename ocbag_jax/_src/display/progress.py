@@ -20,8 +20,12 @@ class _Bar:
             progress.MofNCompleteColumn(),
             text("{task.fields[left]}"),
         )
+        # What a simulator prints goes through this console too, and must come out as it is.
+        plain = console.Console(
+            stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True
+        )
         self.display = progress.Progress(
-            *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+            *columns, console=plain, transient=True, redirect_stdout=False
         )
         self._unit, self._total, self._task = (
             unit,

@@ -7,6 +7,7 @@ import functools
 import hashlib
 import inspect
 import numbers
+import random
 import sys
 import textwrap
 import tokenize
@@ -19,6 +20,8 @@ import numpy as np
 
 _MUTATORS = {"add", "append", "clear", "extend", "insert", "pop", "setdefault", "update"}
 _CODE = "(code)"
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_MOST_PARTS = 50  # of a container, that are searched for a generator
 _DEEPEST = 4  # containers may hold themselves
 
 
@@ -65,6 +68,29 @@ def identify(function: Any) -> Identity:
             details[key] = _text(leaves)
     listed = f"({', '.join(sorted(parameters))})" if parameters else ""
     return Identity(_plain_name(function) + listed, tuple(sorted(details.items())))
+
+
+def holds_generator(value: Any, depth: int = _DEEPEST) -> bool:
+    """Whether a function or an object keeps a random generator, or reads one as a global."""
+    if isinstance(value, _GENERATORS):
+        # Those of `random` and `numpy.random` themselves are seeded anew in each process.
+        is_shared = any(value is draw.__self__ for draw in (random.random, np.random.random))  # type: ignore[attr-defined]
+        return not is_shared and not isinstance(value, random.SystemRandom)
+    if not depth or inspect.ismodule(value) or inspect.isclass(value):
+        return False
+    if isinstance(value, functools.partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif isinstance(value, Mapping):
+        parts = list(value.values())
+    elif isinstance(value, list | tuple):
+        parts = list(value)
+    elif inspect.ismethod(value) or inspect.isbuiltin(value):
+        parts = [value.__self__]
+    else:
+        function = inspect.unwrap(value) if callable(value) else value
+        bound, shared = _surroundings(function, function)
+        parts = [*bound.values(), *shared.values()]
+    return any(holds_generator(part, depth - 1) for part in parts[:_MOST_PARTS])
 
 
 def digest(*arrays: Any, dtype: str = "<f4") -> str:

@@ -8,7 +8,13 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SimulationError
-from ocbag_jax._src.designs.listing import Designs, are_numbers, variables_of, varying_columns
+from ocbag_jax._src.designs.listing import (
+    Designs,
+    are_names,
+    are_numbers,
+    variables_of,
+    varying_columns,
+)
 from ocbag_jax._src.designs.table import Variable
 
 _GRADIENT = re.compile(
@@ -31,13 +37,15 @@ class Reader(NamedTuple):
     variables: tuple[Variable, ...]
     sloped: tuple[int, ...]  # the variables whose partial derivatives are kept
     one_number: bool  # whether a design, and so a gradient, is a plain number
+    named: bool  # whether a design is one of the caller's own objects
 
     @staticmethod
     def of(designs: Designs, objective: str | None, constrained: tuple[str, ...]) -> "Reader":
         if not isinstance(objective, str | None):
             raise TypeError(f"objective must be the name of an output, not {objective!r:.80}")
         sloped = tuple(varying_columns(designs)[0])
-        return Reader(objective, constrained, variables_of(designs), sloped, are_numbers(designs))
+        kinds = are_numbers(designs), are_names(designs)
+        return Reader(objective, constrained, variables_of(designs), sloped, *kinds)
 
     def split(self, output: object, where: str = "") -> Parts:
         """A plain pair is (value, gradient). In a named tuple or a dictionary the names decide."""

@@ -82,20 +82,28 @@ class PythonSimulator(Simulator):
         return self.known_as
 
 
-def replicate(job: Job) -> Outcome:
-    parts = _run(job, moved(job.x))
+def generator_for(job: Job) -> np.random.Generator:
+    seed, *path = job.entropy
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
+    """`rng` is a fresh `generator_for(job)`, from a caller who wants to look at it afterwards."""
+    x = job.x if job.reader.named else moved(job.x)  # a copy of a vector, but no copy of a name
+    parts = _run(job, x, rng or generator_for(job))
     value, gradient = _number(job, "value", parts.value), [math.nan] * len(job.reader.sloped)
     if job.stencils is not None:
         for place, column, near, far in job.stencils:
             # The slope at x of the parabola through the three runs.
-            runs = (_run(job, moved(job.x, column, offset)).value for offset in (near, far))
+            points = (moved(job.x, column, offset) for offset in (near, far))
+            runs = (_run(job, point, generator_for(job)).value for point in points)
             to_near, to_far = (_number(job, "value", run) - value for run in runs)
             slope = (far * to_near / near - near * to_far / far) / (far - near)
             gradient[place] = float(np.nan_to_num(slope))  # a step into a penalty can overflow
     elif job.gradients:
         for place, partial in enumerate(job.reader.partials(parts.gradient, job.where)):
             # Among several partial derivatives, NaN marks one that is left out.
-            absent = len(job.reader.variables) > 1 and partial != partial
+            absent = len(job.reader.variables) > 1 and checks.is_missing(partial)
             if partial is not None and not absent:
                 gradient[place] = _number(job, "gradient", partial)
     outputs = {}
@@ -108,9 +116,7 @@ def replicate(job: Job) -> Outcome:
     return Outcome(value, tuple(gradient), outputs)
 
 
-def _run(job: Job, x: Design) -> Parts:
-    seed, *path = job.entropy
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
     try:
         output = job.simulate(x, rng)
     except Exception as error:
@@ -123,13 +129,21 @@ def _run(job: Job, x: Design) -> Parts:
         raise
     except SystemExit as error:
         raise FailedRun(f"simulate called sys.exit({error.code!r}){job.where}") from error
-    if output is None or (isinstance(output, float) and not math.isfinite(output)):
+    is_infinite = isinstance(output, float) and math.isinf(output)
+    if output is None or is_infinite or checks.is_missing(output):
         raise FailedRun(f"simulate returned the value {output}{job.where}")
     return job.reader.split(output, job.where)
 
 
 def _wants_a_seed(error: Exception) -> bool:
     return "Generator" in str(error) or "seed" in str(error).lower() or "Cannot cast" in str(error)
+
+
+def _only_number(part: object) -> float:
+    array = np.asarray(part)
+    if array.size == 1 and checks.is_missing(array.flat[0]):
+        return math.nan
+    return float(array.item())
 
 
 def _number(job: Job, what: str, part: object) -> float:
@@ -139,7 +153,7 @@ def _number(job: Job, what: str, part: object) -> float:
     try:
         if np.iscomplexobj(part) or isinstance(part, str | bytes):  # type: ignore[arg-type]
             raise TypeError
-        number = float(part if isinstance(part, float) else np.asarray(part).item())
+        number = float(part) if isinstance(part, float) else _only_number(part)
     except (OverflowError, TypeError, ValueError):
         raise SimulationError(
             "simulate must return a number, a tuple (value, gradient) or named outputs, but "

@@ -121,7 +121,7 @@ def select(
         result, doubts = report(
             ending.assessment,
             "confidence" if ending.confident else "budget",
-            opened.doubts if opened else (),
+            [*(opened.doubts if opened else ()), *source.doubts],
         )
     return warned(result, doubts)
 

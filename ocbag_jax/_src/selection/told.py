@@ -95,15 +95,23 @@ def read_told(
         if np.ndim(labels) > 1 or np.size(labels) not in (1, len(values)):  # type: ignore[arg-type]
             raise ValueError(f"replication must have an entry for each of the {len(values)} values")
         listed = np.broadcast_to(np.array(labels, object), values.shape)[kept].tolist()
+        given = np.broadcast_to(np.asarray(labels), values.shape)[kept]
+        if any(map(checks.is_missing, [*listed, *given])):
+            raise ValueError("replication has a missing entry, which labels no random numbers")
     return Told(index[kept], values[kept], gradients[kept], outputs, listed, reader.constrained)
 
 
 def _unmasked(numbers: object) -> tuple[np.ndarray, np.ndarray]:
     """Floats with NaN in the masked places, and those places."""
     if isinstance(numbers, list | tuple) and checks.has_masked(numbers):
-        numbers = np.ma.stack([np.ma.asarray(item, np.float64) for item in numbers])
-    array = np.ma.atleast_1d(np.ma.asarray(numbers, np.float64))
+        numbers = np.ma.stack([_masked_floats(item) for item in numbers])
+    array = np.ma.atleast_1d(_masked_floats(numbers))
     return array.filled(np.nan), np.ma.getmaskarray(array)
+
+
+def _masked_floats(numbers: object) -> np.ma.MaskedArray:
+    mask = numbers.mask if isinstance(numbers, np.ma.MaskedArray) else False
+    return np.ma.array(checks.floats(numbers), mask=mask)
 
 
 def _gradients(reader: Reader, gradient: object, runs: int) -> np.ndarray:
@@ -119,7 +127,7 @@ def _gradients(reader: Reader, gradient: object, runs: int) -> np.ndarray:
             axis=1,
         )
     if isinstance(gradient, list | tuple) and any(isinstance(row, Mapping) for row in gradient):
-        return np.array([reader.partials(row) for row in gradient], np.float64)
+        return checks.floats([reader.partials(row) for row in gradient])
     array = _unmasked(gradient)[0]
     if array.shape[-1] != width and (width > 1 or array.ndim > 1):
         raise ValueError(f"a gradient must have {width} numbers, but its shape is {array.shape}")

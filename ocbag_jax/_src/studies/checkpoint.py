@@ -34,6 +34,20 @@ VERSION = 2
 FORMAT = "ocbag study checkpoint"
 _SAVE_SECONDS = 2.0
 _RELEASE_1 = {"revision": 1, "confirm": 0, "heavy_tails": False}  # see `_behaviour`
+# NumPy's own, so that no description depends on what the caller has set.
+_DEFAULT_PRINTING: dict[str, Any] = {
+    "edgeitems": 3,
+    "floatmode": "maxprec",
+    "formatter": None,
+    "infstr": "inf",
+    "legacy": False,
+    "linewidth": 75,
+    "nanstr": "nan",
+    "precision": 8,
+    "sign": "-",
+    "suppress": False,
+    "threshold": 1000,
+}
 
 
 class Checkpoint:
@@ -45,11 +59,12 @@ class Checkpoint:
         self._path, self._saved = Path(path), time.monotonic()
         self._identities = [cell.problem.simulator.identity() for cell in cells]
         named = zip(cells, self._identities, strict=True)
-        described = dataclasses.asdict(settings) | {
-            "precision": checks.float_dtype().name,
-            "problems": [_describe(cell.problem, identity.name) for cell, identity in named],
-            "policies": [_describe_policy(cell.policy) for cell in cells],
-        }
+        with np.printoptions(**_DEFAULT_PRINTING):
+            described = dataclasses.asdict(settings) | {
+                "precision": checks.float_dtype().name,
+                "problems": [_describe(cell.problem, identity.name) for cell, identity in named],
+                "policies": [_describe_policy(cell.policy) for cell in cells],
+            }
         self._settings = json.loads(json.dumps(described))
         self._cells, self._behaviours = cells, [_behaviour(cell, settings) for cell in cells]
         self._probes = [_probe(cell.problem) for cell in cells]
@@ -60,6 +75,7 @@ class Checkpoint:
             self.save(empty, now=True)  # so that a path that cannot be written fails at once
             return empty
         stored = self._read()
+        self._bring_up_to_date(stored["settings"]["problems"])
         for name, value in self._settings.items():
             if stored["settings"][name] != value:
                 raise self._foreign(f"it has {name} {contrast(stored['settings'][name], value)}")
@@ -97,6 +113,24 @@ class Checkpoint:
         }
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
+
+    def _bring_up_to_date(self, stored: list[dict[str, Any]]) -> None:
+        """Accept problems that are described only as they print, if they print the same today."""
+        for old, new, cell in zip(stored, self._settings["problems"], self._cells, strict=False):
+            problem = cell.problem
+            if old["designs"] == _designs(problem, as_printed=True):
+                old["designs"] = new["designs"]
+            if "bounds" in old or "bounds" not in new:
+                continue
+            if old.get("outputs") != new["outputs"] and old.get("outputs") == _outputs(problem):
+                old["outputs"] = new["outputs"]
+                warnings.warn(
+                    f"{self._path} holds its bounds only as NumPy printed them, in few digits. If "
+                    f"they were not {new['bounds']}, the totals are wrong: use another path.",
+                    SelectionWarning,
+                    stacklevel=5,
+                )
+            old["bounds"] = new["bounds"]
 
     def _start_again(self, empty: Tally, done: int) -> Tally:
         """Set aside the totals of a policy that has changed, so that old and new do not blend."""
@@ -164,26 +198,36 @@ def _checksum(content: dict[str, Any]) -> str:
 
 def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
     differences = getattr(problem.simulator, "differences", None)
-    return {
+    described = {
         "simulator": simulator,
-        "designs": digest(coordinates_of(problem.designs), dtype="<f8") + _labels(problem),
+        "designs": _designs(problem),
         "regrets": digest(problem.regrets),
         "steps": digest(differences.steps) if differences else digest(),
         "gradient_cost": float(np.asarray(problem.gradient_cost)),
         "has_gradients": problem.has_gradients,
         "maximize": problem.maximize,
-    } | (
-        {"outputs": f"{problem.objective} {problem.constrained} {problem.bounds}"}
-        if problem.objective
-        else {}
-    )
+    }
+    if problem.objective:
+        described["outputs"] = _outputs(problem)
+    if problem.bounds is not None:
+        rows = np.asarray(problem.bounds, np.float64).tolist()
+        described["bounds"] = [[None if np.isinf(end) else end for end in row] for row in rows]
+    return described
 
 
-def _labels(problem: Problem) -> str:
-    """The variables' names and categories, where the designs have any."""
+def _outputs(problem: Problem) -> str:
+    return f"{problem.objective} {problem.constrained} {problem.bounds}"
+
+
+def _designs(problem: Problem, as_printed: bool = False) -> str:
+    """The coordinates, and the variables' names and categories where the designs have any."""
+    coordinates = digest(coordinates_of(problem.designs), dtype="<f8")
     if not isinstance(problem.designs, DesignTable):
-        return ""
-    return " " + hashlib.sha256(repr(problem.designs.variables).encode()).hexdigest()[:16]
+        return coordinates
+    variables = problem.designs.variables
+    if not as_printed:
+        variables = tuple(variable.stored() for variable in variables)
+    return f"{coordinates} {hashlib.sha256(repr(variables).encode()).hexdigest()[:16]}"
 
 
 def _describe_policy(policy: Policy) -> str:

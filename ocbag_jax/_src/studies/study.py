@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
@@ -206,4 +208,6 @@ def _in_python(
             rows.append(
                 (regret, found.pcs, record.replications, 0, -1, record.paid_gradients, early)
             )
+        for doubt in source.doubts if number == first else ():
+            warnings.warn(doubt, SelectionWarning, stacklevel=2)
         yield Outcomes(*(np.array([column]) for column in zip(*rows, strict=True)))

@@ -1,10 +1,12 @@
 """The lines of a run log, written and read. docs/formats.md gives the format."""
 
+import contextlib
 import csv
 import io
 import json
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,11 @@ from ocbag_jax._src.designs.listing import (
     are_numbers,
     checked_designs,
     coordinates_of,
+    stored_designs,
     variables_of,
     varying_columns,
 )
+from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.display.text_tables import spreadsheet_safe
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.selection.log.runs import Run, has_gradient
@@ -25,6 +29,11 @@ from ocbag_jax._src.storage.versions import refuse_if_newer
 
 RESAVED = "another program has saved it in its own way"
 _OUTPUT = "output_"
+_QUOTED_OUTPUT = "output:"  # and then the name in JSON, where a cell could not hold it as it is
+_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
+# Where a spreadsheet could begin a cell, under any of its separators, and find a formula there.
+_FORMULA_IN_JSON = re.compile(r'(?<=[",;| ])[-=+@]')
+_FORMULA_IN_CELL = re.compile(r"([;\t] *)(?=[-=+@])")
 # What version 1 did not store, because it had no such thing.
 _ABSENT_FROM_VERSION_1 = {"objective": None, "common_random_numbers": False}
 
@@ -37,7 +46,7 @@ def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
         "simulator": problem.simulator.identity().name,
         "seed": seed,
         "maximize": problem.maximize,
-        "designs": problem.designs.tolist(),
+        "designs": stored_designs(problem.designs),
         "steps": steps
         if steps is None
         else (steps[:, 0] if are_numbers(problem.designs) else steps).tolist(),
@@ -57,7 +66,39 @@ def header_line(header: dict, problem: Problem) -> bytes:
         "constraints": dict(zip(problem.constrained, bounds, strict=True)),
         "details": dict(problem.simulator.identity().details),
     }
-    return f"{LOG_MARK}{json.dumps({'version': LOG_VERSION} | header | further)}\n".encode()
+    return f"{LOG_MARK}{_inert_json({'version': LOG_VERSION} | header | further)}\n".encode()
+
+
+def _inert_json(value: object) -> str:
+    """JSON in whose strings a spreadsheet finds no formula, wherever it cuts them into cells."""
+
+    def escaped(string: re.Match[str]) -> str:
+        return _FORMULA_IN_JSON.sub(lambda sign: f"\\u{ord(sign[0]):04x}", string[0])
+
+    return _JSON_STRING.sub(escaped, json.dumps(value))
+
+
+def _inert_cell(text: str) -> str:
+    """Also for a spreadsheet that cuts at semicolons or tabs, and so ignores the cell's quotes."""
+    return _FORMULA_IN_CELL.sub(r"\1'", spreadsheet_safe(one_line(text).lstrip(" ")))
+
+
+def one_line(text: str) -> str:
+    """The text as a cell holds it."""
+    return " ".join(text.splitlines()).encode(errors="replace").decode()
+
+
+def _output_column(name: str) -> str:
+    is_plain = one_line(name) == name and not _FORMULA_IN_CELL.search(name)
+    return _OUTPUT + name if is_plain else _QUOTED_OUTPUT + _inert_json(name)
+
+
+def _output_name(column: str) -> str | None:
+    """None for a column that is no output's."""
+    if column.startswith(_QUOTED_OUTPUT):
+        with contextlib.suppress(ValueError):
+            return str(json.loads(column.removeprefix(_QUOTED_OUTPUT)))
+    return column.removeprefix(_OUTPUT) if column.startswith(_OUTPUT) else None
 
 
 class Columns(NamedTuple):
@@ -79,7 +120,7 @@ class Columns(NamedTuple):
         first += ["gradient"] if are_numbers(self.designs) else slopes
         if self.version == 1:
             return first
-        return [*first, *(_OUTPUT + name for name in self.outputs), "gradient_paid", "failure"]
+        return [*first, *map(_output_column, self.outputs), "gradient_paid", "failure"]
 
     def holds(self, run: Run) -> bool:
         return run.outputs.keys() <= set(self.outputs) and not (run.failure and self.version == 1)
@@ -95,9 +136,9 @@ class Columns(NamedTuple):
             *self._design_cells(run.design),
             *("" if math.isnan(n) else repr(n) for n in numbers),
         ]
-        return line_of(
-            cells if self.version == 1 else [*cells, int(run.gradient_paid), run.failure[:200]]
-        )
+        if self.version > 1:
+            cells += int(run.gradient_paid), _inert_cell(run.failure[:200])
+        return line_of(cells)
 
     def parse(self, cells: list[str]) -> Run | None:
         """None for a damaged row."""
@@ -129,7 +170,7 @@ class Columns(NamedTuple):
     def _design_cells(self, index: int) -> list[object]:
         pairs = zip(variables_of(self.designs), coordinates_of(self.designs)[index], strict=True)
         return [
-            spreadsheet_safe(str(v.value(x))) if v.kind == "category" else v.value(x)
+            _inert_cell(name_of(v.value(x))) if v.kind == "category" else v.value(x)
             for v, x in pairs
         ]
 
@@ -137,10 +178,8 @@ class Columns(NamedTuple):
 def line_of(cells: Sequence[object]) -> bytes:
     """One line, whatever the cells hold."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(
-        " ".join(str(cell).splitlines()) for cell in cells
-    )
-    return text.getvalue().encode(errors="replace")
+    csv.writer(text, lineterminator="\n").writerow(one_line(str(cell)) for cell in cells)
+    return text.getvalue().encode()
 
 
 class Contents(NamedTuple):
@@ -178,20 +217,30 @@ def read_log(path: object, content: bytes, designs: Designs | None = None) -> Co
     """`designs` are by default those of the log's own first line."""
     lines, torn = split_lines(content)
     header = read_header(path, lines[0])
-    designs = checked_designs(header.get("designs")) if designs is None else designs
+    designs = _own_designs(header.get("designs")) if designs is None else designs
     runs: dict[tuple[int, int], Run] = {}
     columns = Columns.of(designs, header["version"])
     for number, line, cells in _rows(lines):
         if line.startswith(LOG_MARK.encode()):  # where a log of version 1 goes on in version 2
             read_header(path, line, number)
         elif number == 2 or cells[0] == "batch":
-            columns = _columns_of(path, number, cells, columns)
+            columns = _columns_of(path, number, cells, columns, header.get("constraints") or ())
         elif (run := columns.parse(cells)) is None or run[1:3] in runs:
             fault = "is damaged" if run is None else "repeats a replication"
             raise ValueError(f"{path}, line {number} {fault}: {line[:80]!r}. Delete that line")
         else:
             runs[run[1:3]] = run
     return Contents(header, list(runs.values()), columns, torn)
+
+
+def _own_designs(stored: object) -> Designs:
+    """JSON has no tuples, so a category that was one may be stored as a list."""
+    if isinstance(stored, list) and stored and isinstance(stored[0], dict):
+        stored = [
+            {name: str(tuple(v)) if isinstance(v, list) else v for name, v in row.items()}
+            for row in stored
+        ]
+    return checked_designs(stored)
 
 
 def _rows(lines: list[bytes]) -> Iterator[tuple[int, bytes, list[str]]]:
@@ -202,14 +251,19 @@ def _rows(lines: list[bytes]) -> Iterator[tuple[int, bytes, list[str]]]:
             yield number, line, text.split(",") if simple else next(csv.reader([text]))
 
 
-def _columns_of(path: object, number: int, cells: list[str], before: Columns) -> Columns:
-    first = before._replace(version=1)
-    outputs = tuple(name.removeprefix(_OUTPUT) for name in cells[len(first.names()) : -2])
-    for columns in (
-        first._replace(outputs=()),
-        before._replace(version=LOG_VERSION, outputs=outputs),
-    ):
-        if line_of(cells) == line_of(columns.names()):
-            return columns
+def _columns_of(
+    path: object, number: int, cells: list[str], before: Columns, constrained: Iterable[str]
+) -> Columns:
+    first = before._replace(version=1, outputs=())
+    width = len(first.names())
+    if line_of(cells) == line_of(first.names()):
+        return first
+    named = [name for cell in cells[width:-2] if (name := _output_name(cell)) is not None]
+    expected_cells = [*first.names(), *cells[width:-2][: len(named)], "gradient_paid", "failure"]
+    if line_of(cells) == line_of(expected_cells):
+        # A log may hold a name only as one line. Its first line has a constrained one whole.
+        whole = {one_line(name): name for name in constrained if one_line(name) not in constrained}
+        outputs = tuple(whole.get(name, name) for name in named)
+        return before._replace(version=LOG_VERSION, outputs=outputs)
     expected = ",".join(first.names())
     raise ValueError(f"{path}, line {number} does not begin {expected}: perhaps {RESAVED}")

@@ -1,17 +1,19 @@
 """The run log: one line for each finished replication, from which a selection resumes."""
 
 import contextlib
+import json
 import math
 import os
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.designs.listing import stored_designs
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.selection.log.log_format import (
     Columns,
@@ -19,6 +21,7 @@ from ocbag_jax._src.selection.log.log_format import (
     header_line,
     header_of,
     line_of,
+    one_line,
     read_header,
     read_log,
     split_lines,
@@ -62,6 +65,15 @@ class RunLog:
             )
             raise OSError(error.errno, self._failure) from None
 
+    def named_as_logged(self, outputs: Mapping[str, float]) -> Mapping[str, float]:
+        """A log may hold, as one line, the name of an output that has a line break."""
+
+        def logged(name: str) -> str:
+            known, flat = self._columns.outputs, one_line(name)
+            return flat if name not in known and flat in known and flat not in outputs else name
+
+        return {logged(name): output for name, output in outputs.items()}
+
 
 def logged_seed(path: PathLike) -> int | None:
     """For `seed=None`, which goes on with the seed that a log began with."""
@@ -87,7 +99,11 @@ def open_log(
             _write(file, opening[len(content) :])
             found, doubts = Contents(header, [], columns, b""), []
         else:
-            _check_header(path, read_header(path, split_lines(content)[0][0]), header)
+            stored = read_header(path, split_lines(content)[0][0])
+            if stored.get("designs") == _designs_as_printed(problem):
+                _refuse_numbers_for_names(path, stored["designs"], header["designs"])
+                stored["designs"] = header["designs"]
+            _check_header(path, stored, header)
             found = read_log(path, content, problem.designs)
             doubts = _check_runs(path, found, problem, budget)
             if found.torn:
@@ -109,6 +125,25 @@ def open_log(
 def _write(file: BinaryIO, data: bytes) -> None:
     while data:
         data = data[file.write(data) :]
+
+
+def _designs_as_printed(problem: Problem) -> object:
+    """The other form in which a log may hold objects: each as `str` gives it."""
+    try:
+        return json.loads(json.dumps(problem.designs.tolist(), default=str))
+    except (TypeError, ValueError):  # an object that JSON takes apart, and cannot hold
+        return stored_designs(problem.designs)
+
+
+def _refuse_numbers_for_names(path: PathLike, stored: list, expected: list) -> None:
+    """True equals 1, as a member of an IntEnum may, but a simulator can tell them apart."""
+    rows = [row if isinstance(row, dict) else {"": row} for row in (stored[0], expected[0])]
+    for name, value in rows[1].items():
+        if isinstance(value, str | bool) and type(rows[0][name]) in (int, float):
+            raise ValueError(
+                f"{path} holds runs whose simulator was given the number {rows[0][name]}, and not "
+                f"{value}. Use another log, or list the designs as numbers to go on with this one"
+            )
 
 
 def _check_header(path: PathLike, stored: dict, expected: dict) -> None:

@@ -32,3 +32,6 @@ class Log(Protocol):
         """Those that it held when it was opened."""
 
     def append(self, run: Run) -> None: ...
+
+    def named_as_logged(self, outputs: Mapping[str, float]) -> Mapping[str, float]:
+        """A new replication's outputs, under the names that they have in the logged ones."""

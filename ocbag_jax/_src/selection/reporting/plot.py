@@ -88,7 +88,7 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
         variables_of(result.designs)[column],
         coordinates_of(result.designs)[shown, column],
     )
-    fit.set_yticks(rows, [literal(variable.value(code)) for code in codes])
+    fit.set_yticks(rows, [literal(describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
     fit.legend()
     budget.barh(
@@ -191,7 +191,7 @@ def _cross_out(
 def _name_axis(axis: "Axis", variable: Variable) -> None:
     axis.set_label_text(literal(variable.name))
     if variable.kind == "category":
-        axis.set_ticks(range(len(variable.labels)), list(map(literal, variable.labels)))
+        axis.set_ticks(range(len(variable.labels)), [literal(describe(x)) for x in variable.labels])
 
 
 def _sizes(result: Findings) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ocbag_jax._src.designs.listing import coordinates_of, variables_of
+from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.figures import OptionalPath
 from ocbag_jax._src.display.text_tables import aligned, html_table
@@ -113,4 +114,4 @@ def plain(value: object) -> object:
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, float):
         return value if np.isfinite(value) else None
-    return value if isinstance(value, int | str | None) else str(value)
+    return value if isinstance(value, int | str | None) else name_of(value)

@@ -30,7 +30,7 @@ from ocbag_jax._src.selection.running.sources import Advance
 class JaxSource:
     """Whole batches at a time."""
 
-    waiting = ()
+    waiting = doubts = ()
 
     def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
         self._problem, self._policy, self._advance = problem, policy, advance

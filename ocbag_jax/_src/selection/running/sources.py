@@ -18,6 +18,7 @@ from ocbag_jax._src.selection.deciding.assessment import Rules
 from ocbag_jax._src.selection.deciding.record import Record
 from ocbag_jax._src.selection.log.runs import Log, Run, has_gradient
 from ocbag_jax._src.selection.running import failures
+from ocbag_jax._src.selection.running.copies import CopyWatch
 from ocbag_jax._src.selection.running.workers import run_jobs
 
 Advance = Callable[[int], None]  # told of each further replication made
@@ -27,6 +28,10 @@ class Source(Protocol):
     @property
     def waiting(self) -> Sequence[Run]:
         """The logged replications that no record has taken in yet."""
+
+    @property
+    def doubts(self) -> Sequence[str]:
+        """Reasons to doubt the replications made so far."""
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
         """`record`, with `counts` more replications at each design."""
@@ -55,10 +60,15 @@ class PythonSource:
         self._taken = {(run.design, run.replication) for run in self.waiting}
         self._counted_failures = np.zeros(self.problem.grid.size, np.int64)
         self._failures_in_a_row, self._latest_error = 0, cast(Exception | None, None)
+        self._copies = CopyWatch(self._simulator.simulate)
 
     @property
     def waiting(self) -> Sequence[Run]:
         return [run for batch in self._logged.values() for run in batch]
+
+    @property
+    def doubts(self) -> Sequence[str]:
+        return self._copies.doubts
 
     def replay(self, record: Record) -> tuple[Record, int]:
         """Take in every logged batch but the last, which may be unfinished, and give its number."""
@@ -83,7 +93,7 @@ class PythonSource:
                 if self._failures_in_a_row >= failures.MOST_IN_A_ROW:
                     self.give_up()
 
-        run_jobs(self._jobs(record, missing, gradients), self.executor, finished)
+        run_jobs(self._jobs(record, missing, gradients), self.executor, finished, self._copies.see)
         return self._with(record, runs)
 
     def give_up(self) -> None:
@@ -97,7 +107,9 @@ class PythonSource:
         label = batch, job.design, job.replication
         if not isinstance(outcome, Exception):
             self._failures_in_a_row = 0
-            return Run(*label, *outcome, gradient_paid=has_gradient(outcome.gradient))
+            value, gradient = outcome.value, outcome.gradient
+            outputs = self.log.named_as_logged(outcome.outputs) if self.log else outcome.outputs
+            return Run(*label, value, gradient, outputs, has_gradient(gradient))
         if not failures.can_be_skipped(outcome):
             raise outcome
         if not self.skip_failures:

@@ -9,6 +9,7 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, replicate
 from ocbag_jax._src.selection.running.pool import WorkerPool
+from ocbag_jax._src.selection.running.remote import Raised, Reply, reply_to
 
 _MOST_IN_FLIGHT = 4096
 
@@ -17,15 +18,17 @@ def run_jobs(
     jobs: Iterable[Job],
     executor: Executor | None,
     finished: Callable[[Job, Outcome | Exception], None],
+    replied: Callable[[Job, Reply], None],
 ) -> None:
     """Call `finished(job, outcome)` as each job ends, perhaps from another thread.
 
     It gets the job's error if there was one, and stops the run by raising. After that or Ctrl-C,
-    jobs that are under way are waited for, so that none is lost.
+    jobs that are under way are waited for, so that none is lost. Before that, `replied` gets
+    whatever an executor sends back.
     """
     if executor is None:
         for job in jobs:
-            finished(job, _outcome_of(replicate, job))
+            finished(job, _outcome_here(job))
         return
 
     waiting, undelivered = iter(jobs), dict[Future, Job]()
@@ -38,7 +41,8 @@ def run_jobs(
         failure = None
         try:
             if not future.cancelled():
-                finished(undelivered[future], _outcome_of(future.result))
+                job = undelivered[future]
+                finished(job, _outcome_in(future, job, replied))
         except BaseException as error:
             failure = error
         undelivered.pop(future, None)
@@ -48,7 +52,7 @@ def run_jobs(
         outstanding = 0
         while True:
             for job in itertools.islice(waiting, room - outstanding):
-                future = executor.submit(_replicate_anew, job, uuid.uuid4().hex)
+                future = executor.submit(reply_to, job, uuid.uuid4().hex)
                 undelivered[future] = job
                 future.add_done_callback(deliver)
                 outstanding += 1
@@ -68,16 +72,22 @@ def run_jobs(
         raise
 
 
-def _replicate_anew(job: Job, _: str) -> Outcome:
-    """The second argument is new each time, or Dask would replay an old outcome or error."""
-    return replicate(job)
-
-
-def _outcome_of(function: Callable[..., Outcome], *arguments: Job) -> Outcome | Exception:
+def _outcome_here(job: Job) -> Outcome | Exception:
     try:
-        return function(*arguments)
+        return replicate(job)
     except Exception as error:
         return error
+
+
+def _outcome_in(
+    future: Future, job: Job, replied: Callable[[Job, Reply], None]
+) -> Outcome | Exception:
+    try:
+        reply = future.result()
+    except Exception as error:  # of the executor, such as a timeout
+        return error
+    replied(job, reply)
+    return reply.outcome.error if isinstance(reply.outcome, Raised) else reply.outcome
 
 
 def _twice_the_workers(executor: Executor) -> int:

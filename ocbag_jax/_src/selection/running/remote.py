@@ -1,0 +1,118 @@
+"""One replication in a worker, and how its outcome or its error comes back."""
+
+import contextlib
+import os
+import pickle
+import traceback
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ocbag_jax._src.problems.python_simulator import Job, Outcome, generator_for, replicate
+
+
+class Reply(NamedTuple):
+    outcome: "Outcome | Raised"
+    process: int
+    used_rng: bool  # whether the simulator drew from the generator that it was given
+
+
+def reply_to(job: Job, unique: str = "") -> Reply:
+    """`unique` is new each time, or Dask would replay an old outcome or error."""
+    rng = generator_for(job)
+    before = _progress(rng)
+    try:
+        outcome: Outcome | Raised = replicate(job, rng)
+    except Exception as error:
+        outcome = Raised(error)
+    return Reply(outcome, os.getpid(), _progress(rng) != before)
+
+
+def _progress(rng: np.random.Generator) -> tuple[object, int]:
+    return rng.bit_generator.state, rng.bit_generator.seed_seq.n_children_spawned  # type: ignore[attr-defined]
+
+
+class Raised:
+    """An error that survives pickling with its message and notes, whatever its class does."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.error
+        built_in = [kind for kind in type(error).__mro__ if kind.__module__ == "builtins"]
+        packed = _Packed(
+            whole=_pickled(error),
+            kind=_pickled(type(error)),
+            arguments=_pickled(error.args),
+            attributes={name: _pickled(value) for name, value in vars(error).items()},
+            name=type(error).__name__,
+            bases=[kind for kind in built_in if issubclass(kind, Exception)],
+            message=str(error),
+            notes=list(getattr(error, "__notes__", ())),
+            trace="".join(traceback.format_exception(error)),
+        )
+        return _unpacked, (packed,)
+
+
+class RemoteTraceback(Exception):
+    """The cause of an error from a worker, which shows where in the simulator it arose."""
+
+
+class _Packed(NamedTuple):
+    """The parts that are bytes are empty where pickling failed."""
+
+    whole: bytes
+    kind: bytes
+    arguments: bytes
+    attributes: dict[str, bytes]
+    name: str
+    bases: list[type[Exception]]
+    message: str
+    notes: list[str]
+    trace: str
+
+
+def _pickled(value: object) -> bytes:
+    import cloudpickle  # only runs with workers need it
+
+    try:
+        return cloudpickle.dumps(value)
+    except Exception:
+        return b""
+
+
+def _unpacked(packed: _Packed) -> Raised:
+    error = _rebuilt(packed)
+    error.__notes__ = packed.notes
+    error.__cause__ = RemoteTraceback(f'\n"""\n{packed.trace}"""')
+    return Raised(error)
+
+
+def _rebuilt(packed: _Packed) -> Exception:
+    """The nearest thing to the original that has its message."""
+    for build in (_from_pickle, _from_parts):
+        with contextlib.suppress(Exception):
+            error = build(packed)
+            if type(error).__name__ == packed.name and str(error) == packed.message:
+                return error
+    members = {"__str__": lambda _: packed.message}
+    for base in packed.bases[:-1]:
+        with contextlib.suppress(TypeError):  # a few built-in errors need more than a message
+            return type(packed.name, (base,), members)(packed.message)
+    return type(packed.name, (Exception,), members)(packed.message)
+
+
+def _from_pickle(packed: _Packed) -> Exception:
+    return pickle.loads(packed.whole)
+
+
+def _from_parts(packed: _Packed) -> Exception:
+    """Without calling `__init__`, whose arguments are often not the error's `args`."""
+    kind = pickle.loads(packed.kind)
+    error = kind.__new__(kind)
+    error.args = pickle.loads(packed.arguments) if packed.arguments else (packed.message,)
+    for name, value in packed.attributes.items():
+        with contextlib.suppress(Exception):
+            vars(error)[name] = pickle.loads(value)
+    return error
