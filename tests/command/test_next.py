@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ocbag_jax._src.command.app import app
-from ocbag_jax._src.tables.csv_text import read_text
+from ocbag_jax._src.tables.csv_text import read_bytes, text_of
 from tests.support import DESIGNS, ROOT, bowl, output_of, start_python
 
 GRID = "--designs=-1:1:11"
@@ -182,6 +182,10 @@ def test_a_row_of_totals_in_a_wide_table_is_not_taken_for_runs(folder):
     assert result.exit_code and "line 6: the row 'Total' is not a run" in result.output
 
 
+def read_text(path, encoding, designs_given=False):
+    return text_of(path, read_bytes(path), encoding, designs_given)
+
+
 RESAVED = {
     "UTF-16": lambda text: text.encode("utf-16"),
     "CR": lambda text: text.replace("\n", "\r").encode(),
@@ -203,3 +207,32 @@ def test_a_log_that_was_saved_again_never_loses_what_its_first_line_says(form, t
     for word, maximized in [("false", False), ("true", True)]:
         path.write_bytes(RESAVED[form](re.sub('(?<="maximize": )[a-z]+', word, plain)))
         assert read_text(path, None)[1] is maximized
+
+
+def test_it_says_what_it_read_and_its_count_and_cost_agree(folder):
+    book = openpyxl.Workbook()
+    book.active.append(["name", "value"])
+    sheet = book.create_sheet("Runs")
+    sheet.append(["Scenario", "Seed", "Cost", "Wait"])
+    for seed in (101.0, 102.0):
+        for name, cost in {"a": 1.25, "b": 2.5, "c": 0.5}.items():
+            sheet.append([name, f"{seed}", cost + seed / 8, seed * cost])
+    book.save(folder / "runs.xlsx")
+    line = "next runs.xlsx --sheet runs --objective cost --designs a,b --policy ea"
+    text, found = command(line).stdout, answer(line)
+    assert text.startswith("Read 6 runs of 3 designs from the sheet 'Runs'.\nColumns: design 'Sc")
+    assert "Designs: a, b, c\n" in text and "4 replications cost 4." in text
+    assert found["read"] == {
+        "sheet": "Runs",
+        "layout": "runs",
+        "columns": {
+            "design": ["Scenario"],
+            "value": ["Cost"],
+            "replication": ["Seed"],
+            "unused": ["Wait"],
+        },
+        "designs": ["a", "b", "c"],
+        "runs": 6,
+        "failed": 0,
+    }
+    assert (found["best_design"], found["next"][0]["replications"][0]) == ("a", 103)

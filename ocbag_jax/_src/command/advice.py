@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.command.history import History
+from ocbag_jax._src.command.reading import WhatWasRead, what_was_read
 from ocbag_jax._src.designs.listing import Designs, describe, design_at, geometry_of
 from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.designs.table import DesignTable
@@ -22,6 +23,7 @@ class Advice(NamedTuple):
     plan: list[dict]  # for each design: `design`, `runs`, and with common numbers `replications`
     notes: list[str]
     file_exists: bool
+    read: WhatWasRead | None
 
     def to_dict(self) -> dict[str, object]:
         nothing = {"best_index": None, "best_design": None, "pcs": None, "confirmed": False}
@@ -30,6 +32,7 @@ class Advice(NamedTuple):
             "next": plain(self.plan),
             "notes": self.notes,
             "file_exists": self.file_exists,
+            "read": self.read and plain(self.read._asdict()),
         }
 
     def text(self) -> str:
@@ -43,12 +46,19 @@ class Advice(NamedTuple):
         ]
         table = aligned([list(self.plan[0]), *rows])
         notes = [f"Note: {note}" if self.result else note for note in self.notes]
-        return "\n\n".join(
-            [
-                *filter(None, [repr(self.result) if self.result else "", "\n".join(notes)]),
-                f"Run next:\n{table}",
-            ]
-        )
+        parts = [
+            self.read.text() if self.read else "",
+            repr(self._with_its_own_cost(self.result)) if self.result else "",
+            "\n".join(notes),
+            f"Run next:\n{table}",
+        ]
+        return "\n\n".join(filter(None, parts))
+
+    def _with_its_own_cost(self, result: Result) -> Result:
+        """The result counts only the runs at --designs, so it is shown with their share."""
+        assert self.read is not None
+        share = (result.counts.sum() + result.failures.sum()) / (self.read.runs + self.read.failed)
+        return dataclasses.replace(result, spent=round(float(result.spent * share), 9))
 
 
 def advise(
@@ -104,7 +114,7 @@ def advise(
     ]
     if getattr(designs, "ndim", 0) == 1:
         plan.sort(key=lambda step: step["design"])  # type: ignore[arg-type, return-value]
-    return Advice(result, plan, runs.notes, history.exists)
+    return Advice(result, plan, runs.notes, history.exists, what_was_read(runs))
 
 
 def _some(designs: Designs, index: np.ndarray) -> Designs:

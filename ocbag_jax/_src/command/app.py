@@ -12,7 +12,7 @@ from typer import Argument, Option
 import ocbag_jax as ocbag
 from ocbag_jax._src.command import options as flags
 from ocbag_jax._src.command.advice import advise
-from ocbag_jax._src.command.history import read_file
+from ocbag_jax._src.command.history import Form, read_file
 from ocbag_jax._src.command.models import gives_gradients, load_problem
 from ocbag_jax._src.command.output import reporting, show
 from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
@@ -168,7 +168,7 @@ def next_batch(
     tolerance: flags.Tolerance = 0.0,
     confirm: flags.Confirm = None,
     values_only: flags.ValuesOnly = False,
-    x_column: Annotated[str, Option(help="The column of designs.")] = "x",
+    x_column: Annotated[str, Option(help="The column of designs, or several: a,b.")] = "x",
     value_column: Annotated[str, Option(help="The column of values.")] = "value",
     gradient_column: Annotated[str | None, Option(help="Default: gradient, if present.")] = None,
     objective: Annotated[str | None, Option(help="Another name for --value-column.")] = None,
@@ -179,6 +179,9 @@ def next_batch(
         str | None, Option(help="Labels common random numbers. Default: seed or replication.")
     ] = None,
     common_random_numbers: flags.Common = False,
+    sheet: Annotated[
+        str | None, Option(help="Of a workbook. By default the one that has the columns.")
+    ] = None,
     encoding: Annotated[str | None, Option(help="Of the file, where it does not say.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is unclear.")] = None,
     as_json: flags.Json = False,
@@ -190,8 +193,9 @@ def next_batch(
         names = Columns(
             x_column, objective or value_column, gradient_column, tuple(bounds), replication_column
         )
-        asked = parse_designs(designs) if designs else None
-        told = read_file(runs, asked, names, bounds, encoding, decimal, common_random_numbers)
+        asked = parse_designs(designs, x_column) if designs else None
+        form = Form(sheet, encoding, decimal)
+        told = read_file(runs, asked, names, bounds, form, common_random_numbers)
         advice = advise(told, asked, policy, values_only, maximize, tolerance, confirm, batch)
     show(advice.to_dict() if as_json else advice.text(), advice.result, plot)
 

@@ -1,6 +1,5 @@
 """The runs so far for `ocbag next`, from a run log or from any other table."""
 
-import contextlib
 import dataclasses
 from collections.abc import Hashable
 from pathlib import Path
@@ -19,8 +18,17 @@ from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.problems.problem import Constraints
 from ocbag_jax._src.selection.log.log_format import Contents, read_header, read_log, split_lines
 from ocbag_jax._src.storage.log_mark import LOG_MARK
+from ocbag_jax._src.tables.found import Reading, Runs
 from ocbag_jax._src.tables.layouts import Columns
-from ocbag_jax._src.tables.runs import Runs, read_runs
+from ocbag_jax._src.tables.runs import read_runs
+
+
+class Form(NamedTuple):
+    """What the user said of how the file is saved."""
+
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
 
 
 class History(NamedTuple):
@@ -37,8 +45,7 @@ def read_file(
     designs: Designs | None,
     names: Columns,
     constraints: Constraints,
-    encoding: str | None,
-    decimal: str | None,
+    form: Form,
     common: bool,
 ) -> History:
     objective = names.value if constraints else None
@@ -48,24 +55,13 @@ def read_file(
         variables = [names.x] if are_numbers(designs) else [v.name for v in variables_of(designs)]
         columns = ", ".join([*variables, *names.outputs, *["replication"] * common])
         note = f"There is no file {path} yet. Give it the columns {columns} and {names.value}."
-        none = np.empty(0, np.int64)
-        runs = Runs(designs, none, np.empty(0), np.empty((0, 1)), {}, none, [note])
+        runs = Runs.none(designs, [note])
         return History(runs, objective, constraints, [] if common else None, exists=False)
-    if (log := _as_log(path)) and (history := _from_log(log, designs, constraints)):
+    log = _as_log(path) if form.sheet is None else None
+    if log and (history := _from_log(log, designs, constraints)):
         return history
 
-    if common and names.replication is None:
-        with contextlib.suppress(ValueError):  # a wide table pairs its rows, and needs no column
-            wide = read_runs(
-                path,
-                designs,
-                names._replace(replication="\0"),
-                encoding=encoding,
-                decimal=decimal,
-                others_allowed=True,
-            )
-            return History(wide, objective, constraints, list(wide.streams or ()))
-    runs = read_runs(path, designs, names, encoding=encoding, decimal=decimal, others_allowed=True)
+    runs = read_runs(path, designs, names, **form._asdict(), others_allowed=True, paired=common)
     if runs.designs is None:
         raise ValueError(f"{path} holds no runs yet, so give --designs")
     if not len(runs.value):
@@ -125,6 +121,7 @@ def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) ->
         failed,
         [f"{len(failed):,} replications of the log failed, and are left out."] * bool(len(failed)),
         maximized=bool(header.get("maximize")),
+        reading=Reading("log", {}),
     )
     streams: list[Hashable] | None = (
         [run.replication for run in made] if header["common_random_numbers"] else None
@@ -154,7 +151,9 @@ def _shared_streams(runs: Runs, asked: bool) -> list[Hashable] | None:
         )
     if runs.streams is None or runs.summary:
         return [] if asked and not runs.summary else None
-    labels: list[Hashable] = [int(text) if text.isdecimal() else text for text in runs.streams]
+    labels: list[Hashable] = [
+        int(text) if text.removeprefix("-").isdecimal() else text for text in runs.streams
+    ]
     if asked:
         return labels
     distinct = len(set(zip(runs.index.tolist(), labels, strict=True))) == len(labels)

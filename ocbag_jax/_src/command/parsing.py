@@ -1,5 +1,6 @@
 """Numbers, designs and constraints, as they are typed on a command line."""
 
+import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,9 +10,13 @@ import numpy as np
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Designs, checked_designs
 from ocbag_jax._src.designs.table import grid
-from ocbag_jax._src.tables.designs import read_designs
+from ocbag_jax._src.tables.design_list import read_designs
+from ocbag_jax._src.tables.spellings import BOOLEANS, groups_of
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+# A name has no comma, closes its brackets, and is not the start of a comparison such as a<=1.
+_VARIABLE = re.compile(r"\s*((?:[^=,()\[\]\"]|\([^=()]*\)|\[[^=\[\]]*\])+?)(?<![<>!\s])\s*=([^=]*)")
+_TIME_OF_DAY = re.compile(r"\d?\d:\d\d(:\d\d)?")
 
 
 def parse_numbers(flag: str, text: str) -> np.ndarray:
@@ -31,13 +36,13 @@ def parse_numbers(flag: str, text: str) -> np.ndarray:
     return np.array([float(f"{x:.15g}") for x in points])
 
 
-def parse_designs(texts: Sequence[str]) -> Designs:
+def parse_designs(texts: Sequence[str], x_column: str = "x") -> Designs:
     """Numbers, names, a table's path, or one `name=values` for each variable."""
     if len(texts) == 1 and texts[0].lower().endswith(_TABLES):
         if not Path(texts[0]).exists():
             raise ValueError(f"--designs: there is no file {texts[0]}")
-        return read_designs(texts[0])
-    variables = [re.fullmatch(r"\s*([^\W\d][\w .-]*?)\s*=([^=]*)", text) for text in texts]
+        return read_designs(texts[0], x_column)
+    variables = [_VARIABLE.fullmatch(text) for text in texts]
     if not all(variables):
         if len(texts) > 1:
             raise ValueError(
@@ -50,17 +55,33 @@ def parse_designs(texts: Sequence[str]) -> Designs:
     return checked_designs(grid(**named))  # type: ignore[arg-type]
 
 
-def _values(flag: str, text: str) -> list[float] | list[int] | list[str]:
+def _values(flag: str, text: str) -> Sequence[object]:
     """Labels, or numbers. Those are integers if all are whole and none is typed with a point."""
     items = [item.strip() for item in text.split(",")]
+    if any(item.startswith('"') for item in items):  # in quotes, anything is a name
+        return _names(
+            flag, [item.strip() for item in next(csv.reader([text], skipinitialspace=True))]
+        )
     is_numeric = re.fullmatch(r"(?i)([-+\d.:\s,\[\]]|(?<=[\d.])e|nan|inf)*", text)
-    if not is_numeric and any(re.match(r"[^\d\s.+-]|.*[^\W\de]", item) for item in items):
-        if not all(items):
-            raise ValueError(f"{flag} has an empty name in {text!r}")
-        return items
+    are_times = len(items) > 1 and all(map(_TIME_OF_DAY.fullmatch, items))
+    if are_times or (not is_numeric and any(re.match(r"[^\d\s.+-]|.*[^\W\de]", i) for i in items)):
+        return [BOOLEANS.get(name.lower(), name) for name in _names(flag, items)]
     numbers = parse_numbers(flag, text)
+    if len(items) == len(numbers) and (
+        same := groups_of(zip(numbers.tolist(), items, strict=True))
+    ):
+        raise ValueError(
+            f"{flag} holds a duplicate: {same} are the same number. If they are names, put each "
+            'in double quotes, as in \'"1.1","1.10"\''
+        )
     whole = not re.search(r"[.eE]", text) and np.isfinite(numbers).all() and not np.any(numbers % 1)
     return numbers.astype(int).tolist() if whole else numbers.tolist()
+
+
+def _names(flag: str, items: list[str]) -> list[str]:
+    if not all(items):
+        raise ValueError(f"{flag} has an empty name in {','.join(items)!r}")
+    return items
 
 
 def parse_constraints(texts: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -13,16 +12,16 @@ from typing import NamedTuple
 from ocbag_jax._src.storage.log_mark import LOG_MARK, LOG_VERSION
 from ocbag_jax._src.storage.versions import refuse_if_newer
 from ocbag_jax._src.tables.errors import TableError, shown
-from ocbag_jax._src.tables.workbook import workbook_text
 
 MAX_BYTES = 2**30
 MAX_HEADER_LINE = 1000
+NO_SEPARATOR = ""  # as between the cells of a sheet
 _CHUNK = 2**20
 _SEPARATORS = ",;\t| "
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _UNICODE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls)",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls), or one with a password",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF document",
 }
@@ -34,20 +33,64 @@ class Header(NamedTuple):
     cells: list[str]
     line: int
     separator: str
+    mark: str = ""  # what was taken from the start of a line that may be a comment, such as "# "
+
+    @property
+    def filled(self) -> list[str]:
+        return [str(cell.strip()) for cell in self.cells if cell.strip()]
+
+    @property
+    def width(self) -> int:
+        """Up to the last cell that holds anything."""
+        return max((n for n, cell in enumerate(self.cells, 1) if cell.strip()), default=0)
+
+    def as_typed(self) -> "Header":
+        """With the # of a first name such as `#1 plan`."""
+        if not self.mark or self.mark.endswith(" "):
+            return self
+        return self._replace(cells=[self.mark.strip() + self.cells[0], *self.cells[1:]])
 
 
-def column_key(name: str) -> str:
-    """A column's name without the differences of case, spacing and Unicode form."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def comment_mark(line: str) -> str:
+    found = re.match(" *#[ #]*", line)
+    return found[0] if found else ""
 
 
-def read_text(path: Path, encoding: str | None, designs_given: bool = False) -> tuple[str, bool]:
+class Text:
+    """A text file, as a source of rows."""
+
+    def __init__(self, text: str, maximized: bool) -> None:
+        self.title: str | None = None
+        self.notes: list[str] = []
+        self.maximized, self._text = maximized, text
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether there are only blanks, separators and comments."""
+        return not re.sub(r'(?im)^ *#.*|\A"?sep=.', "", self._text).strip(_SEPARATORS + '\n"')
+
+    def candidates(self) -> Iterator[Header]:
+        return _header_candidates(self._text)
+
+    def above(self, header: Header) -> Iterator[list[str]]:
+        """Split simply, since a title need not be valid CSV."""
+        for line in islice(lines_of(self._text), header.line - 1):
+            cells = line.split() if header.separator == " " else line.split(header.separator)
+            yield [cell.strip('" \n') for cell in cells]
+
+    def below(self, header: Header) -> Iterator[tuple[int, list[str]]]:
+        lines = islice(lines_of(self._text), header.line - 1, None)
+        return islice(records(lines, header.separator, header.line), 1, None)
+
+
+def text_of(
+    path: Path, data: bytearray, encoding: str | None, designs_given: bool = False
+) -> tuple[str, bool]:
     """The file's text, and whether it is the log of a run that maximised.
 
     The text has LF line ends, and every line at its own line number.
     """
-    data = _read_bytes(path)
-    text = workbook_text(data) if data.startswith(b"PK\x03\x04") else _decode(data, encoding)
+    text = _decode(data, encoding)
     # Concatenated files carry byte-order marks in the middle; DOS tools end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     maximized = _check_log_header(path, text, designs_given)
@@ -85,7 +128,7 @@ def _check_log_header(path: Path, text: str, designs_given: bool) -> bool:
     return '"maximize": true' in header
 
 
-def _read_bytes(path: Path) -> bytearray:
+def read_bytes(path: Path) -> bytearray:
     if path.is_dir():
         raise TableError("this is a directory. Give the CSV file itself.")
     data = bytearray()
@@ -175,11 +218,12 @@ def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[
             line += 1  # A comment need not be valid CSV.
 
 
-def header_candidates(text: str) -> Iterator[tuple[Header, bool]]:
-    """Each line that may be a header, under each separator, and whether it is a comment."""
+def _header_candidates(text: str) -> Iterator[Header]:
     top = list(islice(lines_of(text), MAX_HEADER_LINE))
     declared = re.match(r'"?sep=([^\w\n"])', text, re.IGNORECASE)
-    separators = declared[1] + _SEPARATORS if declared else _SEPARATORS
+    separators = _SEPARATORS
+    if declared and declared[1] != " ":
+        separators = declared[1] + _SEPARATORS.replace(declared[1], "")
     plain = [i for i, line in enumerate(top) if not line.lstrip().startswith("#")]
     # A comment may list the columns too, so it is the header (as NumPy writes it) only if no
     # other line is, and the one just above the data goes first.
@@ -193,12 +237,7 @@ def header_candidates(text: str) -> Iterator[tuple[Header, bool]]:
                 _, cells = next(records([top[i].lstrip(" #"), *top[i + 1 :]], separator, i + 1))
             except (TableError, StopIteration):
                 continue
-            yield Header(cells, i + 1, separator), top[i].lstrip().startswith("#")
-
-
-def is_blank(text: str) -> bool:
-    """Whether there are only blanks, separators and comments."""
-    return not re.sub(r'(?im)^ *#.*|\A"?sep=.', "", text).strip(_SEPARATORS + '\n"')
+            yield Header(cells, i + 1, separator, comment_mark(top[i]))
 
 
 def no_such_column(names: str, cells: list[str]) -> str:

@@ -1,13 +1,14 @@
 """Designs from the cells of a table."""
 
-import contextlib
-import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+import dataclasses
+import re
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.designs.labels import Labels
 from ocbag_jax._src.designs.listing import (
     Designs,
     checked_designs,
@@ -16,29 +17,13 @@ from ocbag_jax._src.designs.listing import (
     variables_of,
 )
 from ocbag_jax._src.designs.table import DesignTable, Variable
-from ocbag_jax._src.tables import csv_numbers, csv_text
-from ocbag_jax._src.tables.csv_numbers import DecimalMark, is_number
-from ocbag_jax._src.tables.csv_text import column_key
-from ocbag_jax._src.tables.errors import TableError, shown
-from ocbag_jax._src.tables.rows import Block, Wanted, decimal_mark, read_blocks
-
-
-class DesignCells(NamedTuple):
-    """One variable's column."""
-
-    name: str
-    first_lines: dict[str, int]  # of each distinct cell
-    which: np.ndarray  # each row's place among those
-
-    @staticmethod
-    def of(name: str, blocks: Sequence[Block], place: int) -> "DesignCells":
-        first_lines: dict[str, int] = {}
-        for block in blocks:
-            for cell, line in zip(block.cells(place), block.lines, strict=True):
-                first_lines.setdefault(cell, line)
-        position = {cell: n for n, cell in enumerate(first_lines)}
-        which = (position[cell] for block in blocks for cell in block.cells(place))
-        return DesignCells(name, first_lines, np.fromiter(which, np.int64))
+from ocbag_jax._src.tables import csv_numbers, spellings
+from ocbag_jax._src.tables.cells import NumberCell, UnsavedCell
+from ocbag_jax._src.tables.columns import Levels
+from ocbag_jax._src.tables.csv_numbers import DecimalMark
+from ocbag_jax._src.tables.errors import TableError, counted, listed, placed, shown
+from ocbag_jax._src.tables.spellings import BOOLEANS, groups_of, loose_key
+from ocbag_jax._src.tables.words import column_key
 
 
 class Located(NamedTuple):
@@ -47,174 +32,179 @@ class Located(NamedTuple):
     notes: list[str]
 
 
-def holds_numbers(cells: DesignCells) -> bool:
-    """Whether most cells are, so that one mistyped number does not turn them all into labels."""
-    return 2 * sum(map(is_number, cells.first_lines)) > len(cells.first_lines)
+def holds_numbers(levels: Levels) -> bool:
+    return spellings.holds_numbers(levels.name, levels.cells)
 
 
 def locate(
-    columns: Sequence[DesignCells], designs: Designs | None, mark: DecimalMark, others_allowed: bool
+    columns: Sequence[Levels], designs: Designs | None, mark: DecimalMark, others_allowed: bool
 ) -> Located:
+    """With no `designs` they are those of the rows. With `others_allowed` those are added."""
     if designs is None:
-        values = {cells.name: _own_values(cells, mark) for cells in columns}
-        table = _as_designs(
-            {
-                name: np.array(v, object)[c.which]
-                for (name, v), c in zip(values.items(), columns, strict=True)
-            },
-            distinct=True,
-        )
-        return locate(columns, table, mark, others_allowed=False)
+        own = [own_values(levels, mark) for levels in columns]
+        rows = zip(*(values[c.which] for values, c in zip(own, columns, strict=True)), strict=True)
+        distinct = np.array(list(dict.fromkeys(rows)), object)
+        designs = as_designs({c.name: distinct[:, n] for n, c in enumerate(columns)}, sort=True)
+        others_allowed = False
 
-    known, variables = coordinates_of(designs), variables_of(designs)
-    matched = (
-        _coordinates(*row, mark, others_allowed)
-        for row in zip(columns, variables, known.T, strict=True)
-    )
-    rows = np.stack(
-        [found[cells.which] for found, cells in zip(matched, columns, strict=True)], axis=1
-    )
-    every = np.vstack([known, rows])
-    _, first, kind = np.unique(
-        every[:, 0] if len(variables) == 1 else every,
-        True,
-        True,
-        axis=None if len(variables) == 1 else 0,
-    )
-    index, added = (
-        np.argsort(np.argsort(first))[kind.ravel()[len(known) :]],
-        every[np.sort(first)[len(known) :]],
-    )
+    known, variables, coordinates, notes = coordinates_of(designs), [], [], []
+    for levels, variable, column in zip(columns, variables_of(designs), known.T, strict=True):
+        if variable.kind == "category":
+            variable, found = _codes(levels, variable, others_allowed)
+            notes += _notes_on_names(levels, variable, found)
+        else:
+            found = _numbers(levels, np.unique(column) * 1.0, mark, others_allowed)
+            notes += _notes_on_numbers(levels, mark)
+            if variable.kind == "integer" and np.any(found % 1):
+                variable = variable._replace(kind="real")
+        variables.append(variable)
+        coordinates.append(found[levels.which])
+    index, added = _indices(known, np.stack(coordinates, axis=1))
     if not len(added):
-        return Located(designs, index, [])
+        return Located(designs, index, notes)
 
     if isinstance(designs, DesignTable):
-        kinds = (
-            v._replace(kind="real") if v.kind == "integer" and np.any(c % 1) else v
-            for v, c in zip(variables, added.T, strict=True)
-        )
-        wider: Designs = DesignTable(np.vstack([known, added]), tuple(kinds), designs.named)
+        every = np.vstack([known, added])
+        wider: Designs = dataclasses.replace(designs, coordinates=every, variables=tuple(variables))
     else:
         wider = np.concatenate([designs, added.reshape(-1, *designs.shape[1:])])
-    row = int(np.argmax(index >= len(known)))
-    line = min(list(cells.first_lines.values())[cells.which[row]] for cells in columns)
-    overlap = np.all(
-        (rows.min(axis=0) <= known.max(axis=0)) & (rows.max(axis=0) >= known.min(axis=0))
-    )
+    outside = index >= len(known)
+    lowest, highest = np.min(coordinates, axis=1), np.max(coordinates, axis=1)
+    overlap = np.all((lowest <= known.max(axis=0)) & (highest >= known.min(axis=0)))
     if not (others_allowed and overlap):
+        row = int(np.argmax(outside))
+        line = max(levels.lines[levels.which[row]] for levels in columns)
         raise TableError(
             f"line {line}: {label(wider, index[row])} is no design. Correct the row, or check "
             "--designs and --x-column."
         )
-    listed = "; ".join(label(wider, n) for n in range(len(known), len(wider))[:5]) + "; ..." * (
-        len(added) > 5
-    )
-    note = (
-        f"{np.sum(index >= len(known)):,} rows are at designs outside --designs ({listed}). They "
+    others = listed((label(wider, n) for n in range(len(known), len(wider))), "; ")
+    notes.append(
+        f"--designs leaves out the designs of {counted(outside.sum(), 'row')} ({others}). They "
         "inform the fit, but are neither selected nor planned."
     )
-    return Located(wider, index, [note])
+    return Located(wider, index, notes)
 
 
-def _coordinates(
-    cells: DesignCells,
-    variable: Variable,
-    known: np.ndarray,
-    mark: DecimalMark,
-    others_allowed: bool,
+def _indices(known: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place among the known designs and then the new ones, and those new ones."""
+    every = np.vstack([known, rows])
+    if every.shape[1] == 1:
+        _, first, kind = np.unique(every[:, 0], return_index=True, return_inverse=True)
+    else:
+        _, first, kind = np.unique(every, return_index=True, return_inverse=True, axis=0)
+    in_order_of_rows = np.argsort(np.argsort(first))
+    return in_order_of_rows[kind.ravel()[len(known) :]], every[np.sort(first)[len(known) :]]
+
+
+def _numbers(
+    levels: Levels, known: np.ndarray, mark: DecimalMark, others_allowed: bool
 ) -> np.ndarray:
-    """Of each distinct cell."""
-    if variable.kind != "category":
-        return csv_numbers.match_designs(
-            cells.first_lines, np.unique(known) * 1.0, mark, cells.name, others_allowed
-        )
-    exact = {str(name): code for code, name in enumerate(variable.labels)}
-    loose = {column_key(name): code for name, code in exact.items()}
+    first_lines = dict(zip(levels.cells, levels.lines, strict=True))
+    return csv_numbers.match_designs(first_lines, known, mark, levels.name, others_allowed)
+
+
+def _codes(levels: Levels, variable: Variable, others_allowed: bool) -> tuple[Variable, np.ndarray]:
+    """The variable with any new labels, and the code of each distinct cell."""
+    labels = list(variable.labels)
+    exact = {str(name): code for code, name in enumerate(labels)}
+    loose: dict[str, int | None] = {}
+    for name, code in exact.items():
+        loose[loose_key(name)] = None if loose_key(name) in loose else code
     codes = []
-    for cell, line in cells.first_lines.items():
-        text = cell.strip()
-        code = exact.get(text, exact.get(text.removeprefix("'")))
-        if code is None and len(loose) == len(exact):
-            code = loose.get(column_key(text))
-        if code is None:
+    for cell, line in zip(levels.cells, levels.lines, strict=True):
+        text = _name(cell, line, levels.name)
+        found = exact.get(text, exact.get(text.removeprefix("'"), loose.get(loose_key(text))))
+        if found is None and not others_allowed:
             raise TableError(
-                f"line {line}: the {cells.name} cell {shown(cell)} is none of "
-                f"{', '.join(list(exact)[:20])}. Correct the cell, or add it to --designs."
+                f"line {line}: the {levels.name} cell {placed(cell)} is none of {listed(exact)}. "
+                "Correct the cell, or add it to --designs."
             )
-        codes.append(code)
-    return np.array(codes, np.float64)
+        if found is None:
+            found = exact[text] = len(labels)
+            labels.append(text)
+        codes.append(found)
+    if len(labels) > len(variable.labels):
+        variable = variable._replace(labels=Labels(labels))
+    return variable, np.array(codes, np.float64)
 
 
-def _own_values(cells: DesignCells, mark: DecimalMark) -> list[object]:
-    """Each distinct cell as a number, or as a label. Whole numbers with no mark are integers."""
-    texts, lines = [cell.strip() for cell in cells.first_lines], list(cells.first_lines.values())
-    for text, line in zip(texts, lines, strict=True):
-        if not text or (holds_numbers(cells) and not is_number(text)):
-            raise csv_numbers.not_a_number(text, line, cells.name)
-    if not holds_numbers(cells):
-        return [{"true": True, "false": False}.get(text.lower(), text) for text in texts]
-    numbers = csv_numbers.parse_numbers(texts, lines, cells.name, mark).tolist()
-    return (
-        list(map(int, numbers)) if all(text.lstrip("+-").isdigit() for text in texts) else numbers
-    )
+def _name(cell: str, line: int, column: str) -> str:
+    text = cell.strip()
+    if not text or isinstance(cell, UnsavedCell) or csv_numbers.is_spreadsheet_error(text):
+        raise csv_numbers.not_a_number(cell, line, column)
+    return str(text)
 
 
-def _as_designs(columns: dict[str, np.ndarray], distinct: bool = False) -> Designs:
+def _notes_on_names(levels: Levels, variable: Variable, codes: np.ndarray) -> list[str]:
+    names = [name for name in variable.labels if isinstance(name, str)]
+    notes = []
+    if alike := groups_of((loose_key(name), name) for name in names):
+        notes.append(
+            f"These names differ only in case or spacing, and are read as different designs: "
+            f"{alike}. If they are one design, spell them alike."
+        )
+    numbers = (name for name in names if re.fullmatch(r"\d*\.?\d+", name))
+    if equal := groups_of((Decimal(name), name) for name in numbers):
+        notes.append(
+            f"These are the same number, and are read as the names of different designs: {equal}. "
+            "If they are one design, spell them alike."
+        )
+    texts = [name for name in names if not csv_numbers.is_number(name)]
+    if 0 < 2 * len(texts) < len(names):
+        notes.append(
+            f"The designs are read as names, in no order, since {listed(map(shown, texts))} among "
+            "them is no number."
+        )
+    pairs = zip(codes.astype(int).tolist(), levels.cells, strict=True)
+    if merged := groups_of(pair for pair in pairs if isinstance(variable.labels[pair[0]], str)):
+        notes.append(f"These differ only in case or spacing, and are read as one design: {merged}.")
+    if hashed := [name for name in names if name.startswith("#")]:
+        notes.append(
+            f"Names that start with # are read as designs, not comments: {listed(hashed)}."
+        )
+    return notes
+
+
+def _notes_on_numbers(levels: Levels, mark: DecimalMark) -> list[str]:
+    numbers, _ = csv_numbers.parse_numbers(levels.cells, mark)
+    texts = (cell.strip() for cell in levels.cells)
+    fractions = (pair for pair in zip(numbers.tolist(), texts, strict=True) if pair[0] % 1)
+    if not (merged := groups_of(fractions)):
+        return []
+    if not holds_numbers(levels):
+        raise TableError(
+            f"{merged} in {levels.name!r} are the same number, and may be different names. Spell "
+            "them alike, or leave out --designs, or put each name there in double quotes."
+        )
+    return [
+        f"In {levels.name!r}, these are the same number, and so one design: {merged}. If they are "
+        "different names, head their column scenario."
+    ]
+
+
+def own_values(levels: Levels, mark: DecimalMark) -> np.ndarray:
+    """Each distinct cell as a number, a boolean or a name. Numbers with no mark are integers."""
+    pairs = list(zip(levels.cells, levels.lines, strict=True))
+    if not holds_numbers(levels):
+        names = [_name(cell, line, levels.name) for cell, line in pairs]
+        if all(name.lower() in BOOLEANS for name in names):
+            return np.array([BOOLEANS[name.lower()] for name in names], object)
+        return np.array(names, object)
+    numbers = []
+    for cell, line in pairs:
+        number = float(csv_numbers.python_spelling(cell, line, levels.name, mark))
+        # A spreadsheet shows 15 digits, and 0.1 + 0.2 there is the design 0.3.
+        numbers.append(float(f"{number:.15g}") if isinstance(cell, NumberCell) else number)
+    are_whole = all(cell.strip().lstrip("+-").isdigit() for cell in levels.cells)
+    return np.array(list(map(int, numbers)) if are_whole else numbers, object)
+
+
+def as_designs(columns: dict[str, np.ndarray], sort: bool = False) -> Designs:
     """One column called x, or of names, is a plain list. Otherwise a design is a dictionary."""
-    if distinct:
-        rows = list(dict.fromkeys(zip(*columns.values(), strict=True)))
-        columns = dict(zip(columns, np.array(rows, object).T, strict=True))
     (name, first), *others = columns.items()
     if not others and isinstance(first[0], str):
-        return checked_designs(list(map(str, first)))
-    if not others and (distinct or column_key(name) == "x"):
-        return checked_designs(sorted(first) if distinct else list(first))
+        return checked_designs(list(first))
+    if not others and (sort or column_key(name) == "x"):
+        return checked_designs(sorted(first) if sort else list(first))
     return checked_designs(DesignTable.of_columns({name: list(c) for name, c in columns.items()}))
-
-
-def read_designs(
-    path: str | os.PathLike[str], encoding: str | None = None, decimal: str | None = None
-) -> Designs:
-    """A table with a header that names the variables, and a row for each design."""
-    with table_errors(path):
-        text, _ = csv_text.read_text(Path(path), encoding)
-        found = [
-            h
-            for h, is_comment in csv_text.header_candidates(text)
-            if not is_comment and any(h.cells) and h.separator != " "
-        ]
-        # A title has fewer cells than the table below it, so more lines agree with a header.
-        header = max(
-            found[:40],
-            key=lambda h: (
-                sum(bool(cell.strip()) for cell in h.cells) * (not any(map(is_number, h.cells)))
-            ),
-            default=None,
-        )
-        if header is None or any(map(is_number, header.cells)):
-            raise TableError(
-                "the first line must name the variables, with a row for each design below."
-            )
-        names = [cell.strip() for cell in header.cells if cell.strip()]
-        blocks = read_blocks(
-            text, header, Wanted(names, first_is_number=False, one_column=len(names) == 1)
-        )
-        if not blocks:
-            raise TableError("there are no designs below the header.")
-        columns = [DesignCells.of(name, blocks, place) for place, name in enumerate(names)]
-        mark = decimal_mark(
-            blocks, header, np.flatnonzero(list(map(holds_numbers, columns))), decimal
-        )
-        return _as_designs(
-            {c.name: np.array(_own_values(c, mark), object)[c.which] for c in columns}
-        )
-
-
-@contextlib.contextmanager
-def table_errors(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Put the file's name before each refusal."""
-    try:
-        yield
-    except TableError as error:
-        joint = "," if str(error).startswith("line ") else ":"
-        raise TableError(f"{os.fspath(path)}{joint} {error}") from None

@@ -1,22 +1,21 @@
 """Which line is a table's header, and what its columns mean."""
 
+import collections
 import difflib
 import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from ocbag_jax._src.tables import csv_text
+from ocbag_jax._src.tables import csv_text, words
 from ocbag_jax._src.tables.csv_numbers import is_number
-from ocbag_jax._src.tables.csv_text import Header, column_key
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.csv_text import Header
+from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.wide_headers import WideHeader, find_wide_header
+from ocbag_jax._src.tables.words import COUNTS, DESIGN_COLUMNS, MEANS, SDS, column_key
 
-MEANS = ("mean", "average", "avg", "sample mean", "sample_mean")
-SDS = ("sd", "std", "stdev", "stddev", "std dev", "std_dev", "standard deviation")
-COUNTS = ("n", "count", "runs", "reps", "replications")
-STREAMS = ("seed", "replication", "rep")
-_ROW_LABELS = ("", "run", "index", "id", "i", "n", "unnamed: 0", *STREAMS)  # of a wide table
-_DESIGN_COLUMNS = ("x", "design", "scenario", "name")
 _LOOKS_LIKE_GRADIENT = re.compile(r"grad|deriv|slope|^d.*/ ?d|^d_?(y|f|value)(_?dx)?$")
+_ABSENT = "\0"  # the name of no column
 
 
 class Columns(NamedTuple):
@@ -30,114 +29,159 @@ class Columns(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`runs` has a row a replication, `summary` a row a design, and `wide` a column a design."""
+    """`runs` has a row for each replication, and `summary` a row for each design."""
 
-    kind: Literal["runs", "summary", "wide"]
+    kind: Literal["runs", "summary"]
     header: Header
-    designs: tuple[str, ...]  # a column for each variable; or in a wide table, for each design
+    designs: tuple[str, ...]  # a column for each variable
     numbers: tuple[str, ...] = ()  # the value and the outputs; or the mean, the sd and the count
 
 
 def find_layout(
-    text: str, variables: Sequence[str] | None, labels: Sequence[str], names: Columns
-) -> Layout | None:
+    source: Source, variables: Sequence[str] | None, labels: Sequence[str] | None, names: Columns
+) -> Layout | WideHeader | None:
     """None if there are only blanks and comments.
 
     Args:
-        text: The table.
+        source: The table.
         variables: Their names, or None for one variable in the column `names.x`.
-        labels: The designs, if they are known to be names.
+        labels: The designs if they are names, none if they are numbers, and None if unknown.
         names: The columns that the user named.
     """
-    closest, closest_score, wide = None, (-1, False), None
-    for header, is_comment in csv_text.header_candidates(text):
+    lines, closest, most_found = [], None, 0
+    for header in source.candidates():
         keys = list(map(column_key, header.cells))
         designs = tuple(variables or _design_columns(keys, names))
         found = sum(column_key(name) in keys for name in designs)
         if found == len(designs) and (layout := _long_layout(header, designs, keys, names)):
             return layout
-        score = (
-            found + (column_key(names.value) in keys),
-            len(keys) > 1 and header.separator != " ",
-        )
-        if score > closest_score and (score[0] or not is_comment):
-            closest, closest_score = Layout("runs", header, designs), score
-        # Only the first line that has several cells can head a wide table: the rest look alike.
-        first = wide is None or (not wide.designs and wide.header.line == header.line)
-        if first and not variables and len(keys) > 1:
-            columns = _wide_columns(header, labels)
-            if columns or not (is_comment or header.separator == " " or not all(keys[1:])):
-                wide = Layout("wide", header, columns)
-    if wide and wide.designs and not closest_score[0]:
-        return wide
-    if csv_text.is_blank(text):
+        lines.append(header)
+        found += column_key(names.value) in keys
+        # A word of a title is no column.
+        if found > most_found and (header.separator != " " or not closest):
+            closest, most_found = Layout("runs", header, designs), found
+    if source.is_blank:
         return None
-    raise _no_header(closest, names)
+    has_columns = closest is not None and closest.header.separator != " "
+    may_guess = labels is None and names._replace(replication=None) == Columns()
+    if not variables and (labels or not has_columns):
+        wide = find_wide_header(lines, labels or (), may_guess)
+        if wide is not None:
+            return wide
+    if not has_columns and (likely := likeliest_header(lines)):
+        keys = list(map(column_key, likely.cells))
+        closest = Layout("runs", likely, tuple(variables or _design_columns(keys, names)))
+    first = next((header for header in lines if header.filled), Header([], 1, ","))
+    raise no_header(closest or Layout("runs", first, tuple(variables or [names.x])), names)
+
+
+def likeliest_header(lines: Sequence[Header]) -> Header | None:
+    """The first line of several names that is as wide as most lines. A title seldom is."""
+    plain = [line for line in lines if not line.mark and line.filled and line.separator != " "]
+    shapes = collections.Counter((line.separator, line.width) for line in plain if line.width > 1)
+    if not shapes:
+        return None
+    (separator, width), count = shapes.most_common(1)[0]
+    alike = [line for line in plain if line.separator == separator]
+    if 2 * count < len(alike) and count < 2:
+        return None
+    for line in alike:
+        if line.width >= width and len(line.filled) > 1:
+            return None if any(map(is_number, line.cells)) else line
+    return None
 
 
 def _design_columns(keys: list[str], names: Columns) -> list[str]:
     """With no variables given: the one column of designs, or an array's x0, x1 and so on."""
     if names.x != "x":
-        return names.x.split(",") if column_key(names.x) not in keys else [names.x]
+        several = [name.strip() for name in names.x.split(",")]
+        return [names.x] if column_key(names.x) in keys else several
     numbered = [key for key in keys if re.fullmatch(r"x\d+", key)]
-    return [name for name in _DESIGN_COLUMNS if name in keys][:1] or numbered or ["x"]
+    return [name for name in DESIGN_COLUMNS if name in keys][:1] or numbered or ["x"]
 
 
 def _long_layout(
     header: Header, designs: tuple[str, ...], keys: list[str], names: Columns
 ) -> Layout | None:
-    free, value = (
-        [key for key in keys if key not in map(column_key, designs)],
-        column_key(names.value),
-    )
+    free = [key for key in keys if key not in map(column_key, designs)]
+    value = column_key(names.value)
     mean, sd, count = (
         next((key for key in free if key in known), None) for known in (MEANS, SDS, COUNTS)
     )
     mean = value if value in keys else mean if value == "value" else None
     # With an sd and a count beside it, the column of values is a column of means.
     if mean and sd and count and len({mean, sd, count}) == 3:
+        if names.outputs:
+            raise TableError(
+                f"line {header.line}: this is a table of means, and --constraint needs a row for "
+                "each replication."
+            )
         return Layout("summary", header, designs, (mean, sd, count))
     if value in keys:
         for name in names.outputs:
-            if column_key(name) not in keys:
-                cause = csv_text.no_such_column(repr(name), header.cells)
-                raise TableError(f"line {header.line}: {cause} Correct --constraint.")
+            require_column(header, name, "Correct --constraint.")
         return Layout("runs", header, designs, (names.value, *names.outputs))
     return None
 
 
-def _wide_columns(header: Header, labels: Sequence[str]) -> tuple[str, ...]:
-    """The cells that are designs, if all are but perhaps a first that labels the rows."""
-    cells = [
-        cell for cell in header.cells[column_key(header.cells[0]) in _ROW_LABELS :] if cell.strip()
-    ]
-    known = set(map(column_key, labels))
-    are_designs = all(column_key(cell) in known if labels else is_number(cell) for cell in cells)
-    return tuple(cells) if are_designs and len(cells) > 1 else ()
+def require_column(header: Header, name: str, mend: str) -> None:
+    if column_key(name) not in map(column_key, header.cells):
+        cause = csv_text.no_such_column(repr(name), header.cells)
+        raise TableError(f"line {header.line}: {cause} {mend}")
 
 
-def _no_header(closest: Layout | None, names: Columns) -> TableError:
-    cells, line = (closest.header.cells, closest.header.line) if closest else ([], 1)
-    keys = set(map(column_key, cells))
-    if keys & set(MEANS) and closest and keys >= set(map(column_key, closest.designs)):
-        return TableError(
-            f"line {line}: this looks like a table of means. Such a table needs the columns mean, "
-            "sd and n, so that the noise is known. If each row is a single replication, name its "
-            "column value."
+def no_header(closest: Layout, names: Columns) -> TableError:
+    header = closest.header
+    keys = set(map(column_key, header.cells))
+    if keys & set(MEANS) and keys >= set(map(column_key, closest.designs)):
+        return table_of_means(header, "If each row is a single replication, name its column value.")
+    flag = "--x-column" if len(closest.designs) == 1 or names.x != "x" else "--designs"
+    wanted = [*((name, flag) for name in closest.designs), (names.value, "--value-column")]
+    missing = {name: flag for name, flag in wanted if column_key(name) not in keys}
+    cause = csv_text.no_such_column(" or ".join(map(repr, missing)), header.cells)
+    flags = " and ".join(dict.fromkeys(missing.values()))
+    advice = f"Choose with {flags}, or put a header in the first {csv_text.MAX_HEADER_LINE:,} lines"
+    if header.separator != csv_text.NO_SEPARATOR:
+        advice += ", separated by commas, semicolons, tabs or spaces"
+    return TableError(f"line {header.line}: {cause} {advice}.{_hint(header, missing, names)}")
+
+
+def _hint(header: Header, missing: dict[str, str], names: Columns) -> str:
+    """The flag for the other layouts that such a header may have."""
+    is_text = len(header.filled) > 1 and not any(map(is_number, header.cells))
+    if "--x-column" not in missing.values() or not is_text:
+        return ""
+    if names.value in missing:
+        return (
+            " --x-column takes a list, for several variables. If each column holds the values of "
+            "one design, list their names in --designs."
         )
-    flag = "--x-column" if not closest or len(closest.designs) == 1 else "--designs"
-    wanted = [
-        *((name, flag) for name in (closest.designs if closest else [names.x])),
-        (names.value, "--value-column"),
-    ]
-    missing = [(name, flag) for name, flag in wanted if column_key(name) not in keys]
-    return TableError(
-        f"line {line}: "
-        + csv_text.no_such_column(" or ".join(repr(name) for name, _ in missing), cells)
-        + f" Choose with {' and '.join(dict.fromkeys(flag for _, flag in missing))}, "
-        "or put a header "
-        f"in the first {csv_text.MAX_HEADER_LINE:,} lines, separated by commas, semicolons, tabs "
-        "or spaces."
+    used = set(map(column_key, [names.value, *names.outputs]))
+    free = [name for name in header.filled if column_key(name) not in used]
+    variables = ",".join(name for name in free if not words.numbers_runs(name))
+    quoted = variables if re.fullmatch(r"[\w,.-]*", variables) else f'"{variables}"'
+    return f" For several variables, list them, as in --x-column {quoted}." * ("," in variables)
+
+
+def table_of_means(header: Header, otherwise: str) -> TableError:
+    message = (
+        f"line {header.line}: this looks like a table of means. Such a table needs the columns "
+        "mean, sd and n, so that the noise is known."
+    )
+    spreads = [name for name in header.filled if words.is_spread(name)]
+    for name in [name for name in spreads if column_key(name) not in SDS][:1]:
+        message += f" {shown(name)} is not an sd: {_way_to_sd(words.words(name))}."
+    return TableError(f"{message} {otherwise}")
+
+
+def _way_to_sd(spread: str) -> str:
+    if spread.startswith("var"):
+        return "the sd is the square root of a variance"
+    if re.match("se|st.* ?err", spread):
+        return "the sd is a standard error times sqrt(n)"
+    return (
+        "the sd is a half width times sqrt(n), divided by the quantile of Student's t with n - 1 "
+        "degrees of freedom that it was made with"
     )
 
 
@@ -152,11 +196,7 @@ def gradient_columns(layout: Layout, names: Columns) -> list[str]:
                 f"for each of {', '.join(layout.designs)}."
             )
         for name in filter(None, given):
-            if column_key(name) not in keys:
-                cause = csv_text.no_such_column(repr(name), layout.header.cells)
-                raise TableError(
-                    f"line {layout.header.line}: {cause} Correct --gradient-column or leave it out."
-                )
+            require_column(layout.header, name, "Correct --gradient-column or leave it out.")
         return [name or _ABSENT for name in given]
     taken = set(map(column_key, layout.designs + layout.numbers))
 
@@ -172,19 +212,7 @@ def gradient_columns(layout: Layout, names: Columns) -> list[str]:
     return [of(variable) for variable in layout.designs]
 
 
-_ABSENT = "\0"  # the name of no column
-
-
-def unused_lookalikes(layout: Layout, used: Sequence[str]) -> list[str]:
-    """Columns that look meant for us, and are not read."""
-    keys = set(map(column_key, used))
-    return [
-        cell.strip()
-        for cell in layout.header.cells
-        if (key := column_key(cell)) not in keys
-        and key != "gradient_paid"
-        and (
-            _LOOKS_LIKE_GRADIENT.search(key)
-            or difflib.get_close_matches(key, ["gradient"], cutoff=0.75)
-        )
-    ]
+def looks_like_gradient(name: str) -> bool:
+    key = column_key(name)
+    is_close = difflib.get_close_matches(key, ["gradient"], cutoff=0.75)
+    return key != "gradient_paid" and bool(_LOOKS_LIKE_GRADIENT.search(key) or is_close)

@@ -1,192 +1,257 @@
 """The cells of a table's rows of data, past its titles, comments and repeated headers."""
 
+import collections
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 
-from ocbag_jax._src.tables import csv_numbers, csv_text
-from ocbag_jax._src.tables.csv_numbers import DecimalMark, is_number
-from ocbag_jax._src.tables.csv_text import Header, column_key
+import numpy as np
+
+from ocbag_jax._src.tables.columns import Chunk, Column, Doubt, Table
+from ocbag_jax._src.tables.csv_numbers import is_number, is_spreadsheet_error
+from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
 from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.words import column_key
 
 MAX_ROWS = 10_000_000
 _BLOCK_ROWS = 512  # Small enough to stay in cache and to give the garbage collector little to do.
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[A-Z/0]+[!?])")
 _SPLIT_NUMBER = re.compile(r"(^|,)[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?(,|$)")
+_SENTENCE = re.compile(r".*: .*|(\S+ +){4}.*")
 
 
 class Wanted(NamedTuple):
-    """The columns to read. The first is the one whose cell shows that a row holds data."""
+    """The columns to read, as in a `Table`."""
 
-    required: Sequence[str]
+    designs: Sequence[str]
+    numbers: Sequence[str]
     optional: Sequence[str] = ()
-    first_is_number: bool = True
-    one_column: bool = False  # then text alone on its line is data, and no title
+    others: Sequence[str] = ()
+    key: Callable[[str], str] = column_key  # two names with the same key are one name
 
     def places(self, cells: list[str], line: int) -> list[int]:
-        """Where a header has each column; -1 for an optional one that it lacks."""
-        keys, names = (
-            list(map(column_key, cells)),
-            list(map(column_key, [*self.required, *self.optional])),
-        )
-        for name in names:
-            if keys.count(name) > 1:
+        """Where a header has each column; -1 for one that it lacks."""
+        keys = list(map(self.key, cells))
+        counts = collections.Counter(keys)
+        used = list(map(self.key, [*self.designs, *self.numbers, *self.optional]))
+        for name in used:
+            if counts[name] > 1:
                 raise TableError(
                     f"line {line}: more than one column is named {name!r}. Rename one."
                 )
-        return [keys.index(name) if name in keys else -1 for name in names]
+        first = {key: place for place, key in reversed(list(enumerate(keys)))}
+        return [first.get(name, -1) for name in [*used, *map(self.key, self.others)]]
 
 
-class Block(NamedTuple):
-    """Rows kept as text until the decimal mark is known, joined by NUL to save memory."""
-
-    lines: "array[int]"
-    columns: tuple[str, ...]
-
-    def cells(self, column: int) -> list[str]:
-        return self.columns[column].split("\0")
-
-
-def read_blocks(text: str, header: Header, wanted: Wanted) -> list[Block]:
-    rows, blocks, count = _data_rows(text, header, wanted), [], 0
+def read_table(source: Source, header: Header, wanted: Wanted) -> Table:
+    reader = _Reader(source, header, wanted)
+    groups = wanted.designs, wanted.numbers, wanted.optional, wanted.others
+    chunks: list[list[Chunk]] = [[] for group in groups for _ in group]
+    rows, found = reader.rows(), array("i")
     while block := list(islice(rows, _BLOCK_ROWS)):
-        count += len(block)
-        if count > MAX_ROWS:
+        if len(found) + len(block) > MAX_ROWS:
             raise TableError(
-                f"line {block[MAX_ROWS - count][0]}: the file is over the limit of "
+                f"line {block[MAX_ROWS - len(found)][0]}: the file is over the limit of "
                 f"{MAX_ROWS:,} rows. Use fewer replications."
             )
-        lines, *columns = zip(*block, strict=True)
-        blocks.append(Block(array("i", lines), tuple(map("\0".join, columns))))
-    return blocks
+        block_lines, *columns = zip(*block, strict=True)
+        found.extend(block_lines)
+        for column, cells in zip(chunks, columns, strict=True):
+            column.append(cells if header.separator == NO_SEPARATOR else "\0".join(cells))
+    lines, unnamed = np.array(found), iter(chunks)
+    designs, numbers, optional, others = (
+        [Column(name, next(unnamed), lines) for name in group] for group in groups
+    )
+    rest = lines, header.separator, reader.doubts, reader.above
+    return Table(designs, numbers, optional, others, *rest)
 
 
-def decimal_mark(
-    blocks: list[Block], header: Header, numeric: Iterable[int], given: str | None
-) -> DecimalMark:
-    """The mark that was given, or else the one that the `numeric` columns show."""
-    if given:
-        return DecimalMark(given, "--decimal")
-    places = list(numeric)
-    columns = [(block.lines, block.columns[place]) for block in blocks for place in places]
-    # Between commas or spaces, 1.234 has a decimal point unless some number has a comma.
-    if header.separator in ", " and not any("," in column for _, column in columns):
-        return DecimalMark(".", "the separator between cells")
-    return csv_numbers.settle_decimal_mark(
-        cell for lines, column in columns for cell in zip(lines, column.split("\0"), strict=True)
+def not_a_row(line: int, text: str, separator: str) -> TableError:
+    between = f" with {separator!r} between the cells" if separator else ""
+    return TableError(
+        f"line {line}: {shown(text)} is not a row of data{between}. Correct the line or delete it."
     )
 
 
-def _data_rows(text: str, header: Header, names: Wanted) -> Iterator[tuple]:
-    """The line and the wanted cells of each row of data."""
-    separator, wanted, places = (
-        header.separator,
-        _keys(names.required),
-        names.places(header.cells, header.line),
-    )
-    lines = csv_text.lines_of(text)
-    titles = _titles(islice(lines, header.line - 1), header, set(places[: len(names.required)]))
-    rows = csv_text.records(lines, separator, header.line)
-    next(rows, None)
-    columns, known_xs, at_x, pick = header.cells, set(), places[0], itemgetter(-2, *places)
-    stray = None  # Text that is a title if a header follows it, and a fault if not.
-    for line, cells in rows:
-        # Nearly every row is a full one at an x seen before, and needs none of these checks.
-        is_full = len(cells) == len(columns) and (columns[-1] or not cells[-1])
-        if not is_full or cells[at_x] not in known_xs or "#" in cells[0]:
-            if not "".join(cells).strip():
+class _Reader:
+    def __init__(self, source: Source, header: Header, wanted: Wanted) -> None:
+        self.doubts: dict[int, tuple[Doubt, str]] = {}
+        self.above: dict[str, int] = {}
+        self._source, self._header, self._wanted = source, header, wanted
+        self._separator, self._joint = header.separator, header.separator or " "
+        self._required = self._keys([*wanted.designs, *wanted.numbers])
+        self._known: set[str] = set()  # the first wanted cells of rows that were plainly data
+        self._maybe_titles: list[int] = []  # the lines since the last such row
+        self._after_blank = False
+        self._take_header(header.cells, header.line)
+        self._titles = self._read_titles()
+
+    def rows(self) -> Iterator[tuple]:
+        """The line and the wanted cells of each row that may be data."""
+        known, in_sheet = self._known, self._separator == NO_SEPARATOR
+        for line, cells in self._source.below(self._header):
+            width = len(self._columns)
+            if in_sheet and len(cells) != width:
+                cells = self._fitted(cells)
+            # Nearly every row is a full one at a design seen before, and needs no more checks.
+            is_full = len(cells) == width and (self._columns[-1] or not cells[-1])
+            if is_full and cells[self._places[0]] in known and "#" not in cells[0]:
+                self._after_blank = False
+                self._maybe_titles.clear()
+            elif not self._may_be_data(line, cells):
                 continue
-            padded = cells + [""] * (len(columns) - len(cells))
-            named = [cells[0].lstrip("#"), *cells[1:]][separator == " " and cells[0] == "#" :]
-            has_x = padded[at_x] in known_xs or is_number(padded[at_x])
-            if wanted <= _keys(named) and (not has_x or _keys(named) == _keys(columns)):
-                # A comment that merely lists columns must not move them.
-                if cells[0].startswith("#") and _keys(named) != _keys(columns):
-                    stray = stray or (line, cells)
-                else:
-                    places, columns, stray = names.places(named, line), named, None
-                    at_x, pick = places[0], itemgetter(-2, *places)
+            yield self._pick([*cells, *[""] * (width - len(cells)), line, ""])
+
+    def _fitted(self, cells: list[str]) -> list[str]:
+        """A sheet's cells cannot slip sideways, so those beside the table are only notes."""
+        width = len(self._columns)
+        if len(cells) > width and self._required <= self._keys(cells):
+            return cells  # a wider header
+        return cells[:width] + [""] * (width - len(cells))
+
+    def _take_header(self, cells: list[str], line: int) -> None:
+        self._columns, self._places = cells, self._wanted.places(cells, line)
+        self._pick = itemgetter(-2, *self._places)
+        for title in self._maybe_titles:
+            self.doubts[title] = Doubt.TITLE, self.doubts[title][1]
+        self._maybe_titles.clear()
+        self._after_blank = False
+
+    def _read_titles(self) -> set[tuple[str, ...]]:
+        """The cells of the lines above the header, none of which may be data."""
+        titles = set()
+        required = self._places[: len(self._required)]
+        for line, cells in enumerate(self._source.above(self._header), 1):
+            titles.add(_stripped(cells))
+            if len(cells) <= max(required) or cells[0].startswith("#"):
                 continue
-            if (
-                separator == " " and cells[0] == "#" and not is_number("".join(cells[1:2]))
-            ) or _is_comment(padded, line, at_x):
-                continue
-            is_title = (_is_title(cells) and not names.one_column) or [
-                cell.strip() for cell in cells
-            ] in titles
-            has_x = has_x or not (names.first_is_number or is_title)
-            if not has_x and is_title:
-                stray = stray or (line, cells)
-                continue
-            if stray or (not has_x and len(cells) == 1):
-                stray = stray or (line, cells)
-                break
-            _refuse_surplus(cells, line, columns, separator)
-            if not has_x:
-                raise csv_numbers.not_a_number(padded[at_x], line, names.required[0])
-            if separator == " " and len(cells) < len(columns) - 1:
+            if all(is_number(cells[place]) for place in required):
                 raise TableError(
-                    f"line {line}: cells are missing, and spaces do not show which. "
-                    "Write nan in each."
+                    f"line {line}: {shown(self._joint.join(cells))} looks like data above the "
+                    f"header. Move the header (line {self._header.line}) up, or start this line "
+                    "with #."
                 )
-            known_xs.add(padded[at_x])
-            cells = padded
-        if stray:
-            break
-        cells += line, ""  # type: ignore[arg-type]  # the places -2 and -1
-        yield pick(cells)
-    if stray:
-        raise TableError(
-            f"line {stray[0]}: {shown(separator.join(stray[1]))} is not a row of data with "
-            f"{separator!r} between the cells. Correct the line or delete it."
-        )
+            if self._has_value(cells):
+                self.above[cells[required[0]].strip()] = line
+        return titles
 
+    def _may_be_data(self, line: int, cells: list[str]) -> bool:
+        if not any(map(str.strip, cells)):
+            self._after_blank = True
+            return False
+        padded = cells + [""] * (len(self._columns) - len(cells))
+        lead, first = padded[self._places[0]], cells[0].strip()
+        is_usual = lead in self._known or is_number(lead)
+        named = self._as_header(cells)
+        if named and self._keys(named) == self._keys(self._columns):
+            self._take_header(named, line)
+            return False
+        if named and not is_usual and not first.startswith("#"):
+            self._take_header(named, line)
+            return False
+        if named and not is_usual:  # a comment that merely lists columns must not move them
+            return self._doubt(line, Doubt.STRAY, cells)
+        if first.startswith("#") and not is_spreadsheet_error(first):
+            return self._may_be_data_with_a_hash(line, cells, padded)
+        is_name_in_a_list = len(self._required) == 1
+        if not is_usual and not is_name_in_a_list:
+            if _stripped(cells) in self._titles and len(_stripped(cells)) > 1:
+                return self._doubt(line, Doubt.STRAY, cells)
+            if not any(map(str.strip, cells[1:])) and not is_number(first):
+                return self._doubt(line, self._kind_of_text(line, cells), cells)
+        for listing in self._maybe_titles:
+            if (text := self.doubts[listing][1]).startswith("#"):  # it lists other columns
+                raise not_a_row(listing, text, self._separator)
+        self._check_width(line, cells)
+        self._known.add(lead)
+        self._maybe_titles.clear()
+        self._after_blank = False
+        return True
 
-def _keys(cells: Iterable[str]) -> set[str]:
-    return set(map(column_key, cells))
+    def _as_header(self, cells: list[str]) -> list[str] | None:
+        """The names, if the row has every required one, perhaps after a #."""
+        skipped = self._separator == " " and cells[0] == "#"
+        for named in (cells[skipped:], [cells[0].lstrip("#"), *cells[1:]]):
+            if self._required <= self._keys(named):
+                return named
+        return None
 
-
-def _titles(lines: Iterable[str], header: Header, numeric: set[int]) -> list[list[str]]:
-    """The cells of the lines above the header, none of which may be data."""
-    titles = [[cell.strip('" \n') for cell in line.split(header.separator)] for line in lines]
-    for line, cells in enumerate(titles, 1):
-        if cells[0][:1] != "#" and all(at < len(cells) and is_number(cells[at]) for at in numeric):
-            raise TableError(
-                f"line {line}: {shown(header.separator.join(cells))} looks like data above the "
-                f"header. Move the header (line {header.line}) up, or start this line with #."
-            )
-    return titles
-
-
-def _is_title(cells: list[str]) -> bool:
-    """Text alone on its line, and not a row of numbers written with another separator."""
-    return not "".join(cells[1:]).strip() and not any(map(is_number, re.split("[,;\t|]", cells[0])))
-
-
-def _is_comment(cells: list[str], line: int, at_x: int) -> bool:
-    first = cells[0].strip()
-    if not first.startswith("#") or _SPREADSHEET_ERROR.fullmatch(first):
+    def _may_be_data_with_a_hash(self, line: int, cells: list[str], padded: list[str]) -> bool:
+        first = cells[0].strip()
+        if self._separator == " " and first == "#":
+            is_doubtful = is_number("".join(cells[1:2]))
+        elif self._wanted.designs and self._places[0] == 0:  # it may be a design's name
+            is_prose = first.startswith("# ") and len(_stripped(cells)) > len(self._columns)
+            is_full = len(cells) >= len(self._columns) and not first.startswith("# ")
+            has_value = self._has_value(padded) if self._wanted.numbers else is_full
+            if is_prose or not (has_value or is_number(first.lstrip("# "))):
+                return self._doubt(line, Doubt.COMMENT, cells)
+            self._check_width(line, cells)
+            return self._doubt(line, Doubt.HASHED, cells)
+        else:
+            lead = padded[self._places[0]].lstrip("# ")
+            is_doubtful = is_number(lead) or bool(lead and self._has_value(padded))
+        if is_doubtful:
+            raise comment_or_row(line, first)
         return False
-    if is_number(cells[at_x].lstrip("# ")):
-        raise TableError(
-            f"line {line}: {shown(first)} may start a comment or a row of data. "
-            "Delete the line or its #."
-        )
-    return True
+
+    def _has_value(self, cells: list[str]) -> bool:
+        if not self._wanted.numbers:
+            return False
+        return is_number(cells[self._places[len(self._wanted.designs)]])
+
+    def _kind_of_text(self, line: int, cells: list[str]) -> Doubt:
+        """Of text that is alone on its line."""
+        if len(cells) == 1 and any(map(is_number, re.split("[,;\t|]", cells[0]))):
+            raise not_a_row(line, cells[0], self._separator)  # a row with another separator
+        if self._after_blank:
+            return Doubt.FOOTNOTE
+        if len(cells) == 1:
+            return Doubt.STRAY
+        return Doubt.FOOTNOTE if _SENTENCE.fullmatch(cells[0].strip()) else Doubt.BARE
+
+    def _doubt(self, line: int, kind: Doubt, cells: list[str]) -> bool:
+        self.doubts[line] = kind, self._joint.join(_stripped(cells))
+        if kind not in (Doubt.COMMENT, Doubt.HASHED):
+            self._maybe_titles.append(line)
+        return True
+
+    def _check_width(self, line: int, cells: list[str]) -> None:
+        width, separator = len(self._columns), self._separator
+        if separator == " " and len(cells) < width - 1:
+            raise TableError(
+                f"line {line}: cells are missing, and spaces do not show which. Write nan in each."
+            )
+        # A trailing separator or an unnamed column is harmless, unless a decimal comma made it.
+        row = separator.join(cells)
+        may_be_split = separator == "," and bool(_SPLIT_NUMBER.search(row))
+        is_unnamed = len(cells) == width and not self._columns[-1]
+        if may_be_split and is_unnamed and cells[-1].strip().isdigit():
+            width -= 1
+        if len(cells) > width and (may_be_split or "".join(cells[width:]).strip()):
+            raise TableError(
+                f"line {line}: {shown(row)} has {len(cells)} cells but the header names {width}. "
+                f"Name every column, and quote cells that contain {separator!r}; with decimal "
+                "commas, quote the numbers or separate the cells with semicolons."
+            )
+
+    def _keys(self, cells: Sequence[str]) -> set[str]:
+        return set(map(self._wanted.key, cells)) - {""}
 
 
-def _refuse_surplus(cells: list[str], line: int, columns: list[str], separator: str) -> None:
-    width, row = len(columns), separator.join(cells)
-    # A trailing separator or an unnamed last column is harmless, unless a decimal comma made it.
-    may_be_split = separator == "," and bool(_SPLIT_NUMBER.search(row))
-    if may_be_split and len(cells) == width and not columns[-1] and cells[-1].strip().isdigit():
-        width -= 1
-    if len(cells) > width and (may_be_split or "".join(cells[width:]).strip()):
-        raise TableError(
-            f"line {line}: {shown(row)} has {len(cells)} cells but the header names {width}. "
-            f"Name every column, and quote cells that contain {separator!r}; with decimal commas, "
-            "quote the numbers or separate the cells with semicolons."
-        )
+def comment_or_row(line: int, cell: str) -> TableError:
+    return TableError(
+        f"line {line}: {shown(cell)} may start a comment or a row of data. Delete the line or its "
+        "#. If that is a design's name, list it in --designs."
+    )
+
+
+def _stripped(cells: Sequence[str]) -> tuple[str, ...]:
+    """Without the spaces around each, and the empty ones at the end."""
+    texts = [cell.strip() for cell in cells]
+    while texts and not texts[-1]:
+        texts.pop()
+    return tuple(texts)

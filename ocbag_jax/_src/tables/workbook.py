@@ -1,51 +1,189 @@
-"""An .xlsx workbook as CSV text, so that one reader serves both. A row keeps its number."""
+"""The sheets of an .xlsx workbook, as rows of typed cells. A row's number is its line."""
 
-import csv
+import contextlib
+import datetime
+import functools
 import io
 import warnings
 import zipfile
-from xml.etree.ElementTree import ParseError
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+from xml.etree import ElementTree
 
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables import csv_text
+from ocbag_jax._src.tables.cells import NumberCell, TextCell, TimeCell, UnsavedCell, cell_at
+from ocbag_jax._src.tables.csv_text import Header
+from ocbag_jax._src.tables.errors import TableError, shown
 
 _LARGEST_UNPACKED = 2**31
+_BYTES_OF_A_CELL = 8  # beside its text: an empty one costs time and memory too
+_TIMES = (datetime.date, datetime.time, datetime.timedelta)
+_DAMAGE = (
+    ElementTree.ParseError,
+    EOFError,
+    LookupError,
+    OSError,
+    TypeError,
+    ValueError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
-def workbook_text(data: bytes | bytearray) -> str:
-    """The only sheet with anything on it, or else the one that was open when it was saved."""
-    import openpyxl  # slow to import, and most runs never need it
+class Workbook:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        with _reading():
+            self.wants_recalculating = _wants_recalculating(_main_part(data))
+            book = self._load(results=False)
+            self.sheets = [Sheet(self, sheet) for sheet in book.worksheets]
+            self.open_title = getattr(book.active, "title", None)
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > _LARGEST_UNPACKED:
+    @functools.cached_property
+    def results(self) -> Any:
+        """With each formula's saved result in its place. openpyxl gives one or the other."""
+        return self._load(results=True)
+
+    def _load(self, results: bool) -> Any:
+        import openpyxl  # slow to import, and most runs never need it
+
+        return openpyxl.load_workbook(io.BytesIO(self._data), read_only=True, data_only=results)
+
+
+class Sheet:
+    def __init__(self, book: Workbook, sheet: Any) -> None:
+        self.title: str | None = sheet.title
+        self.is_hidden = sheet.sheet_state != "visible"
+        self.maximized = False
+        self._book, self._sheet, self._has_doubtful_results = book, sheet, False
+
+    @property
+    def notes(self) -> list[str]:
+        """Complete once the rows have been read."""
+        return [
+            f"The workbook asks to be recalculated, so the saved results of the formulas on "
+            f"{shown(self._sheet.title)} may be out of date. Recalculate it and save it."
+        ] * self._has_doubtful_results
+
+    @property
+    def is_blank(self) -> bool:
+        return not any(self._top) and not any(cells for _, cells in self._rows())
+
+    def candidates(self) -> Iterator[Header]:
+        headers = [_as_header(line, cells) for line, cells in enumerate(self._top, 1) if cells]
+        return iter(sorted(headers, key=lambda header: bool(header.mark)))
+
+    def above(self, header: Header) -> list[list[str]]:
+        return self._top[: header.line - 1]
+
+    def below(self, header: Header) -> Iterator[tuple[int, list[str]]]:
+        return islice(self._rows(), header.line, None)
+
+    @functools.cached_property
+    def _top(self) -> list[list[str]]:
+        return [cells for _, cells in islice(self._rows(), csv_text.MAX_HEADER_LINE)]
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each without the empty cells at its end."""
+        size, results = 0, None
+        for line, row in enumerate(_rows_of(self._sheet), 1):
+            filled = [cell for cell in row if cell.value is not None]
+            if results is None and any(cell.data_type == "f" for cell in filled):
+                with _reading():
+                    results = islice(_rows_of(self._book.results[self.title]), line - 1, None)
+            saved = next(results) if results else ()
+            cells = [""] * (filled[-1].column if filled else 0)
+            for cell in filled:
+                place = cell.column - 1
+                is_formula = cell.data_type == "f"
+                cells[place] = self._result(cell, saved[place]) if is_formula else _typed(cell)
+            # A small archive can hold a long text many times, or a cell far to the right.
+            size += _BYTES_OF_A_CELL * (len(row) + 1) + sum(map(len, cells))
+            if size > csv_text.MAX_BYTES:
                 raise TableError(
-                    f"the workbook unpacks to over {_LARGEST_UNPACKED:,} bytes, the limit."
+                    f"line {line}: the cells are over the limit of {csv_text.MAX_BYTES:,} bytes. "
+                    "Remove unused columns or rows."
                 )
+            yield line, cells
+
+    def _result(self, formula: Any, saved: Any) -> str:
+        if saved.value is None and saved.data_type == "str":
+            return ""  # as =IF(A2="", "", ...) gives
+        # A program that cannot calculate stores nothing, or 0 and a request to recalculate.
+        if saved.value is None or (self._book.wants_recalculating and not saved.value):
+            text = getattr(formula.value, "text", formula.value)
+            return cell_at(formula.coordinate, str(text), UnsavedCell)
+        self._has_doubtful_results |= self._book.wants_recalculating
+        return _typed(saved)
+
+
+def _typed(cell: Any) -> str:
+    value = cell.value
+    if type(value) in (int, float):
+        return NumberCell(repr(value))
+    kind = TimeCell if isinstance(value, _TIMES) else TextCell
+    return cell_at(cell.coordinate, " ".join(str(value).splitlines()), kind)
+
+
+def _as_header(line: int, cells: list[str]) -> Header:
+    mark = csv_text.comment_mark(cells[0])
+    first = cells[0][len(mark) :] if mark else cells[0]
+    return Header([first, *cells[1:]], line, csv_text.NO_SEPARATOR, mark)
+
+
+def _rows_of(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    rows = sheet.iter_rows(min_row=1, min_col=1)
+    while True:
+        with _reading():
+            some = list(islice(rows, 64))
+        if not some:
+            return
+        yield from some
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no numbers
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {sheet.title: _sheet_text(sheet) for sheet in book.worksheets}
-    except (KeyError, OSError, ParseError, zipfile.BadZipFile):
+            yield
+    except TableError:
+        raise
+    except _DAMAGE:
         raise TableError(
             "this is a workbook that is damaged or not .xlsx, or a zip archive. Save or extract "
             "the table as CSV."
         ) from None
-    filled = {title: text for title, text in sheets.items() if text.strip(',"\n')}
-    if len(filled) > 1:
-        title = book.active.title if book.active.title in filled else next(iter(filled))
-        warnings.warn(
-            f"The workbook has {len(filled)} sheets with data. Only {title!r}, the one that was "
-            "open when it was saved, is read.",
-            stacklevel=2,
+
+
+def _main_part(data: bytes) -> ElementTree.Element:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _LARGEST_UNPACKED:
+            raise TableError(
+                f"the workbook unpacks to over {_LARGEST_UNPACKED:,} bytes, the limit."
+            )
+        links = ElementTree.fromstring(archive.read("_rels/.rels"))
+        targets = {
+            link.get("Type", "").rpartition("/")[2]: link.get("Target", "") for link in links
+        }
+        root = ElementTree.fromstring(archive.read(targets["officeDocument"].lstrip("/")))
+    if root.tag.startswith("{http://purl.oclc.org/ooxml/"):
+        raise TableError(
+            "this workbook is saved as Strict Open XML, which is not read. Save it as an ordinary "
+            "Excel Workbook (.xlsx), or as CSV."
         )
-        return filled[title]
-    return next(iter(filled.values()), "")
+    return root
 
 
-def _sheet_text(sheet: object) -> str:
-    text = io.StringIO()
-    sheet.reset_dimensions()  # type: ignore[attr-defined]  # some programs state them wrongly
-    for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True):  # type: ignore[attr-defined]
-        cells = ("" if cell is None else " ".join(str(cell).splitlines()) for cell in row)
-        csv.writer(text, lineterminator="\n").writerow(cells)
-    return text.getvalue()
+def _wants_recalculating(root: ElementTree.Element) -> bool:
+    """Read here, since openpyxl reports the request whether or not the file makes it."""
+    settings = root.find("{*}calcPr")
+    if settings is None:
+        return False
+    no = ("0", "false")
+    unfinished = settings.get("calcCompleted") in no
+    unsaved = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in no
+    return settings.get("fullCalcOnLoad", "0") not in no or unfinished or unsaved
