@@ -103,6 +103,7 @@ def test_copies_of_the_simulators_own_generator_are_named(draw):
         (lambda x, rng: rng.integers(2), False),
         (lambda x, rng: rng.spawn(1)[0].integers(2), False),
         (lambda x, rng: 1.0, False),
+        (lambda x, rng, unseeded=np.random.default_rng(): unseeded.random(), False),  # noqa: B008
     ],
 )
 def test_workers_that_seed_a_global_generator_alike_are_named(simulate, named):

@@ -30,13 +30,14 @@ class CopyWatch:
 
     @property
     def doubts(self) -> list[str]:
-        if self._used_rng or not self._runs:
-            return []
         distinct = set(self._runs)
-        repeats = len(distinct) < len(self._runs)
-        several_copies = len(self._processes) > 1
-        if holds_generator(self._simulate):
-            return [COPIED_GENERATOR] * (repeats or several_copies)
+        if self._used_rng or len(distinct) == len(self._runs):
+            return []
         # A simulator with no noise repeats itself too, but never varies at a design.
         varies = max(collections.Counter(design for design, _ in distinct).values()) > 1
-        return [COPIED_GENERATOR] * (repeats and varies and several_copies)
+        if varies and len(self._processes) > 1:
+            return [COPIED_GENERATOR]
+        try:
+            return [COPIED_GENERATOR] * holds_generator(self._simulate)
+        except Exception:  # it looks into the user's objects, and must not cost them the result
+            return []
