@@ -1,10 +1,8 @@
 """The policies for named designs: their PCS, their stops, KN's guarantee, and common numbers."""
 
-import dataclasses
 from typing import Annotated
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import typer
 
@@ -12,8 +10,6 @@ import ocbag_jax as ocbag
 from experiments.output import print_table
 from experiments.problems import common_numbers
 from ocbag_jax import policies
-from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.problems.tabulated import TabulatedFunction
 
 PARTS = ("policies", "kn", "common")
 POLICIES = {
@@ -24,26 +20,16 @@ POLICIES = {
 }
 
 
-@pytree
-class Scenarios(TabulatedFunction):
-    """Given means, to which each selection adds normal ones of size `scatter`."""
-
-    scatter: float
-
-    def instance(self, key: jax.Array) -> tuple["Scenarios", jax.Array]:
-        means = self.means + self.scatter * jax.random.normal(key, jnp.shape(self.means))
-        is_best = jnp.arange(len(means)) == jnp.argmin(means)
-        return dataclasses.replace(self, means=means), jnp.where(is_best, 0, means - jnp.min(means))
-
-
 def scenarios(
     means: np.ndarray, sds: np.ndarray | float = 1.0, scatter: float = 0.0
 ) -> ocbag.Problem:
-    by_name = {f"scenario {n}": mean for n, mean in enumerate(means)}
-    problem = ocbag.Problem.from_function(by_name.get, list(by_name), sds + np.zeros(len(means)))
-    return dataclasses.replace(
-        problem, simulator=Scenarios(**vars(problem.simulator), scatter=scatter)
-    )
+    """Given means, to which each selection adds normal ones of size `scatter`."""
+
+    def draw(key: jax.Array) -> jax.Array:
+        return means + scatter * jax.random.normal(key, means.shape)
+
+    names = [f"scenario {n}" for n in range(len(means))]
+    return ocbag.Problem.from_prior(draw, names, sds + np.zeros(len(means)))
 
 
 def configurations(size: int) -> dict[str, ocbag.Problem]:

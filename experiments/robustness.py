@@ -11,7 +11,6 @@ import ocbag_jax as ocbag
 from experiments.output import print_table, write_csv
 from experiments.problems import suite
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
-from ocbag_jax._src.fits.spline.gradient_check import check_gradients
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
 PARTS = ("targets", "suite", "alarms")
@@ -50,7 +49,7 @@ def ten_budgets(largest: int) -> np.ndarray:
 
 def compare(problems: dict, size: int, seed: int, out: Path) -> None:
     """Ten budgets for each problem; the table shows a hundredth, a tenth and all of the largest."""
-    records, comparison, calibration = [], [], []
+    records, comparison = [], []
     for name, (problem, largest) in problems.items():
         typer.echo(name, err=True)
         macro_reps = scaled(size, problem)
@@ -80,28 +79,19 @@ def compare(problems: dict, size: int, seed: int, out: Path) -> None:
             " / ".join(f"{curve[b]:.2f}" if b in curve else "–" for b in shown)
             for curve in (found.get(label, {}) for label in ("SplineOCBAG", *OTHERS))
         ]
-        comparison.append([name, " / ".join(f"{b:,}" for b in shown), *cells])
-
-        sure = ocbag.estimate_pcs(problem, None, [largest], macro_reps, seed + 1, confidence=0.95)
-        excess = (ours.reported_pcs - ours.pcs)[ours.reported_pcs > 0.7]
-        stops = [sure.stopped_early[0], sure.pcs_when_stopped[0], f"{sure.spent[0]:,.0f}"]
-        calibration.append([name, f"{excess.max():z.3f}" if excess.size else "–", *stops])
-        typer.echo(
-            f"  PCS {cells[0]}, overclaim {calibration[-1][1]}, right {stops[1]:.3f}", err=True
-        )
+        worst = np.argmax(ours.reported_pcs - ours.pcs)
+        claim = f"{ours.reported_pcs[worst]:.2f} for {ours.pcs[worst]:.2f}, at {budgets[worst]:,}"
+        comparison.append([name, " / ".join(f"{b:,}" for b in shown), *cells, claim])
     write_csv(out / "suite.csv", records, seed)
-    print_table(["problem", "budgets", "SplineOCBAG", *OTHERS], comparison)
-    print_table(
-        ["problem", "largest reported − realised", "stops early", "right then", "mean spent"],
-        calibration,
-    )
+    print_table(["problem", "budgets", "SplineOCBAG", *OTHERS, "its worst claim"], comparison)
 
 
 @jax.jit
 def alarmed(problem: ocbag.Problem, keys: jax.Array, budgets: jax.Array) -> jax.Array:
     def one(key: jax.Array) -> jax.Array:
-        states = ocbag.rollout(problem, ocbag.SplineOCBAG(), key, budgets, confirm=0).state
-        return jax.lax.map(lambda state: check_gradients(state.grid, state.table).refuted, states)
+        return ocbag.rollout(
+            problem, ocbag.SplineOCBAG(), key, budgets, confirm=1
+        ).gradients_disagree
 
     return jax.lax.map(one, keys, batch_size=50)
 

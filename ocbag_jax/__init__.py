@@ -8,8 +8,9 @@ from ocbag_jax._src.fits.quadratic.surface import SurfaceFit
 from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
 from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
+from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.kriging import KrigingOCBAG
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.plan import Plan

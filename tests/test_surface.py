@@ -44,7 +44,11 @@ def describe(name, thing):
         if thing.__name__ not in BUILT_BY_THE_LIBRARY:
             yield name + signature(thing)
         elif dataclasses.is_dataclass(thing):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+            yield from (
+                f"{name}.{field.name}"
+                for field in dataclasses.fields(thing)
+                if field.name[0] != "_"
+            )
         overrides = issubclass(thing, ocbag_jax.Policy) and thing is not ocbag_jax.Policy
         for member, value in vars(thing).items():
             if not member.startswith(("_", "tree_")) and not (

@@ -28,7 +28,6 @@ from experiments.benchmark.timing import (
 )
 from ocbag_jax import problems
 from tests.oracles import exact_shares as exact_reference
-from tests.oracles import spline as spline_reference
 
 
 def experiment_2(designs=101, budget=45_000, macro_reps=10_000, allocation="closed_form"):
@@ -196,10 +195,7 @@ def kn() -> Iterator[Row]:
 def spline() -> Iterator[Row]:
     problem, policy = problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99)
     ours = timed(lambda: ocbag.estimate_pcs(problem, policy, [1000], 1000, progress=False))
-    theirs = timed(
-        lambda: spline_reference.study(problem, budget=1000, batch=99, macro_reps=1000, seed=0)
-    )
-    yield faster("SplineOCBAG on three minima, against NumPy", *in_turns(ours, theirs, repeats=3))
+    yield "SplineOCBAG on three minima", f"{in_turns(ours, repeats=3)[0]:.2f} s", "", ""
     setup = "study = ocbag.problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99), [1000], 1000"
     compiling = [in_new_process(setup, "ocbag.estimate_pcs(*study)")[0] for _ in range(3)]
     yield "That study: tracing and compiling", f"{np.median(compiling):.1f} s", "", ""

@@ -110,6 +110,16 @@ def draw(seed: int, size: int) -> RandomSimulator:
     return RandomSimulator(shape, noise, fault, mean, slope=slope, **draw_noise(rng, x, slope))
 
 
+def draw_plain(seed: int, size: int) -> RandomSimulator:
+    """A quadratic or a smooth mean, Gaussian noise and sound gradients."""
+    rng, x = np.random.default_rng([seed, size, 2]), np.linspace(0, 1, size)
+    centre = rng.random()
+    curve = _smooth(rng) if rng.random() < 0.5 else lambda x: (x - centre) ** 2
+    mean, slope = curve(x), (curve(x + 1e-6) - curve(x - 1e-6)) / 2e-6
+    slope, mean = slope / np.ptp(mean), (mean - mean.min()) / np.ptp(mean)
+    return RandomSimulator(0, 0, 0, mean, slope=slope, **draw_noise(rng, x, slope))
+
+
 def _smooth(rng: np.random.Generator):
     centre, bend = rng.uniform(-0.1, 1.1), rng.normal() * 3
     wave, frequency, phase = rng.choice([0, 0.03, 0.1]), rng.uniform(5, 15), rng.uniform(0, 7)

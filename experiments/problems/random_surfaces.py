@@ -30,9 +30,7 @@ def draw(seed: int, dimension: int) -> scalar.RandomSimulator:
         int(rng.integers(len(kinds))) for kinds in (SHAPES, scalar.NOISES, scalar.FAULTS)
     )
     surface = _surface(rng, SHAPES[shape], dimension)
-    steps = 1e-6 * np.eye(dimension)
-    mean = surface(x)
-    slope = np.stack([(surface(x + step) - surface(x - step)) / 2e-6 for step in steps], axis=1)
+    mean, slope = surface(x), _slopes(surface, x)
     if SHAPES[shape] == "odd designs":
         mean = scalar.with_odd_designs(rng, mean)
     along = x[:, rng.integers(dimension)]
@@ -42,6 +40,27 @@ def draw(seed: int, dimension: int) -> scalar.RandomSimulator:
     mean = (mean - mean.min()) / np.ptp(mean)
     fields = scalar.draw_noise(rng, along, slope)
     return scalar.RandomSimulator(shape, noise, fault, mean, slope=slope, **fields)
+
+
+def draw_plain(seed: int, dimension: int) -> scalar.RandomSimulator:
+    """A bowl, half the time a quadratic one, with Gaussian noise and sound gradients."""
+    rng, x = np.random.default_rng([seed, dimension, 2]), positions(dimension)
+    centre, quadratic = rng.random(dimension), rng.random() < 0.5
+    bowl = _surface(rng, "bowl", dimension)
+
+    def surface(x: np.ndarray) -> np.ndarray:
+        return np.sum((x - centre) ** 2, axis=1) if quadratic else bowl(x)
+
+    mean, slope = surface(x), _slopes(surface, x)
+    slope, mean = slope / np.ptp(mean), (mean - mean.min()) / np.ptp(mean)
+    return scalar.RandomSimulator(
+        0, 0, 0, mean, slope=slope, **scalar.draw_noise(rng, x[:, 0], slope)
+    )
+
+
+def _slopes(surface, x: np.ndarray) -> np.ndarray:
+    steps = 1e-6 * np.eye(x.shape[1])
+    return np.stack([(surface(x + step) - surface(x - step)) / 2e-6 for step in steps], axis=1)
 
 
 def _surface(rng: np.random.Generator, shape: str, dimension: int):

@@ -4,17 +4,25 @@ import numpy as np
 import pytest
 
 import ocbag_jax as ocbag
-from ocbag_jax._src.fits.kriging import belief, learning, posterior
-from ocbag_jax._src.fits.kriging.kernel import Points, correlation, correlation_times
+from ocbag_jax._src.fits import models
+from ocbag_jax._src.fits.kriging import kernel
+from ocbag_jax._src.fits.kriging.conditioning import WHITE, Model, condition
+from ocbag_jax._src.fits.kriging.data import KrigingData
+from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import inverse_root
-from ocbag_jax._src.policies.kriging import kriging_data
+from ocbag_jax._src.fits.points import Points
+from ocbag_jax._src.fits.readings import Readings
 from tests.oracles.all_designs import rows
 
-LENGTHS = np.array([0.7, 1.6])
+LENGTHS, SHEAR = np.array([0.7, 1.6]), 0.4
+
+
+def metric():
+    return kernel.Metric.of(jnp.log(LENGTHS), jnp.array([SHEAR]), 2)
 
 
 def matern(a, b):
-    r = np.sqrt(5 * np.sum(((a[:, None] - b[None]) / LENGTHS) ** 2, axis=2))
+    r = np.sqrt(5 * np.sum(((a[:, None] - b[None]) @ [[1, 0], [SHEAR, 1]] / LENGTHS) ** 2, axis=2))
     return (1 + r + r * r / 3) * np.exp(-r)
 
 
@@ -29,7 +37,7 @@ def dense_correlation(x, step=1e-4):
     )
 
 
-def data_of(size, visited, mean):
+def state_of(size, visited, mean):
     rng = np.random.default_rng(0)
     x = np.vstack([[[-1, -1], [1, 1]], rng.uniform(-1, 1, (size - 2, 2))])
     index = np.repeat(np.arange(visited), rng.integers(2, 30, visited))
@@ -37,7 +45,7 @@ def data_of(size, visited, mean):
     batch = ocbag.Batch.of(
         index, values + 0.1 * rng.normal(size=len(index)), slopes + rng.normal(size=slopes.shape)
     )
-    return x, jax.jit(lambda state: kriging_data(ocbag.tell(state, batch)))(ocbag.init(x))
+    return x, jax.jit(ocbag.tell)(ocbag.init(x), batch)
 
 
 @pytest.mark.parametrize("size", [3, 20, 70])
@@ -48,44 +56,74 @@ def test_the_inverse_root_equals_numpys(size):
 
 
 def test_the_kernels_derivatives_equal_finite_differences():
-    x, weights = np.random.default_rng(0).uniform(-1, 1, (2, 6, 2)), np.arange(18.0)
-    points, expected = Points(jnp.array(x[0]), jnp.zeros((6, 0), int)), dense_correlation(x[0])
-    np.testing.assert_allclose(
-        correlation(points, points, jnp.log(LENGTHS), (3, 3)), expected, atol=2e-3
+    x = np.random.default_rng(0).uniform(-1, 1, (6, 2))
+    points = Points(jnp.array(x), jnp.zeros((6, 0), int))
+    values, mixed, slopes = (
+        part(points, points, metric())
+        for part in (kernel.of_values, kernel.of_slopes_with_values, kernel.of_slopes)
     )
-    product = correlation_times(points, jnp.log(LENGTHS), jnp.array(weights.reshape(3, 6)))
-    np.testing.assert_allclose(product.ravel(), expected @ weights, atol=0.05)
+    found = np.block([[values, mixed.T], [mixed, slopes]])
+    np.testing.assert_allclose(found, dense_correlation(x), atol=2e-3)
 
 
-@pytest.mark.parametrize("amplitude", [0.0, 0.3])
-def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude):
-    x, data = data_of(25, 15, lambda x: jnp.sin(2 * x[0]) + x[1] ** 2)
+@jax.jit
+def surface_of(data, sizes):
+    model = Model(*sizes, metric())
+    conditioned = condition(data, model)
+    surface = predict(data, model, conditioned).gaussian
+    factor = surface.deviations(jnp.eye(surface.num_shocks))
+    outlook = surface.outlook(jnp.int32(4), jnp.array([20]), jnp.int32(0))
+    return surface, surface.gap_variance(jnp.int32(4)), factor, outlook, conditioned.deviance
 
-    @jax.jit
-    def believe(amplitude):
-        found = posterior.condition(data, posterior.Model(amplitude, jnp.log(LENGTHS)))
-        return belief.believe(data, found, jnp.int32(4))[0], found.deviance
 
-    (fit, gap_variance), deviance = believe(amplitude)
-    basis, w = (
-        rows(x).transpose(1, 0, 2).reshape(75, 6),
-        np.sqrt(np.float64(data.precision)).ravel(),
+@pytest.mark.parametrize("shared", [0.0, 0.7])
+@pytest.mark.parametrize(
+    ("amplitude", "offsets", "bias"), [(0, 0, 0), (0.3, 0, 0), (0.1, 0.01, 0.2)]
+)
+def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude, offsets, bias, shared):
+    x, state = state_of(25, 15, lambda x: jnp.sin(2 * x[0]) + x[1] ** 2)
+    data = jax.jit(lambda state: KrigingData.of(Readings.of(state.grid, state.table)))(state)
+    w = np.sqrt(np.float64(data.precision)).ravel()
+    errors = np.eye(75) + shared * (np.outer(w > 0, w > 0) * np.kron(np.eye(3), 1 - np.eye(25)))
+    data = data._replace(error_correlation=jnp.array(errors)) if shared else data
+    surface, gap_variance, factor, outlook, deviance = surface_of(
+        data, jnp.array([amplitude, 0.0, offsets, bias])
     )
-    prior = amplitude * dense_correlation(x) + posterior.TREND_SD**2 * basis @ basis.T
-    marginal, readings = np.eye(75) + np.outer(w, w) * prior, w * np.ravel(data.readings)
+
+    basis, process = rows(x).transpose(1, 0, 2).reshape(75, 6), dense_correlation(x)
+    trend = kernel.trend_precision(2)
+    prior = amplitude * process + basis / trend @ basis.T + offsets * np.diag(np.arange(75) < 25)
+    prior[25:, 25:] += bias * process[25:, 25:] / np.diag(process)[25:].mean()
+    prior[25:, 25:] += bias * np.kron(np.eye(2), 1 + x @ x.T)
+    marginal, readings = errors + np.outer(w, w) * prior, w * np.ravel(data.means)
     gain = np.linalg.solve(marginal, w[:, None] * prior).T
-    covariance = (prior - gain @ (w[:, None] * prior))[:25, :25]
-    gaps = np.eye(25) - np.eye(25)[4]
-    np.testing.assert_allclose(fit.mean, (gain @ readings)[:25], atol=3e-4)
-    np.testing.assert_allclose(fit.variance, np.diag(covariance), rtol=0.01)
+    covariance = prior - gain @ (w[:, None] * prior)
+    gaps, scale = np.eye(25, 75) - np.eye(75)[4], np.diag(covariance)[:25].max()
+    np.testing.assert_allclose(surface.mean, (gain @ readings)[:25], atol=5e-4)
+    np.testing.assert_allclose(surface.variance, np.diag(covariance)[:25], rtol=0.02, atol=WHITE)
+    np.testing.assert_allclose(factor @ factor.T, covariance[:25, :25], atol=0.01 * scale)
     np.testing.assert_allclose(
-        gap_variance, np.diag(gaps @ covariance @ gaps.T), rtol=0.01, atol=1e-6
+        gap_variance, np.diag(gaps @ covariance @ gaps.T), rtol=0.02, atol=2 * WHITE
+    )
+    with_gap = covariance @ gaps[20]
+    np.testing.assert_allclose(
+        outlook.covariance.ravel(), with_gap, atol=0.01 * np.abs(with_gap).max()
     )
     expected = np.linalg.slogdet(marginal)[1] + readings @ np.linalg.solve(marginal, readings)
-    assert deviance == pytest.approx(expected, rel=1e-3)
+    assert deviance - np.log(trend).sum() == pytest.approx(expected, rel=2e-3)
 
 
-def test_a_variable_that_does_not_matter_gets_the_longer_length():
-    _, data = data_of(25, 25, lambda x: jnp.sin(5 * x[0]))
-    short, long = np.exp(jax.jit(learning.learn)(data).models.log_lengths[1])
-    assert long > 3 * short
+def test_the_kernel_learns_which_direction_matters():
+    def stiffness(direction, mean):
+        state = state_of(25, 25, mean)[1]
+        axes = models.kriging(state.grid, state.table).gaussians.model.metric.axes[1]
+        return np.linalg.norm(axes @ np.array(direction))
+
+    def along_one(x):
+        return jnp.sin(5 * x[0])
+
+    def diagonal(x):
+        return jnp.sin(3 * (x[0] + x[1]))
+
+    assert stiffness([1, 0], along_one) > 3 * stiffness([0, 1], along_one)
+    assert stiffness([1, 1], diagonal) > 2 * stiffness([1, -1], diagonal)

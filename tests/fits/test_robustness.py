@@ -1,14 +1,19 @@
-"""The parts of a fit that guard against odd designs and heavy tails."""
+"""The noise model, and the parts of a fit that guard against odd designs and heavy tails."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import ocbag_jax as ocbag
+from ocbag_jax._src.designs.ratios import log_scale
 from ocbag_jax._src.fits import odd_designs
-from ocbag_jax._src.fits.heavy_tails import excess_kurtosis
+from ocbag_jax._src.fits.gaussian import Fitted, Gaussian
+from ocbag_jax._src.fits.noise import Noise, excess_kurtosis
+from ocbag_jax._src.fits.readings import Readings
 from ocbag_jax._src.samples.summary import Summary
 
 
@@ -41,10 +46,12 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
     basis = np.vander(x, 3)
     hat = basis @ np.linalg.pinv(basis)
     mean, leverage, one = hat @ y, np.diag(hat), np.ones(9)
-    fit = mean, leverage / precision, y - mean, precision * one, leverage, 0.4 * one, 1e4 * one
-    found = odd_designs.weigh_odd_designs(odd_designs.Fitted(*map(jnp.array, fit)))
+    fit = Fitted(Gaussian(mean, leverage / precision), y - mean, precision * one, leverage)
+    found = odd_designs.weigh_odd_designs(
+        fit, Noise(0.4 * one[None], None, 1e4 * one, None), one > 0
+    )
     height = mean - mean.min()
-    usual = min((odd_designs.OFFSET_SIZE * height.max()) ** 2 + 4 / precision, 1.6)
+    usual = min(height.max() ** 2 / 4 + 4 / precision, 1.6)
     for design, offset_var in enumerate(usual + height**2 + (y - mean) ** 2):
         others = np.arange(9) != design
         weights = basis[design] @ np.linalg.pinv(basis[others])
@@ -53,3 +60,62 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
         chance = special.expit(odd - plain + np.log(odd_designs.ODD_DESIGNS / 9))
         np.testing.assert_allclose(found.chance[design], chance, rtol=0.02)
     assert np.argmax(found.chance) == 6
+
+
+@jax.jit
+def noise_of(values, gradients):
+    """Among 30 designs, which take the rows in turn."""
+    index = jnp.arange(len(values)) % 30
+    state = ocbag.tell(ocbag.init(np.linspace(-1, 1, 30)), ocbag.Batch.of(index, values, gradients))
+    readings = Readings.of(state.grid, state.table)
+    return readings.noise._replace(variance=readings.noise.variance * readings.unit**2)
+
+
+@pytest.mark.parametrize(
+    ("sds", "pooled"), [(np.ones(30), True), (np.geomspace(0.1, 10, 30), False)]
+)
+def test_the_noise_model_tells_even_noise_from_uneven(sds, pooled):
+    noise = np.random.default_rng(0).multivariate_normal([0, 0], [[1, -0.9], [-0.9, 1]], 180).T
+    found = noise_of(*noise * np.tile(sds, 6))
+    error = np.sqrt(np.mean(np.log(found.variance[0] / sds**2) ** 2))
+    # As good as pooling, or better than each design alone.
+    assert error < (4 * np.sqrt(2 / 150) if pooled else np.sqrt(2 / 5))
+    assert (found.dof.min() > 50) == pooled
+    assert np.mean(found.correlation) == pytest.approx(-0.9, abs=4 * 0.19 / 150**0.5)
+
+
+def test_a_design_that_has_missed_the_rare_events_is_not_taken_for_quiet():
+    losses = (
+        np.isin(np.arange(180), [3, 50, 77, 140]) + np.random.default_rng(0).normal(size=180) / 20
+    )
+    assert noise_of(losses, losses).variance[0].min() > 0.5 * losses.var()
+
+
+@pytest.mark.parametrize(
+    ("values", "by_ratios"),
+    [
+        (10.0 ** np.arange(-6, 1), True),
+        ([1, 2, 5, 10, 20, 50], True),
+        ([0, 1e-4, 1e-3, 1e-2], True),
+        (np.arange(1, 40), False),
+        (np.linspace(0.1, 100, 9), False),
+        ([-1, 1, 10, 100], False),
+        ([1, 100], False),
+    ],
+)
+def test_only_values_that_are_spaced_by_ratios_get_a_log_scale(values, by_ratios):
+    found = log_scale(np.array(values, float)[:, None], np.dtype(float))
+    assert (found is not None) == by_ratios
+    if by_ratios:
+        np.testing.assert_allclose(
+            found.positions[:, 0], np.linspace(-1, 1, len(values)), atol=0.07
+        )
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0.95, -0.05), (100, 300)])
+def test_the_variance_of_two_outcomes_follows_from_the_rate(low, high):
+    events = np.random.default_rng(0).random((6, 30)) < np.linspace(0, 0.6, 30)
+    values = np.where(events, high, low).ravel()
+    rates = (events.sum(axis=0) + 1) / 8
+    expected = (high - low) ** 2 * rates * (1 - rates)
+    np.testing.assert_allclose(noise_of(values, values).variance[0], expected, rtol=1e-3)

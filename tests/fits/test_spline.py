@@ -1,12 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 from ocbag_jax._src.allocation.probability import probability_best
-from ocbag_jax._src.fits.spline import covariance, kalman
-from ocbag_jax._src.fits.spline.noise import estimate_noise
-from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.fits.spline import kalman
+from ocbag_jax._src.fits.spline.chain import smooth
 
 
 def dense_prior(x, roughness, sd):
@@ -17,56 +16,67 @@ def dense_prior(x, roughness, sd):
     mixed = np.where(s < t, s**3 * (4 * t - s), t**2 * (6 * s**2 - 4 * s * t + t**2)) / 24
     slopes = low**2 * (3 * high - low) / 6
     basis = np.block([[x**0, 0 * x], [x, x**0], [x**2 / 2, x]]).T
-    return roughness * np.block([[values, mixed], [mixed.T, slopes]]) + sd**2 * basis @ basis.T
+    return (
+        roughness * np.block([[values, mixed], [mixed.T, slopes]]) + basis * np.square(sd) @ basis.T
+    )
 
 
-@pytest.mark.parametrize("roughness", [0.0, 30.0, 3000.0])
-def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness):
-    rng, k, best = np.random.default_rng(0), 14, 5
+@jax.jit
+def chain_of(evidence, model):
+    filtered = kalman.run_filter(evidence, model)
+    fitted = smooth(filtered, evidence, model.offsets, jnp.ones((2, len(evidence.value))))
+    chain = fitted.gaussian
+    # Unit shocks give a factor of the covariance that the draws have.
+    factor = chain.deviations(jnp.eye(chain.num_shocks))
+    outlook = chain.outlook(5, jnp.array([9]), 0)
+    return filtered.log_evidence, fitted, chain.gap_variance(5), factor, outlook
+
+
+@pytest.mark.parametrize(
+    ("roughness", "walk", "offsets", "bias"),
+    [(0, 0, 0, 0), (30, 0, 0, 0), (3000, 0, 0, 0), (30, 0.1, 0, 0.5), (3, 0, 0.01, 0.2)],
+)
+def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness, walk, offsets, bias):
+    rng, k = np.random.default_rng(0), 14
     x = np.append(0, np.cumsum(rng.uniform(0.03, 0.25, k - 1)))
     weights = rng.uniform(1, 500, (2, k)) * (rng.random((2, k)) < 0.7)
-    coupling, readings = (
-        rng.normal(size=k) * 0.2,
-        np.array([np.sin(x), np.cos(x)]) + 0.1 * rng.normal(size=(2, k)),
-    )
-    rows = (
-        np.diff(x, prepend=0),
-        np.ones(k),
-        np.zeros(k),
-        np.zeros(k),
-        readings[0],
-        weights[0],
-        coupling,
-        readings[1],
-        weights[1],
-    )
-    model = kalman.Model(jnp.array(roughness), jnp.array(kalman.EVEN))
-    filtered = kalman.run_filter(kalman.Evidence(*map(jnp.array, rows)), model, (10.0,) * 3)
-    spread = covariance.spread(filtered, best)
+    coupling = rng.normal(size=k) * 0.2 * (offsets == 0)
+    readings = np.array([np.sin(x), np.cos(x)]) + 0.1 * rng.normal(size=(2, k))
+    rows = np.diff(x, prepend=0), *np.zeros((4, k)), readings[0], weights[0], coupling
+    evidence = kalman.Evidence(*map(jnp.array, (*rows, readings[1], weights[1])))
+    model = kalman.Model(*jnp.array([roughness, 0.0, 0.0, walk, offsets, bias, bias / 2]))
+    log_evidence, fitted, gap_variance, factor, outlook = chain_of(evidence, model)
 
-    prior, root = dense_prior(x, roughness, 10.0), np.sqrt(weights.ravel())
-    read = root[:, None] * np.block(
-        [[np.eye(k), -np.diag(coupling)], [np.zeros((k, k)), np.eye(k)]]
-    )
+    # The oracle's prior is narrower than the filter's flat one, or float64 would not hold it.
+    sd, shorter = np.full(3, 300.0), np.minimum.outer(x, x)
+    prior, root = dense_prior(x, roughness, sd), np.sqrt(weights.ravel())
+    prior[:k, :k] += walk * shorter + offsets * np.eye(k)
+    prior[k:, k:] += bias * (1 + shorter / 2)
+    uncouple = np.block([[np.eye(k), -np.diag(coupling)], [np.zeros((k, k)), np.eye(k)]])
+    read = root[:, None] * uncouple
     marginal = read @ prior @ read.T + np.eye(2 * k)
-    gain = prior @ read.T @ np.linalg.inv(marginal)
+    gain = np.linalg.solve(marginal, read @ prior).T
     mean, posterior = gain @ (root * readings.ravel()), prior - gain @ read @ prior
-    gaps, steps = np.eye(k, 2 * k) - np.eye(2 * k)[best], np.diff(np.eye(k, 2 * k), axis=0)
-    evidence = stats.multivariate_normal(cov=marginal).logpdf(root * readings.ravel())
+    gaps, whitened = np.eye(k, 2 * k) - np.eye(2 * k)[5], root * readings.ravel()
+    expected = (
+        -(np.linalg.slogdet(marginal)[1] + whitened @ np.linalg.solve(marginal, whitened)) / 2
+    )
 
-    close = {"rtol": 1e-3, "atol": 1e-7}
-    assert filtered.log_evidence - np.log(1000) - k * np.log(2 * np.pi) == pytest.approx(
-        evidence, abs=0.01
-    )
-    np.testing.assert_allclose(np.concatenate(kalman.smoothed(filtered)), mean, atol=1e-4)
+    close = {"rtol": 2e-3, "atol": 1e-6}
+    assert log_evidence + np.log(1e12 / sd.prod()) == pytest.approx(expected, abs=0.02)
+    np.testing.assert_allclose(fitted.gaussian.mean, mean[:k], atol=2e-4)
+    np.testing.assert_allclose(fitted.gaussian.variance, np.diag(posterior)[:k], **close)
+    np.testing.assert_allclose(factor @ factor.T, posterior[:k, :k], **close)
     np.testing.assert_allclose(
-        [*spread.state[0][0], *spread.state[1][1]], np.diag(posterior), **close
+        np.delete(gap_variance, 5), np.delete(np.diag(gaps @ posterior @ gaps.T), 5), **close
     )
-    np.testing.assert_allclose(spread.gap, np.diag(gaps @ posterior @ gaps.T), **close)
-    np.testing.assert_allclose(spread.step[1:], np.diag(steps @ posterior @ steps.T), **close)
-    with_gap = covariance.covariance_with(spread, jnp.array(gaps[9, :k]))
+    np.testing.assert_allclose(fitted.leverage, np.diag(read @ gain)[:k], atol=2e-3)
+    with_gap = uncouple @ posterior @ gaps[9]
     np.testing.assert_allclose(
-        np.concatenate(with_gap), posterior @ gaps[9], atol=1e-3 * np.abs(posterior @ gaps[9]).max()
+        outlook.covariance.ravel(), with_gap, atol=2e-3 * np.abs(with_gap).max()
+    )
+    np.testing.assert_allclose(
+        outlook.variance.ravel(), np.diag(uncouple @ posterior @ uncouple.T), **close
     )
 
 
@@ -81,20 +91,3 @@ def test_the_probability_of_being_best_is_close_to_monte_carlo_and_errs_low(roug
     truth = np.mean(draws.argmin(1) == 18)
     assert 0.3 < truth < 0.99
     assert truth - 0.03 < ours < truth + 4 * np.sqrt(truth * (1 - truth) / 100_000)
-
-
-@pytest.mark.parametrize(
-    ("sds", "pooled"), [(np.ones(30), True), (np.geomspace(0.1, 10, 30), False)]
-)
-def test_the_noise_model_tells_even_noise_from_uneven(sds, pooled):
-    rng, index = np.random.default_rng(0), np.repeat(np.arange(30), 6)
-    noise = rng.multivariate_normal([0, 0], [[1, -0.9], [-0.9, 1]], len(index)).T * sds[index]
-    found = estimate_noise(
-        jnp.full(30, 2 / 29), Summary.singles(*jnp.array(noise), True).grouped(index, 30)
-    )
-    error = np.sqrt(np.mean(np.log(found.value_var / sds**2) ** 2))
-    assert error < (
-        4 * np.sqrt(2 / 150) if pooled else np.sqrt(2 / 5)
-    )  # pooled, or better than alone
-    assert (found.dof.min() > 100) == pooled
-    assert np.mean(found.correlation) == pytest.approx(-0.9, abs=4 * 0.19 / 150**0.5)

@@ -10,7 +10,6 @@ from scipy import stats
 import ocbag_jax as ocbag
 from experiments.named_designs import scenarios, slippage
 from ocbag_jax import Problem, Selector, policies
-from ocbag_jax._src.fits.sample_means import moderated_variances
 from tests.oracles.kn import kn
 
 MEANS = {"base": 1.0, "low_$5_or_$10": 0.5, "_old": 1.2, "=1+1": 0.0, "<b>": 0.6}
@@ -60,10 +59,7 @@ def test_the_knowledge_gradient_takes_the_design_that_its_formula_gives():
         counts, means = rng.integers(5, 40, 5), rng.normal(size=5) / 3
         selector = Selector(NAMES, "kg", confirm=0)
         selector.tell_summary(NAMES, means, 1.0, counts)
-        variances = moderated_variances(
-            jax.tree.map(jax.numpy.asarray, selector._now.record.table)
-        )[0]
-        change = np.sqrt(variances / (counts * (counts + 1)))
+        change = np.sqrt(1 / (counts * (counts + 1)))
         z = -np.abs(means - [np.delete(means, n).min() for n in range(5)]) / change
         assert selector.ask(1) == [
             NAMES[np.argmax(change * (z * stats.norm.cdf(z) + stats.norm.pdf(z)))]
@@ -140,7 +136,8 @@ def test_replication_j_of_every_design_gets_the_same_stream_and_the_pairing_pays
 
     problem = Problem.from_callable(recorded, NAMES)
     result = ocbag.select(problem, budget=400, common_random_numbers=True)
-    assert all(draws == firsts["=1+1"][: len(draws)] for draws in firsts.values())
+    longest = max(firsts.values(), key=len)
+    assert all(draws == longest[: len(draws)] for draws in firsts.values())
     assert (result.best_design, result.pcs > 0.95, ocbag.select(problem, budget=400).pcs < 0.8) == (
         "=1+1",
         True,

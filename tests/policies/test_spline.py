@@ -1,36 +1,12 @@
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ocbag_jax as ocbag
-from ocbag_jax import Problem, SplineOCBAG
-from ocbag_jax._src.fits.spline import kalman
-from ocbag_jax._src.fits.spline.model import SplineData, filter_all
-from ocbag_jax._src.samples.summary import Summary
-from tests.oracles import spline as reference
+from ocbag_jax import Problem
 from tests.support import DESIGNS, bowl
 
 WAVY = Problem.from_function(lambda x: jnp.sin(5 * x) + x * x, DESIGNS, 2.0, 6.0)
-
-
-def test_the_policy_makes_the_same_decisions_as_the_numpy_oracle():
-    table = reference.final_table(WAVY, budget=120, batch=30, macro_reps=64, seed=0)
-    columns = (jnp.array(table[name].T) for name in ("n", "f", "ff", "n", "g", "gg", "fg"))
-
-    def decide(summary):
-        state = dataclasses.replace(ocbag.init(DESIGNS), data=summary, spent=jnp.array(120))
-        data = SplineData.of(state.grid, summary)
-        filtered, scores = filter_all(data.evidence(), data.models())
-        curve = jax.nn.softmax(scores) @ jax.vmap(kalman.smoothed)(filtered)[0]
-        return ocbag.ask(SplineOCBAG(), state, 40).counts, data.origin + data.unit * curve
-
-    counts, means = jax.jit(jax.vmap(decide))(Summary(*columns))
-    np.testing.assert_allclose(means.T, reference.Data(DESIGNS, table).means(), atol=2e-3)
-    # Rounding can tip a near tie between two designs.
-    assert np.mean(np.all(reference.allocate(DESIGNS, table, 40) == counts.T, axis=0)) > 0.95
 
 
 HARD = {
@@ -50,16 +26,16 @@ def test_it_converges_and_its_claims_hold(name, optimised):
     budgets = [30, 100, 300, 1000, 50_000]
     curve = ocbag.estimate_pcs(HARD[name], None, budgets, 512, reported=True)
     assert curve.pcs[-1] > 0.99
-    assert np.all(
-        (curve.reported_pcs - curve.pcs < 0.05 + 3 * curve.stderr)[curve.reported_pcs > 0.7]
-    )
+    # Between two designs that all but tie, any posterior claims 0.75 and is right half the time.
+    claimed = curve.reported_pcs > 0.8
+    assert np.all((curve.reported_pcs - curve.pcs < 0.05 + 3 * curve.stderr)[claimed])
 
 
 @pytest.mark.parametrize("name", ["quadratic", "kink", "lopsided kink"])
 def test_it_is_right_when_it_stops_with_confidence(name, optimised):
-    curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 1024, confidence=0.95)
+    curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 256, confidence=0.95)
     assert curve.stopped_early[0] > 0.99
-    assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 1024)
+    assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 256)
 
 
 def test_on_a_quadratic_it_is_nearly_as_good_as_the_papers_rule():

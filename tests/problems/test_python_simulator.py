@@ -20,7 +20,8 @@ def test_finite_differences_share_random_numbers_stay_in_range_and_are_paid_for(
     assert len(set(noises)) == 66
     assert np.all(noises.reshape(-1, 3) == noises[::3, None])
     # The shared noise cancels, so the shape is exact even at the ends.
-    np.testing.assert_allclose(np.diff(result.means), np.diff(bowl(DESIGNS)), atol=1e-3)
+    trusting = ocbag.select(problem, ocbag.OCBAG(), 200)
+    np.testing.assert_allclose(np.diff(trusting.means), np.diff(bowl(DESIGNS)), atol=1e-3)
     calls.clear()
     assert ocbag.select(problem, ocbag.OSD(), 50).spent == len(calls) == 50
 

@@ -56,7 +56,7 @@ def test_precise_gradients_do_not_confirm_what_the_values_cannot_see():
     problem = Problem.from_callable(lambda x, rng: (300 * rng.normal(), 20 * (x - 0.3)), UNIT)
     result = ocbag.select(problem, budget=1000, confidence=0.95)
     assert (result.stopped_by, result.confirmed) == ("budget", False)
-    assert "values alone do not yet support" in result.unchecked
+    assert "values do not yet support" in result.unchecked
 
 
 def test_a_selector_plans_the_runs_that_confirm():

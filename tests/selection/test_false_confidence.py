@@ -27,11 +27,12 @@ def test_one_exact_design_does_not_make_the_others_exact(name):
     assert selector.result().pcs < 0.7
 
 
-def test_the_default_claims_little_until_it_has_looked_everywhere():
+def test_the_default_confirms_nothing_until_it_has_looked_everywhere():
     selector = Selector(DESIGNS)
-    x = selector.ask()
-    selector.tell(x, x**2 + 1e-3 * NOISE[0, :6], 2 * x + 1e-3 * NOISE[1, :6])
-    assert selector.result().pcs <= 1 / 3 + 1e-6
+    x = np.tile(selector.ask(), 30)
+    noise = 1e-3 * np.random.default_rng(0).normal(size=(2, len(x)))
+    selector.tell(x, x**2 + noise[0], 2 * x + noise[1])
+    assert selector.result().unchecked == "8 more designs need a first run"
 
 
 def test_a_tolerance_does_not_inflate_the_pcs_on_a_fine_grid():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import ocbag_jax as ocbag
-from ocbag_jax import Problem, SelectionWarning, Selector
+from ocbag_jax import Problem, SelectionWarning
+from ocbag_jax._src.loop.confirmation import refutes_gradients
 from tests.support import BEST, DESIGNS, noisy_bowl
 
 
@@ -28,13 +29,16 @@ def test_wrong_gradients_are_caught_and_values_offered(fault):
 
 def test_a_wave_between_the_visited_designs_is_seldom_taken_for_a_wrong_gradient():
     designs, rng, trials = np.linspace(0, 5, 101), np.random.default_rng(0), 300
-    x, alarms = Selector(designs).ask(20), 0
+    index = np.repeat(ocbag.init(designs).grid.spread_order[:10], 2)
+    x = designs[index]
     values, slopes = np.sin(9 * x) + 0.3 * (x - 2.4) ** 2, 9 * np.cos(9 * x) + 0.6 * (x - 2.4)
-    for _ in range(trials):
-        selector = Selector(designs)
-        selector.tell(x, rng.normal(values, 1), rng.normal(slopes, 5))
-        alarms += selector._now.gradient_check.refuted
-    assert alarms / trials <= 0.01 + 3 * np.sqrt(0.01 / trials)
+
+    def alarmed(values, slopes):
+        state = ocbag.tell(ocbag.init(designs), ocbag.Batch.of(index, values, slopes))
+        return refutes_gradients(ocbag.SplineOCBAG().estimate(state), state)
+
+    noisy = rng.normal(values, 1, (trials, 20)), rng.normal(slopes, 5, (trials, 20))
+    assert jax.jit(jax.vmap(alarmed))(*noisy).mean() <= 0.01 + 3 * np.sqrt(0.01 / trials)
 
 
 def test_autodiff_through_a_count_is_caught():

@@ -1,84 +1,77 @@
-"""Allocation under the spline: go where the data would most sharpen the doubtful gaps."""
-
-import functools
-from typing import Any
+"""The greedy rule: spend each part of a batch where it most cuts the doubt about the selection."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.allocation.odd_designs import runs_for_odd_designs
-from ocbag_jax._src.allocation.rivals import spread_rivals
-from ocbag_jax._src.base.pytree import length, take
-from ocbag_jax._src.compiler.fusion import batched_like
-from ocbag_jax._src.fits.spline import covariance, kalman
-from ocbag_jax._src.fits.spline.model import SplineData, filter_with
-from ocbag_jax._src.samples.normal import tail
+from ocbag_jax._src.allocation.doubts import direct_runs, log_risks
+from ocbag_jax._src.allocation.goal import Standing
+from ocbag_jax._src.allocation.rounding import equal_parts
+from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.fits.gaussian import Gaussian, Outlook
+from ocbag_jax._src.samples.variates import evenly_varying
 
-RIVALS = 4
+VIEWS, RIVALS, PARTS = 4, 4, 2  # hypotheses a batch, and the rivals and the parts for each
+# A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
+# remain can overturn only the closer calls.
+FOCUS = 0.75
 
 
 def place(
-    data: SplineData,
-    models: kalman.Model,
-    planned: Int[Array, " k"],
-    size: Int[Array, ""],
-    tolerance: Float[Array, ""],
+    standing: Standing, counts: Int[Array, " k"], size: Int[Array, ""], channels: Bool[Array, " n"]
 ) -> Int[Array, " k"]:
-    """Add `size` runs to `planned`, in a part for each model. Each allows for those before it.
+    """`size` runs, beside the `counts` made or planned. A run is read in these `channels`."""
+    spent, risks = jnp.sum(counts, dtype=size.dtype), log_risks(standing)
+    direct = direct_runs(standing, risks, counts, size)
+    squares = jnp.where(standing.is_rival, jnp.minimum(standing.scores**2, 1e12), 1e15)
+    views = _quantiles(_worth(standing, squares), VIEWS, evenly_varying(spent))
 
-    Up to half of them go instead to designs whose own runs say that they could be the best.
+    def look(gaussian: Gaussian, view: Array, turn: Array) -> tuple[Outlook, Array, Array]:
+        weights = jnp.exp(FOCUS * (jnp.min(squares[view]) - squares[view]))
+        rivals, leader = _quantiles(weights, RIVALS, turn), standing.leaders[view]
+        outlook = gaussian.outlook(leader, rivals, spent + view)
+        gains = outlook.covariance**2 / standing.gap_variance[view, rivals, None, None]
+        gains = jnp.where(channels[:, None], jnp.sum(gains, axis=0), 0)
+        return outlook._replace(covariance=gains), rivals, gaussian.shares_noise(leader)[rivals]
+
+    turns = evenly_varying(VIEWS * spent + jnp.arange(VIEWS, dtype=spent.dtype))
+    looks = jax.vmap(look)(take(standing.posterior.gaussians, views), views, turns)
+
+    def place_part(planned: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+        (number, runs), view = part, part[0] % VIEWS
+        (candidates, gains, variance, noise), rivals, paired = take(looks, view)
+
+        def removed(more: Array) -> Array:
+            """Δζ / ζ, summed over the rivals, for this many more runs at each candidate."""
+            more = more.astype(gains.dtype)[None]
+            return jnp.sum(gains * more / (variance * more + noise), axis=0)
+
+        before = planned[candidates]
+        chosen = candidates[jnp.argmax(jnp.nan_to_num(removed(before + runs) - removed(before)))]
+        # Noise that two designs share cancels only run for run, so their counts are levelled.
+        turn = (number + spent) % RIVALS
+        leader, rival, have = standing.leaders[views[view]], rivals[turn], counts + planned
+        to_rival = jnp.clip((runs + have[leader] - have[rival]) // 2, 0, runs)
+        levelled = planned.at[rival].add(to_rival).at[leader].add(runs - to_rival)
+        return jnp.where(paired[turn], levelled, planned.at[chosen].add(runs)), None
+
+    parts = equal_parts(size - jnp.sum(direct, dtype=size.dtype), VIEWS * PARTS)
+    return jax.lax.scan(place_part, direct, (jnp.arange(VIEWS * PARTS, dtype=jnp.int32), parts))[0]
+
+
+def _worth(standing: Standing, squares: Array) -> Float[Array, " hypotheses"]:
+    """How fast runs would raise the PCS under each hypothesis: φ(z) z, for its closest rival.
+
+    A hypothesis whose leader is not the selection counts as having a close one.
     """
-    ranks, parts = jnp.arange(len(planned), dtype=jnp.int32), length(models)
-
-    def part_of(whole: Array, part: Array) -> Array:
-        return (whole + (parts - 1 - part)) // parts
-
-    def place_part(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], Any]:
-        (counts, means), (part, model) = carry, row
-        filtered = filter_with(data.evidence(jnp.where(part > 0, counts, 0)), model)
-        curve = kalman.smoothed(filtered)
-        # Planned runs sharpen the covariance but have no outcome, so the first means stand.
-        means = jnp.where(part > 0, means, curve[0])
-        best = jnp.argmin(means).astype(jnp.int32)
-        spread = covariance.spread(filtered, best)
-        squares = jnp.where(
-            ranks == best, jnp.inf, (means - means[best] + tolerance) ** 2 / spread.gap
-        )
-        runs = part_of(size, part)
-
-        def gain(rival: Array) -> Array:
-            contrast = (ranks == rival).astype(means.dtype) - (ranks == best).astype(means.dtype)
-            return _variance_removed(data, spread, contrast, runs) / spread.gap[rival]
-
-        gains = jax.vmap(gain)(spread_rivals(squares, RIVALS))
-        chosen = jnp.argmax(functools.reduce(jnp.add, gains))  # a sum would transpose them first
-        placed = counts + jnp.where(ranks == chosen.astype(jnp.int32), runs, 0)
-        state = [row[:2] for row in spread.state[:2]]
-        return (placed, means), (chosen, jnp.min(squares), curve, state)
-
-    numbers = jnp.arange(parts, dtype=jnp.int32)
-    start = batched_like(data.unit, (planned, jnp.zeros_like(data.spacing)))
-    chosen, *found = jax.lax.scan(place_part, start, (numbers, models))[1]
-    closest, curve, state = take(found, 0)
-    fit, have = data.fitted(curve, state), data.table.count + planned
-    checking = runs_for_odd_designs(fit, tail(jnp.sqrt(closest)), have, size, tolerance)
-    rest = part_of(size - jnp.sum(checking, dtype=size.dtype), numbers)
-    return (planned + checking).at[chosen].add(rest)
+    closest = jnp.min(squares, axis=1)
+    closest = jnp.where(standing.leaders == standing.selected, closest, jnp.minimum(closest, 1))
+    return jax.nn.softmax(standing.posterior.log_weights + (jnp.log(closest + 0.25) - closest) / 2)
 
 
-def _variance_removed(
-    data: SplineData, spread: covariance.Spread, contrast: Array, runs: Array
-) -> Float[Array, " k"]:
-    """Δζ: how much `runs` replications at each design would take from the contrast's variance."""
-    with_value, with_gradient = covariance.covariance_with(spread, contrast)
-    noise, share = data.noise, 1 / jnp.maximum(runs, 1).astype(contrast.dtype)
-    value_var = spread.state[0][0] + share * noise.value_var
-    gradient_var = jnp.abs(spread.state[1][1]) + share * noise.gradient_var
-    sds = jnp.sqrt(noise.value_var) * jnp.sqrt(noise.gradient_var)
-    cross = spread.state[0][1] + share * noise.correlation * sds
-    precision = jnp.where(data.has_gradients, 1 / gradient_var, 0)
-    least = share * noise.value_var * (1 - noise.correlation**2) + 1e-6 * jnp.abs(value_var)
-    value_left = jnp.maximum(value_var - cross * precision * cross, least)
-    value_gain = (with_value - cross * precision * with_gradient) ** 2 / value_left
-    return precision * with_gradient**2 + value_gain
+def _quantiles(weights: Float[Array, " n"], count: int, offset: Array) -> Int[Array, " count"]:
+    """Evenly spaced. The few heaviest rivals would all be neighbours, and miss a second valley."""
+    reached = jnp.cumsum(weights)
+    levels = reached[-1] * (np.arange(count).astype(weights.dtype) + 0.01 + 0.98 * offset) / count
+    return jnp.sum(reached[None, :-1] < levels[:, None], axis=1, dtype=jnp.int32)

@@ -1,6 +1,7 @@
 """The probability that one design is the best, when any other may be its rival."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import jax
@@ -11,8 +12,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.samples.normal import tail
 
 CLOSEST_RIVALS = 48  # whose correlations are worked out
-NEAR_TIE = 0.1  # c
-REPEATED_LOOKS = 0.76
+REPEATED_LOOKS = 0.82
 _SCORE_OF_CERTAINTY = 7.0345  # that of 1 − 1e-12
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4))
 
@@ -82,36 +82,23 @@ def _wins_alone(outer: Array, inner: Array, apart: Array) -> Array:
     return jnp.minimum(fresh / jnp.maximum(1 - other_wins, 1e-6), 1)
 
 
-def allow_for_near_ties(probability: Float[Array, ""]) -> Float[Array, ""]:
-    """Lower a probability above one half, by z → z² / √(z² + c) on its normal score.
-
-    Between two designs that all but tie, a flat prior claims 0.75 on average and is right half
-    the time.
-    """
-    z = _score(probability)
-    return jnp.minimum(probability, 1 - tail(z * z / jnp.sqrt(z * z + NEAR_TIE)))
-
-
 def allow_for_repeated_looks(probability: Float[Array, ""]) -> Float[Array, ""]:
     """Lower a probability above one half, by multiplying its normal score by `REPEATED_LOOKS`.
 
     A PCS that is read after every round reaches a level by chance far more often than one that is
     read once. This is for the decision to stop, and not for the PCS that is reported.
     """
-    return discounted(probability, REPEATED_LOOKS)
-
-
-def discounted(probability: Float[Array, "*n"], factor: float) -> Float[Array, "*n"]:
-    """A probability above one half, with its normal score multiplied by `factor`."""
-    z = _score(probability)
-    return jnp.minimum(probability, 1 - tail(factor * z))
-
-
-def _score(probability: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """The normal score of a probability above one half. `ndtri` takes far longer to compile."""
+    # `ndtri` takes far longer to compile than `erf_inv`.
     certain = 1 - probability < 1e-12
     inside = jnp.where(certain, 0, jnp.maximum(2 * probability - 1, 0))
-    return jnp.where(certain, _SCORE_OF_CERTAINTY, math.sqrt(2) * jax.lax.erf_inv(inside))
+    score = jnp.where(certain, _SCORE_OF_CERTAINTY, math.sqrt(2) * jax.lax.erf_inv(inside))
+    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * score))
+
+
+def needed_to_stop(confidence: float) -> float:
+    """The PCS that `allow_for_repeated_looks` lowers to the confidence."""
+    standard = statistics.NormalDist()
+    return max(standard.cdf(standard.inv_cdf(confidence) / REPEATED_LOOKS), confidence)
 
 
 def _split(first: Array, second: Array, apart: Array) -> Array:

@@ -10,14 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import SHORT_AXIS, once
-
-_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
-
-
-def evenly_varying(spent: ArrayLike) -> Float[Array, "*n"]:
-    """A number in [0, 1) that stands in for a random one: a low-discrepancy sequence in `spent`."""
-    turn = jnp.asarray(spent).astype(jnp.uint32) * _GOLDEN + np.uint32(2**31)
-    return (turn >> 16).astype(jnp.int32).astype(float) * 2.0**-16
+from ocbag_jax._src.samples.variates import evenly_varying
 
 
 def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[Array, " n"]:

@@ -12,6 +12,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import ArrayT
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.compiler.fusion import once
+from ocbag_jax._src.designs.ratios import LogScale, log_scale
 
 
 @pytree
@@ -25,6 +26,7 @@ class Grid:
     ranks: Int[Array, " k"] | None
     evenly_spaced: bool = static()
     ordered: bool = static(default=True)  # False for names, whose positions mean nothing
+    log_scale: LogScale | None = None
 
     @staticmethod
     def unordered(size: int) -> "Grid":
@@ -64,6 +66,7 @@ class Grid:
             order if shuffled else None,
             xp.argsort(order).astype(np.int32) if shuffled else None,
             evenly_spaced,
+            log_scale=log_scale(ordered[:, None], dtype),
         )
 
     @property
@@ -111,7 +114,7 @@ class Grid:
     def section(self, ranks: Int[Array, " n"]) -> "Grid":
         """Consecutive designs as a grid of their own, whose `half_width` is in our positions."""
         spacing = jnp.asarray(self.spacing)[ranks[:-1]]
-        distance = jnp.cumulative_sum(spacing, include_initial=True)
+        distance = jnp.pad(jnp.cumsum(spacing), (1, 0))
         several = len(ranks) > 1
         half_width = distance[-1] / 2 if several else jnp.ones((), spacing.dtype)
         positions = distance / half_width - 1

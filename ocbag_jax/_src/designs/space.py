@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, ArrayT, namespace
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.designs.ratios import LogScale, log_scale
 
 SPREAD_DESIGNS = 400  # how far the farthest-point order is worked out
 
@@ -23,6 +24,7 @@ class Space:
     half_width: Float[Array, " d"]  # the caller's units in one unit of position
     spread_order: Int[Array, " spread"]  # each is the design farthest from those before it
     levels: tuple[int, ...] = static()  # of each category
+    log_scale: LogScale | None = None
 
     order = None
     ordered = True
@@ -42,10 +44,9 @@ class Space:
                 f"two designs are too close for {dtype} to tell apart over their range; rescale "
                 f"the variables (by a logarithm, say) or {checks.X64_ADVICE}"
             )
-        order = _farthest_first(positions, codes)
-        return Space(
-            positions, cast(Array, codes), half_width.astype(dtype), cast(Array, order), levels
-        )
+        logs = log_scale(np.asarray(numeric), dtype) if xp is np else None
+        order = cast(Array, _farthest_first(logs.positions if logs else positions, codes))
+        return Space(positions, cast(Array, codes), half_width.astype(dtype), order, levels, logs)
 
     @property
     def size(self) -> int:

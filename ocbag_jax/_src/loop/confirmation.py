@@ -1,49 +1,57 @@
 """When a selection counts as confirmed, and which runs would confirm it.
 
-A PCS is only as good as its model, and real simulators have biased gradients, rare events and odd
-designs. So a selection is confirmed only when
+A PCS is only as good as its model, and no model foresees an event that it has not met. So a
+selection is confirmed only when
 
 - the selected design has `confirm` runs of its own, enough to meet any event of probability
   3 / `confirm` nineteen times in twenty;
 - every design has a run, or `confirm` designs spread over the range do, if there are more;
-- the values select the same design without the gradients, and cast no doubt on the gradients.
+- it is likelier right than wrong, also under the default model if the policy trusts its gradients.
 
-The rules take NumPy arrays from a single selection, and JAX arrays from a rollout.
+A single selection and a rollout both decide by `supervise`.
 """
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, Flag, namespace
-from ocbag_jax._src.fits.gradient_odds import GradientCheck
-from ocbag_jax._src.policies.kn import KN
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.policies.defaults import default_policy
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.plan import Plan
 
 DEFAULT_RUNS = 60
-VALUES_PCS = 0.5  # with which the values alone must select the design
-# Confirming begins at this PCS, or at the confidence if that is lower.
-BEGINS_AT_PCS = 0.95
-# A biased gradient can hold the PCS down at a false tie, so it also begins once this many times
-# `confirm` runs are spent.
-BEGINS_AFTER = 10
+BEGINS_AT_PCS = 0.95  # or at the confidence, if that is lower
+BEGINS_AFTER = 10  # times `confirm`, the runs after which confirming begins at any PCS
+# The odds that refute the gradients. A dip or a wave between the designs that have runs can pass
+# for a wrong gradient, so it takes far more while some have none.
+ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
 
 
 class Review(NamedTuple):
     """What has been checked of a selection."""
 
-    lacking_at_best: Int[AnyArray, " k"]  # the runs that the selected design lacks, at its rank
-    unvisited: Bool[AnyArray, " k"]  # designs that need a first run
-    values_agree: Flag
-    gradients_refuted: Flag
-    confirmed: Flag
-    confirming: Flag  # whether the next batch should serve the confirmation
+    lacking_at_best: Int[Array, " k"]  # the runs that the selected design lacks, at its rank
+    unvisited: Bool[Array, " k"]  # designs that need a first run
+    supported: Bool[Array, ""]
+    gradients_refuted: Bool[Array, ""]
+    confirmed: Bool[Array, ""]
+    confirming: Bool[Array, ""]  # whether the next batch should serve the confirmation
 
     @property
-    def by_values(self) -> Flag:
-        """Whether the next batch is allocated without the gradients."""
-        return self.gradients_refuted | (self.confirming & ~self.values_agree)
+    def contested(self) -> Bool[Array, ""]:
+        """Whether the second opinion, if there is one, should place the next batch."""
+        return self.confirming & ~self.supported
+
+
+class Decision(NamedTuple):
+    found: Estimate
+    review: Review
+    counts: Int[Array, " k"]  # the next batch; negative if the policy's plan was bad
 
 
 def checked_confirm(confirm: object, is_test_function: bool = False) -> int:
@@ -55,60 +63,91 @@ def checked_confirm(confirm: object, is_test_function: bool = False) -> int:
 def is_supervised(policy: Policy, confidence: object) -> bool:
     """Whether confirming and dropping gradients may overrule the policy's allocation.
 
-    At a fixed budget the published policies are left as they were published. KN always is,
-    since its guarantee rests on its own order of runs.
+    At a fixed budget the published policies are left as they were published. A guarantee rests on
+    the policy's own order of runs, so such a policy always is.
     """
-    return (policy.confirms_unasked or confidence is not None) and not isinstance(policy, KN)
+    return (policy.confirms_unasked or confidence is not None) and not policy.has_guarantee
 
 
-def values_agree(
-    found: Estimate, alone: Estimate, check: GradientCheck, tolerance: Float[Array, ""] | float
-) -> Flag:
-    """Whether the values support `found`. `alone` is their estimate at half the tolerance."""
-    near = abs(alone.means[found.best] - alone.means[alone.best]) < tolerance / 2
-    return ((alone.best == found.best) | near) & (alone.pcs >= VALUES_PCS) & ~check.doubted
+def second_opinion(policy: Policy, grid: Geometry) -> Policy | None:
+    """For a policy that uses gradients and does not weigh them: the default one, which does."""
+    trusts = policy.uses_gradients and not policy.weighs_gradients and grid.size > 1
+    return default_policy(grid) if trusts else None
 
 
-def review(
+def endorsed_by(second: Estimate, tolerance: ArrayLike) -> Bool[Array, " k"]:
+    """The selections that a second opinion supports. It takes NumPy's arrays too."""
+    near = abs(second.means - second.means[second.best]) <= tolerance / 2
+    return near & (second.pcs >= 0.5)
+
+
+def refutes_gradients(found: Estimate, state: State) -> Bool[Array, ""]:
+    if found.posterior is None or found.posterior.bias_log_odds is None:
+        return jnp.asarray(False)
+    needed = jnp.where(jnp.all(state.table.count > 0), ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS)
+    return found.posterior.bias_log_odds > jnp.log(needed)
+
+
+def supervise(
+    policy: Policy,
+    state: State,
+    size: Int[Array, ""],
+    confirm: ArrayLike,
+    endorsed: Bool[Array, " k"] | None = None,
+    closed: Bool[Array, " k"] | None = None,
+) -> Decision:
+    """The estimate, its review, and `size` more runs. `closed` designs can have no run."""
+    found, allocate = policy.estimate_and_allocator(state)
+    supported = found.pcs >= _level(state, 0.5)
+    supported = supported if endorsed is None else supported & endorsed[found.best]
+    reviewed = _review(found, supported, state, confirm, closed)
+    reserved = _confirming_runs(reviewed, size)
+    rest = size - jnp.sum(reserved, dtype=size.dtype)
+    counts = _by_design(policy.after_start(state, rest, allocate), state)
+    return Decision(found, reviewed, reserved + jnp.where(rest > 0, counts, 0))
+
+
+def _review(
     found: Estimate,
-    agreed: Flag,
-    refuted: Flag,
-    counts: Int[AnyArray, " k"],
-    spread_rank: Int[AnyArray, " k"],
-    confirm: int,
-    confidence: Float[Array, ""] | float | None,
+    supported: Bool[Array, ""],
+    state: State,
+    confirm: ArrayLike,
+    closed: Bool[Array, " k"] | None,
 ) -> Review:
-    """Review the estimate `found`.
-
-    Args:
-        found: The estimate, which is without gradients if they are refuted.
-        agreed: `values_agree`, where gradients made the estimate, and otherwise True.
-        refuted: Whether the gradients are refuted.
-        counts: The runs at each design.
-        spread_rank: Each design's turn in an order that spreads over the range.
-        confirm: The runs that the selected design needs. With 0 there is nothing to confirm.
-        confidence: At which the run stops, if it does.
-    """
-    xp = namespace(counts, found.pcs)
-    is_best = xp.arange(len(counts)) == found.best
-    lacking = xp.where(is_best, xp.maximum(confirm - counts, 0), 0)
-    unvisited = (counts == 0) & (spread_rank < confirm) & ~is_best
-    level = BEGINS_AT_PCS if confidence is None else xp.minimum(confidence, BEGINS_AT_PCS)
-    agreed = (agreed & (found.pcs >= xp.minimum(level, VALUES_PCS))) | (confirm == 0)
-    confirmed = agreed & ~xp.any(unvisited | (lacking > 0))
-    due = (found.pcs >= level) | (xp.sum(counts) // BEGINS_AFTER >= confirm)
-    return Review(lacking, unvisited, agreed, refuted, confirmed, due & ~confirmed)
+    """With a `confirm` of 0 there is nothing to confirm."""
+    counts = state.table.count
+    is_best = jnp.arange(len(counts), dtype=jnp.int32) == found.best
+    lacking = jnp.where(is_best, jnp.maximum(confirm - counts, 0), 0)
+    unvisited = (counts == 0) & (jnp.asarray(state.grid.spread_rank) < confirm) & ~is_best
+    unvisited = unvisited if closed is None else unvisited & ~closed
+    supported |= jnp.asarray(confirm) == 0
+    confirmed = supported & ~jnp.any(unvisited | (lacking > 0))
+    due = (found.pcs >= _level(state, BEGINS_AT_PCS)) | (state.spent // BEGINS_AFTER >= confirm)
+    refuted = refutes_gradients(found, state)
+    return Review(
+        lacking, unvisited, supported, refuted, confirmed, due & ~confirmed & (state.spent > 0)
+    )
 
 
-def confirming_runs(reviewed: Review, size: Int[Array, ""]) -> Int[Array, " k"]:
+def _level(state: State, most: float) -> Float[Array, ""] | float:
+    return most if state.confidence is None else jnp.minimum(state.confidence, most)
+
+
+def _confirming_runs(reviewed: Review, size: Int[Array, ""]) -> Int[Array, " k"]:
     """The part of the next batch that the confirmation takes. The policy places the rest.
 
     Designs without a run come first, since one of them may change the selection.
     """
-    xp = namespace(reviewed.unvisited)
-    room = xp.where(reviewed.confirming, size, 0)
-    first = (reviewed.unvisited & (xp.cumsum(reviewed.unvisited) <= room)).astype(xp.int32)
-    room = room - xp.sum(first)
-    # While the values disagree the selection may yet move, so they get half of the runs.
-    room = xp.where(reviewed.values_agree, room, room // 2)
-    return (first + xp.minimum(reviewed.lacking_at_best, room)).astype(xp.int32)
+    room = jnp.where(reviewed.confirming, size, 0)
+    first = (reviewed.unvisited & (jnp.cumsum(reviewed.unvisited) <= room)).astype(jnp.int32)
+    room = room - jnp.sum(first)
+    # While it lacks support the selection may yet move, so the policy keeps half of the runs.
+    room = jnp.where(reviewed.supported, room, room // 2)
+    return (first + jnp.minimum(reviewed.lacking_at_best, room)).astype(jnp.int32)
+
+
+def _by_design(plan: Plan, state: State) -> Int[Array, " k"]:
+    """A bad plan gives negative counts, so that it is still seen to be bad."""
+    inside = (plan.index >= 0) & (plan.index < state.grid.size)
+    sound = jnp.all(inside & (plan.counts >= 0))
+    return jnp.where(sound, plan.by_design(state.grid.size), -checks.MAX_BUDGET)

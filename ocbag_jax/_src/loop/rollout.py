@@ -1,7 +1,7 @@
 """A whole selection as one pure function. Studies are this, under `vmap`."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,14 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import choose, take
 from ocbag_jax._src.compiler.fusion import batched_like, each, largest
 from ocbag_jax._src.designs.space import Space
-from ocbag_jax._src.loop.confirmation import Review, checked_confirm, is_supervised
+from ocbag_jax._src.loop.confirmation import (
+    Decision,
+    checked_confirm,
+    endorsed_by,
+    is_supervised,
+    second_opinion,
+    supervise,
+)
 from ocbag_jax._src.loop.sequential import run_kn
 from ocbag_jax._src.loop.start import Rollout, begin, check_pair
 from ocbag_jax._src.loop.steps import (
@@ -20,10 +27,9 @@ from ocbag_jax._src.loop.steps import (
     recommend,
     recommendation_of,
 )
-from ocbag_jax._src.loop.supervisor import Supervisor
 from ocbag_jax._src.policies.defaults import prepared
 from ocbag_jax._src.policies.kn import KN
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.numbered import Numbered
@@ -35,7 +41,6 @@ class _Run(NamedTuple):
     # The schedule is kept apart from the state, since under vmap it is the same for every run.
     scheduled: Int[Array, ""]
     round: Int[Array, ""]
-    assessed: tuple[Estimate, Review] | None  # of `state`, when a supervisor is at work
 
 
 def rollout(
@@ -103,22 +108,27 @@ def run_to_each(
     policy = prepared(
         policy, problem.grid, bool(problem.constrained), common, confidence, tolerance
     )
-    if isinstance(policy, KN):
-        return run_kn(problem, policy, key, targets, tolerance, common)
+    if policy.has_guarantee:
+        return run_kn(problem, cast(KN, policy), key, targets, tolerance, common)
     problem, empty, stream = begin(problem, key, tolerance)
     grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
     start = policy.start(grid)
-    supervisor = None
-    if confirm and is_supervised(policy, confidence):
-        supervisor = Supervisor(policy, gradients, confirm, confidence)
-    keep_table = (
-        keep_table or bool(supervisor) or common or policy.reads_table or isinstance(grid, Space)
-    )
+    # With nothing to confirm, supervising still lets the estimate and the next batch share a fit.
+    shares_fit = confidence is not None and policy.confirms_unasked
+    supervised = (bool(confirm) or shares_fit) and is_supervised(policy, confidence)
+    keep_table = keep_table or supervised or common or policy.reads_table or isinstance(grid, Space)
     table = empty.table if gradients else empty.table.values_only()
     table = table.without_tails() if problem.simulator.is_test_function else table
     if common:
-        table = dataclasses.replace(table, numbered=Numbered.empty(grid.size, table.value_mean))
-    empty = dataclasses.replace(empty, data=table if keep_table else empty.moments)
+        partials = table.gradient_mean.size // grid.size if gradients else 0
+        numbered = Numbered.empty(grid.size, table.value_mean, partials)
+        table = dataclasses.replace(table, numbered=numbered)
+    level = None if confidence is None else jnp.asarray(confidence, float)
+    empty = dataclasses.replace(
+        empty, data=table if keep_table else empty.moments, confidence=level
+    )
+    if not gradients and policy.uses_gradients:
+        policy = policy.without_gradients()
 
     changing = "data", "spent", "origin", "status", "failed_index"
     empty = dataclasses.replace(
@@ -146,55 +156,84 @@ def run_to_each(
         else:
             drawn = simulator.draw_pooled(located, size, noise, gradients)
         state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
-        assessed = supervisor.assess(state) if supervisor else None
-        return _Run(state, run.scheduled + size, run.round + 1, assessed)
+        return _Run(state, run.scheduled + size, run.round + 1)
 
-    def allocate(run: _Run, size: Array) -> Plan:
+    def known(run: _Run) -> State:
         # The two counts are equal, but what follows from this one is done once for all runs.
-        state = dataclasses.replace(run.state, spent=run.scheduled)
-        if supervisor and run.assessed:
-            return supervisor.allocate(state, run.assessed[1], size)
-        return policy.allocate(state, size)
+        return dataclasses.replace(run.state, spent=run.scheduled)
 
-    def may_stop(run: _Run) -> Array:
-        if run.assessed:
-            return run.assessed[0].reaches(confidence) & run.assessed[1].confirmed
-        return policy.estimate(run.state).reaches(confidence)
+    def batch_size(run: _Run, target: Array) -> Array:
+        size = jnp.maximum(policy.batch_size(run.scheduled, grid.size), 1)
+        return jnp.clip(target - run.scheduled, 0, size).astype(jnp.int32)
 
+    def play_round(run: _Run, plan: Plan, size: Array) -> _Run:
+        # The start goes through the same loop, so that the simulator is compiled once.
+        starting = run.round == 0
+        plan = _either(starting, start, plan, grid.size)
+        return play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
+
+    # The batch that meets a target may be cut short. The next target therefore goes on from the run
+    # as it was before that batch.
     def reach(before: _Run, target: Array) -> tuple[_Run, Rollout]:
-        # The batch that meets the target may be cut short. The next target therefore goes on
-        # from the run as it was before that batch.
-        def play_round(carry: tuple[_Run, _Run, Array]) -> tuple[_Run, _Run, Array]:
-            _, run, _ = carry
-            size = jnp.clip(policy.batch_size(run.scheduled, grid.size), 1, target - run.scheduled)
-            size, starting = size.astype(jnp.int32), run.round == 0
-            # The start goes through the same loop, so that the simulator is compiled once.
-            plan = _either(starting, start, allocate(run, size), grid.size)
-            after = play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
+        def step(carry: tuple[_Run, _Run, Array]) -> tuple[_Run, _Run, Array]:
+            run = carry[1]
+            size = batch_size(run, target)
+            after = play_round(run, policy.allocate(known(run), size), size)
             if confidence is None:
                 return run, after, jnp.asarray(False)
-            return run, after, ~starting & may_stop(after)
+            return run, after, (run.round > 0) & policy.estimate(after.state).reaches(confidence)
 
         before, after, _ = jax.lax.while_loop(
             lambda carry: (carry[1].scheduled < target) & (confidence is None or ~carry[2]),
-            play_round,
+            step,
             (before, before, never),
         )
         state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
-        if not after.assessed:
-            return before, Rollout.of(problem, state, recommend(policy, state), not confirm, False)
-        found, reviewed = after.assessed
+        return before, Rollout.of(problem, state, recommend(policy, state), not confirm, False)
+
+    @jax.jit
+    def decide(run: _Run, size: Array) -> Decision:
+        def decided_by(policy: Policy, endorsed: Array | None = None) -> Decision:
+            decided = supervise(policy, known(run), size, confirm, endorsed)
+            return decided._replace(found=decided.found.completed())
+
+        other = second_opinion(policy, grid) if gradients else None
+        if other is None:
+            return decided_by(policy)
+        second = decided_by(other)
+        own = decided_by(policy, endorsed_by(second.found, run.state.tolerance))
+        own = own._replace(counts=jnp.where(own.review.contested, second.counts, own.counts))
+        return choose(second.review.gradients_refuted, second, own)
+
+    def reach_supervised(before: _Run, target: Array) -> tuple[_Run, Rollout]:
+        """One fit gives both the estimate and the next batch, so the last step plays nothing."""
+
+        def step(carry: tuple) -> tuple[_Run, _Run, Decision, Array]:
+            before, run = carry[:2]
+            size = batch_size(run, target)
+            decided = decide(run, size)
+            ended = run.scheduled >= target
+            if confidence is not None:
+                ended |= (
+                    (run.round > 1) & decided.found.reaches(confidence) & decided.review.confirmed
+                )
+            counts = jnp.where(ended, 0, decided.counts)
+            after = play_round(run, Plan.over_all(counts), jnp.where(ended, 0, size))
+            return choose(ended, before, run), choose(ended, run, after), decided, ended
+
+        shapes = jax.eval_shape(decide, before, zero)
+        undecided = batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
+        carry = before, before, undecided, never
+        before, after, (found, reviewed, _), _ = jax.lax.while_loop(lambda c: ~c[3], step, carry)
+        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
         checked = reviewed.confirmed, reviewed.gradients_refuted
         return before, Rollout.of(problem, state, recommendation_of(found, state), *checked)
 
     zero, never = jnp.zeros((), jnp.int32), jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
         zero, never = batched_like(empty.seed, (zero, never))
-    unassessed = None
-    if supervisor:
-        shapes = jax.eval_shape(supervisor.assess, empty)
-        unassessed = batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
-    return jax.lax.scan(reach, _Run(empty, zero, zero, unassessed), targets)[1]
+    first = _Run(empty, zero, zero)
+    return jax.lax.scan(reach_supervised if supervised else reach, first, targets)[1]
 
 
 def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -> Plan:

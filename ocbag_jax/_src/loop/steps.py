@@ -4,20 +4,20 @@ These speak the caller's indices and units. Policies see only the state's.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import length, pytree, take
-from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.moments import Moments
-from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch, Summary
@@ -74,28 +74,14 @@ def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
     elif not checks.is_traced(size):
         size = checks.whole_number("size", size, 0)
     size = jnp.asarray(size, jnp.int32)
-    if policy.starts_itself:
-        plan = policy.allocate(state, size)
-        return Plan(state.grid.index_of(plan.index), plan.counts)
-
-    start = policy.start(state.grid)
-    first = fill_in_order(_lacking(start, state), size)
-    # With no data there is nothing to allocate by, so a large first batch is all start.
-    first += apportion(start.counts, jnp.where(state.spent == 0, size - total(first), 0))
-    rest = size - total(first)
-    later = policy.allocate(state, rest)
-    ranks = joining.concatenate([start.index, later.index.astype(jnp.int32)])
-    counts = joining.concatenate([first, jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)])
-    return Plan(state.grid.index_of(ranks), counts)
+    plan = policy.after_start(state, size, functools.partial(policy.allocate, state))
+    return Plan(state.grid.index_of(plan.index), plan.counts)
 
 
 def next_size(policy: Policy, state: State) -> Int[Array, ""]:
-    needed = total(_lacking(policy.start(state.grid), state))
+    start = policy.start(state.grid)
+    needed = total(jnp.maximum(start.counts - state.table.count[start.index], 0))
     return jnp.where(needed > 0, needed, policy.round_size(state))
-
-
-def _lacking(start: Plan, state: State) -> Int[Array, " slots"]:
-    return jnp.maximum(start.counts - state.table.count[start.index], 0)
 
 
 def tell(state: State, batch: Batch) -> State:

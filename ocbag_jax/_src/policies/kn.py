@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.allocation.rounding import fill_in_order
-from ocbag_jax._src.allocation.sample_means import compare_sample_means
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.fusion import once
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.estimate import Estimate, lowest_sample_mean
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.numbered import SINGLES
 from ocbag_jax._src.samples.plan import Plan
@@ -42,6 +42,13 @@ class KN(Policy):
         object.__setattr__(
             self, "initial", checks.whole_number("initial", self.initial, 2, SINGLES)
         )
+
+    @property
+    def has_guarantee(self) -> bool:
+        return True
+
+    def serves_constraints(self) -> bool:
+        raise ValueError("KN's guarantee does not cover constraints: use the default policy")
 
     def at_confidence(self, confidence: ArrayLike | None, tolerance: ArrayLike) -> "KN":
         if confidence is None or (not checks.is_traced(tolerance) and not tolerance):
@@ -105,14 +112,11 @@ class KN(Policy):
 
     def conclude(self, state: State, alive: Bool[Array, " k"]) -> Estimate:
         """The survivor with the lowest mean. The run may stop when it is the only one."""
-        table = state.table
-        found = compare_sample_means(table, state.tolerance)
-        best = jnp.argmin(jnp.where(alive, table.value_mean, jnp.inf)).astype(jnp.int32)
-        pcs = jnp.where(best == found.best, found.pcs, found.risks[best])
+        # Its own loop keeps no values by number, so a single selection reads none either.
+        table = dataclasses.replace(state.table, numbered=None)
+        found = lowest_sample_mean(dataclasses.replace(state, data=table), alive)
         earned = (jnp.sum(alive) == 1) & (jnp.min(table.count) >= self.initial)
-        return Estimate(
-            best, pcs, found.means, found.stderr, 1.0, earned.astype(pcs.dtype), found.gap_stderr
-        )
+        return dataclasses.replace(found, stopping_pcs=earned.astype(found.pcs.dtype))
 
     def _standing(self, state: State) -> tuple[Bool[Array, " k"], Bool[Array, " k"]]:
         """The survivors, and those of them that are due a run, worked out from the counts.

@@ -25,7 +25,6 @@ class OCBA(Policy):
         batch: θ, the replications in a round.
     """
 
-    races_in_pairs = True
     initial: int = 5
     batch: int = 14
 

@@ -14,7 +14,8 @@ from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry, one_variable
-from ocbag_jax._src.policies.protocol import Estimate, Policy, checked_policy, require_one_variable
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy, checked_policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -51,6 +52,10 @@ class Partitioned(Policy):
     @property
     def revision(self) -> int:  # type: ignore[override]
         return self.policy.revision
+
+    @property
+    def needs_every_design(self) -> bool:
+        return True
 
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
@@ -125,4 +130,4 @@ def _section(state: State, ranks: Array) -> State:
     grid = one_variable(state.grid).section(ranks)
     table = take(state.table, ranks).rescaled(0, 1, grid.half_width)
     spent = jnp.sum(table.count, dtype=state.spent.dtype)
-    return dataclasses.replace(state, grid=grid, data=table, spent=spent)
+    return dataclasses.replace(state, grid=grid, data=table, spent=spent, bounds=None, allowed=None)

@@ -1,55 +1,22 @@
 """The protocol that every policy follows, ours and yours."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from ocbag_jax._src.allocation.rounding import apportion
-from ocbag_jax._src.allocation.sample_means import compare_sample_means
+from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import total
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.policies.estimate import Estimate, lowest_sample_mean
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
-
-
-@pytree
-class Estimate:
-    """What a policy believes, in the state's order and units."""
-
-    best: Int[Array, ""]  # a rank
-    pcs: Float[Array, ""]
-    means: Float[Array, " k"]
-    stderr: Float[Array, " k"]  # widened so that mean ± 1.96 stderr is a 95% interval
-    fit_p_value: Float[Array, ""] | float = 1.0  # near 0 when the data reject the policy's model
-    # What `confidence` is compared with, if stopping calls for more caution than `pcs` has.
-    stopping_pcs: Float[Array, ""] | None = None
-    gap_stderr: Float[Array, " k"] | None = None  # of each mean less the best's, if they correlate
-    feasible: Float[Array, " k"] | None = None  # with constraints, the chance that each design is
-
-    @property
-    def gap_errors(self) -> Float[Array, " k"]:
-        """`gap_stderr`, or what it is for independent means."""
-        if self.gap_stderr is None:
-            return jnp.hypot(self.stderr, self.stderr[self.best])
-        return self.gap_stderr
-
-    def completed(self) -> "Estimate":
-        """With every field an array of a set type, so that estimates can be chosen between."""
-        stopping = self.pcs if self.stopping_pcs is None else self.stopping_pcs
-        gap = self.gap_errors
-        feasible = jnp.ones_like(self.means) if self.feasible is None else self.feasible
-        numbers = self.pcs, self.means, self.stderr, self.fit_p_value, stopping, gap, feasible
-        dtype = jnp.result_type(float)
-        return Estimate(
-            jnp.asarray(self.best, jnp.int32), *(jnp.asarray(n, dtype) for n in numbers)
-        )
-
-    def reaches(self, confidence: Float[Array, ""] | float) -> Bool[Array, ""]:
-        return (self.pcs if self.stopping_pcs is None else self.stopping_pcs) >= confidence
 
 
 class Policy:
@@ -62,12 +29,8 @@ class Policy:
     traced: ClassVar[tuple[str, ...]] = ()
     initial: int = 2
     batch: int | None = 14
-    # Whether `allocate` copes with any data, or none, so that `ask` need not see to the start.
-    starts_itself: ClassVar[bool] = False
     # Whether runs are spent on confirming the selection even when no `confidence` is given.
     confirms_unasked: ClassVar[bool] = False
-    # Whether, on common random numbers, it gives way to a paired race among its contenders.
-    races_in_pairs: ClassVar[bool] = False
     # Whether, under constraints, its runs may be sent to wherever the doubt is largest.
     steers_by_doubt: ClassVar[bool] = True
     # Raise it when the policy's decisions change, so that no checkpoint blends old and new.
@@ -137,10 +100,66 @@ class Policy:
 
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
-        found = compare_sample_means(state.table, state.tolerance)
-        return Estimate(
-            found.best, found.pcs, found.means, found.stderr, gap_stderr=found.gap_stderr
-        )
+        return lowest_sample_mean(state)
+
+    # The drivers call what follows. A policy seldom needs to change it.
+
+    @property
+    def as_named(self) -> "Policy":
+        """The policy that the user gave."""
+        return self
+
+    @property
+    def has_guarantee(self) -> bool:
+        """Whether it stops by itself, with a guarantee that rests on its own order of runs."""
+        return False
+
+    @property
+    def needs_every_design(self) -> bool:
+        """Whether it is lost when a design always fails."""
+        return self.has_guarantee
+
+    @property
+    def weighs_gradients(self) -> bool:
+        """Whether its estimate's posterior allows for gradients that are wrong."""
+        return False
+
+    def at_confidence(self, confidence: ArrayLike | None, tolerance: ArrayLike) -> "Policy":
+        """The policy for a run that may stop at this confidence."""
+        return self
+
+    def without_gradients(self) -> "Policy":
+        """The same decisions for data that have no gradients, perhaps from a smaller program."""
+        return self
+
+    def serves_constraints(self) -> bool:
+        """Whether it heeds `state.bounds` and `state.allowed` itself."""
+        return False
+
+    def estimate_and_allocator(self, state: State) -> tuple[Estimate, Callable[[Array], Plan]]:
+        """`estimate`, and `allocate` as a function of the size, so that the two can share a fit."""
+        return self.estimate(state), functools.partial(self.allocate, state)
+
+    def lacking_of_start(self, state: State) -> Plan | None:
+        """What the data lack of the first batch, or None if `allocate` copes with any data."""
+        start = self.start(state.grid)
+        return Plan(start.index, jnp.maximum(start.counts - state.table.count[start.index], 0))
+
+    def after_start(
+        self, state: State, size: Int[Array, ""], allocate: Callable[[Array], Plan]
+    ) -> Plan:
+        """Exactly `size` replications: what the data lack of the start, and then `allocate`'s."""
+        lacking = self.lacking_of_start(state)
+        if lacking is None:
+            return allocate(size)
+        first = fill_in_order(lacking.counts, size)
+        # With no data there is nothing to allocate by, so a large first batch is all start.
+        first += apportion(lacking.counts, jnp.where(state.spent == 0, size - total(first), 0))
+        rest = size - total(first)
+        later = allocate(rest)
+        ranks = joining.concatenate([lacking.index, later.index.astype(jnp.int32)])
+        counts = jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)
+        return Plan(ranks, joining.concatenate([first, counts]))
 
 
 def require_variables(policy: Policy, grid: Geometry) -> None:

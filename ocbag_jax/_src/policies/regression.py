@@ -12,9 +12,11 @@ from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.linalg import dot
+from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_moments, lack_of_fit, lowest_rank
 from ocbag_jax._src.fits.quadratic.surface import LinearFit, full_rows, space_rows
-from ocbag_jax._src.policies.protocol import Estimate, Policy, require_one_variable
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.plan import Plan
@@ -29,6 +31,10 @@ class QuadraticPolicy(Policy):
 
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
+
+    @property
+    def needs_every_design(self) -> bool:
+        return True
 
     def fit(self, state: State) -> QuadraticFit:
         """The fit to all replications so far, as a function of the grid's positions."""
@@ -74,6 +80,7 @@ class QuadraticPolicy(Policy):
             stderr,
             jnp.where(known, lack_of_fit(fit, x, table, dof), 1),
             gap_stderr=gap_stderr,
+            posterior=Posterior.of_factor(fit.mean(x), fit.factor(x), 0 * x, jnp.maximum(dof, 1)),
         )
 
 
@@ -110,9 +117,19 @@ def _estimate_surface(fit: LinearFit, state: State) -> Estimate:
     )
     pcs = jnp.where(jnp.any(table.value_scatter > 0), pcs, jnp.minimum(pcs, 1 - jnp.exp2(-dof)))
     widening = jnp.where(dof > 0, normal.student_widening(dof), jnp.inf)
-    stderr = jnp.sqrt(jnp.sum(dot(fit.rows[0], fit.root.T) ** 2, axis=1) + 1e-30)
+    factor = dot(fit.rows[0], fit.root.T)
+    stderr = jnp.sqrt(jnp.sum(factor**2, axis=1) + 1e-30)
+    posterior = Posterior.of_factor(fit.means, factor, 0 * stderr, jnp.maximum(dof, 1))
     p_value = jnp.where(dof > 0, fit.lack_of_fit(table), 1)
-    return Estimate(best, pcs, fit.means, stderr * widening, p_value, gap_stderr=gap_sd * widening)
+    return Estimate(
+        best,
+        pcs,
+        fit.means,
+        stderr * widening,
+        p_value,
+        gap_stderr=gap_sd * widening,
+        posterior=posterior,
+    )
 
 
 def first_designs(grid: Geometry) -> Int[Array, " supports"]:

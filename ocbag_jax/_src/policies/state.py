@@ -43,6 +43,7 @@ class State:
     # Lower and upper bounds on the means of the first of `table.outputs`.
     bounds: Float[Array, "constraints 2"] | None = None
     allowed: Bool[Array, " k"] | None = None  # the designs that may be selected, if not all may
+    confidence: Float[Array, ""] | None = None  # at which the run may stop
 
     @property
     def table(self) -> Summary:

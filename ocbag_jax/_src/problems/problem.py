@@ -12,6 +12,7 @@ from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.designs.listing import Designs, Geometry, checked_designs, geometry_of
 from ocbag_jax._src.problems.differences import Differences, Step
+from ocbag_jax._src.problems.drawn import DrawnFunction, traced_prior
 from ocbag_jax._src.problems.evaluation import means_and_slopes
 from ocbag_jax._src.problems.jax_inputs import real_variables
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
@@ -19,7 +20,8 @@ from ocbag_jax._src.problems.outputs import Reader, checked_constraints
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.regrets import regrets_of
 from ocbag_jax._src.problems.simulator import Simulator, check_function
-from ocbag_jax._src.problems.tabulated import tabulate
+from ocbag_jax._src.problems.stored import StoredRuns, checked_columns, kept_partials
+from ocbag_jax._src.problems.tabulated import offset_for, tabulate
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch
 from ocbag_jax._src.samples.variates import Stream
@@ -40,7 +42,7 @@ class Problem:
     | numbers                              | a float                             |
     | an array of shape (k, d)             | an array of d                       |
     | `grid(...)`, dictionaries, a frame   | a dictionary                        |
-    | strings                              | the string; there is no gradient    |
+    | strings, or any other objects        | that object; there is no gradient   |
     """
 
     designs: Designs
@@ -192,6 +194,87 @@ class Problem:
             regrets=_scored(problem, true_means)[1],
             gradient_cost=cost,
             has_gradients=gradients,
+        )
+
+    @staticmethod
+    def from_runs(
+        designs: object,
+        values: ArrayLike | Mapping[str, ArrayLike],
+        gradients: ArrayLike | None = None,
+        *,
+        maximize: bool = False,
+        gradient_cost: ArrayLike = 0.0,
+        objective: str | None = None,
+        constraints: Constraints = None,
+    ) -> "Problem":
+        """Stored replications, replayed: each run draws a row, so the column means are the truth.
+
+        Args:
+            designs: Distinct designs of any kind, in any order.
+            values: Shape (n, k), with a row for each stream of random numbers. With common random
+                numbers, all designs draw the same rows. For several outputs, a dictionary of those.
+            gradients: Shape (n, k), or (n, k, d) with d variables.
+            maximize: Whether higher is better.
+            gradient_cost: κ. A replication with its gradient costs 1 + κ.
+            objective: When `values` is a dictionary, the output to optimise.
+            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
+        """
+        problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
+        others = checked_columns(values, reader, problem.grid.size)
+        table, shape = others.pop(objective), problem.grid.gradient_shape
+        bounded = [others[name].mean(axis=0) for name in problem.constrained]
+        regrets = regrets_of(table.mean(axis=0), maximize, bounded, problem.bounds)
+        offset = np.zeros(()) if checks.is_traced(regrets) else offset_for(table.mean(0), regrets)
+        slopes = None
+        if gradients is not None:
+            slopes = kept_partials(
+                checks.finite("gradients", gradients), table.shape, reader, shape
+            )
+        names = tuple(map(str, others))
+        return dataclasses.replace(
+            problem,
+            simulator=StoredRuns(table - offset, slopes, tuple(others.values()), names, shape),
+            offset=offset,
+            regrets=regrets,
+            has_gradients=slopes is not None,
+        )
+
+    @staticmethod
+    def from_prior(
+        draw: Callable[..., object],
+        designs: object,
+        value_sd: ArrayLike = 1.0,
+        *,
+        gradient_sd: ArrayLike | Mapping[str, float] = 1.0,
+        maximize: bool = False,
+        gradient_cost: ArrayLike = 0.0,
+        correlation: ArrayLike | None = None,
+    ) -> "Problem":
+        """A random problem: each selection faces new means, plus Gaussian noise.
+
+        Args:
+            draw: A JAX function. `draw(key)` gives a mean for each design, or a pair (means,
+                gradients). It is traced now, so a later edit needs a new problem.
+            designs: Distinct designs of any kind, in any order.
+            value_sd: σ: one number, or one for each design.
+            gradient_sd: σg: one number, one for each variable, or one for each design.
+            maximize: Whether higher is better.
+            gradient_cost: κ. A replication with its gradient costs 1 + κ.
+            correlation: Between the noise of a value and that of each partial derivative.
+        """
+        problem, reader = described(designs, maximize, gradient_cost)
+        size, shape = problem.grid.size, problem.grid.gradient_shape
+        program, numbers, sloped = traced_prior(draw, size, reader, shape)
+        # Zeros stand in for the means until a selection draws its own.
+        blank, noise = np.zeros(size), (value_sd, gradient_sd if sloped else None, correlation)
+        evaluated = blank, np.zeros((size, len(reader.sloped))), dict[str, AnyArray]()
+        fields = vars(tabulate(evaluated, blank, problem.designs, reader, shape, noise))
+        fields = fields | {"partials": (True,) * shape[0] if shape else None}
+        simulator = DrawnFunction(
+            **fields, numbers=numbers, program=program, maximize=bool(maximize)
+        )
+        return dataclasses.replace(
+            problem, simulator=simulator, regrets=blank, has_gradients=sloped
         )
 
     def instance(self, key: PRNGKeyArray) -> "Problem":

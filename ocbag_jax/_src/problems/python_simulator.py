@@ -131,7 +131,8 @@ def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
         raise FailedRun(f"simulate called sys.exit({error.code!r}){job.where}") from error
     is_infinite = isinstance(output, float) and math.isinf(output)
     if output is None or is_infinite or checks.is_missing(output):
-        raise FailedRun(f"simulate returned the value {output}{job.where}")
+        shown = "masked" if output is np.ma.masked else output
+        raise FailedRun(f"simulate returned the value {shown}{job.where}")
     return job.reader.split(output, job.where)
 
 

@@ -94,13 +94,15 @@ class Simulator:
             single = self.replicate(index, stream.at(number), noise_draw(index, common), gradients)
             chunk = take(single, None)
             if summary is None or summary.numbered is None:
-                numbered = Numbered.empty(slots, single.value_mean)
+                numbered = Numbered.empty(slots, single.value_mean, single.gradient_mean.size)
                 return dataclasses.replace(chunk.grouped(slot[None], slots), numbered=numbered)
-            kept, place = summary.numbered, (slot, block_of(number))
+            kept, block = summary.numbered, block_of(number)
             numbered = Numbered(
-                kept.sums.at[place].add(single.value_mean),
-                kept.counts.at[place].add(1),
+                kept.sums.at[slot, block].add(single.value_mean),
+                kept.counts.at[slot, block].add(1),
                 kept.latest.at[slot].set(single.value_mean),
+                kept.slope_sums.at[slot, :, block].add(jnp.ravel(single.gradient_mean)),
+                kept.slope_counts.at[slot, :, block].add(jnp.ravel(single.gradient_count)),
             )
             summary = _added(dataclasses.replace(summary, numbered=None), slot, chunk)
             return dataclasses.replace(summary, numbered=numbered)

@@ -75,7 +75,7 @@ def tabulate(
                 raise SimulationError(
                     f"{what} is {numbers[index]} at design {label(designs, index)} (index {index})"
                 )
-        offset = _offset(means, regrets)
+        offset = offset_for(means, regrets)
     if correlation is not None:
         correlation = _by_design("correlation", checks.finite("correlation", correlation), size)
         if not checks.is_traced(correlation) and np.abs(correlation).max() > 1:
@@ -135,7 +135,7 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
     return kept if shape else kept.sum(axis=1)
 
 
-def _offset(means: AnyArray, regrets: AnyArray) -> np.ndarray:
+def offset_for(means: AnyArray, regrets: AnyArray) -> np.ndarray:
     """0 unless float32 would blur the best means, and then a round number near them."""
     best, gap = means[np.argmin(regrets)], smallest_gap(regrets)
     step = 2.0 ** np.ceil(np.log2(2**13 * (gap if np.isfinite(gap) else 1)))

@@ -130,10 +130,8 @@ class Summary:
         """The summary of `(value - origin) * value_scale` and `gradient * gradient_scale`."""
         xp = namespace(self.value_mean)
         if np.ndim(gradient_scale):  # one for each partial derivative that is kept
-            partials = self.gradient_mean.shape[-1]
-            gradient_scale = xp.broadcast_to(
-                xp.asarray(gradient_scale)[:partials], self.gradient_mean.shape
-            )
+            kept = xp.asarray(gradient_scale)[..., : self.gradient_mean.shape[-1]]
+            gradient_scale = xp.broadcast_to(kept, self.gradient_mean.shape)
         return dataclasses.replace(
             self,
             value_mean=xp.where(self.count > 0, (self.value_mean - origin) * value_scale, 0),
@@ -142,7 +140,7 @@ class Summary:
             gradient_scatter=self.gradient_scatter * gradient_scale * gradient_scale,
             cross_scatter=self.cross_scatter * value_scale * gradient_scale,
             tails=self.tails and Tails(self.tails.skew * xp.sign(value_scale), self.tails.peak),
-            numbered=self.numbered and self.numbered.rescaled(origin, value_scale),  # type: ignore[arg-type]
+            numbered=self.numbered and self.numbered.rescaled(origin, value_scale, gradient_scale),  # type: ignore[arg-type]
         )
 
     def keeping_gradients(self, keep: Bool[ArrayLike, "..."]) -> "Summary":
@@ -155,7 +153,10 @@ class Summary:
         """Without gradients. Partial derivatives lose their columns, so that they cost nothing."""
         if not self.has_partials:
             return self.keeping_gradients(False)
-        return dataclasses.replace(self, **{n: getattr(self, n)[..., :0] for n in _GRADIENT_FIELDS})
+        none = {name: getattr(self, name)[..., :0] for name in _GRADIENT_FIELDS}
+        return dataclasses.replace(
+            self, numbered=self.numbered and self.numbered.values_only(), **none
+        )
 
     def shaped_like(self, table: "Summary") -> "Summary":
         """With the table's columns of partial derivatives, where one of the two has none."""
@@ -173,10 +174,13 @@ class Summary:
             )
         xp, shape = namespace(self.value_mean), (len(self.count), *wanted)
         blank = {name: xp.zeros(shape, getattr(self, name).dtype) for name in _GRADIENT_FIELDS}
-        return dataclasses.replace(self, **blank)
+        kept = self.numbered if math.prod(wanted) else self.numbered and self.numbered.values_only()
+        return dataclasses.replace(self, numbered=kept, **blank)
 
     def with_partials(self) -> "Summary":
         """The gradient of one variable, as a column of partial derivatives."""
+        if self.has_partials:
+            return self
         return dataclasses.replace(
             self, **{n: getattr(self, n)[..., None] for n in _GRADIENT_FIELDS}
         )

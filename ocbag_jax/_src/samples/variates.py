@@ -18,6 +18,7 @@ from ocbag_jax._src.compiler.fusion import once
 
 Bits = UInt32[Array, "*n"]
 
+_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 # The Cornish-Fisher series of the cube root of a chi-square: with s = sqrt(2 / (9 dof)), the
@@ -57,6 +58,15 @@ class Stream(NamedTuple):
         first, second = jax.random.bits(key, (2,), jnp.uint32)
         return Stream(first, second, jnp.zeros((), jnp.uint32))
 
+    @staticmethod
+    def fixed() -> "Stream":
+        """The same bits for every run, so that under `vmap` they are made only once."""
+        return Stream(*(jnp.asarray(word, jnp.uint32) for word in (2021, 134, 0)))
+
+    def fork(self, number: int) -> "Stream":
+        """An independent stream."""
+        return self._replace(second=self.second + np.uint32(number))
+
     def at(self, step: ArrayLike) -> "Stream":
         return self._replace(step=jnp.asarray(step).astype(jnp.uint32))
 
@@ -92,6 +102,12 @@ def uniform(bits: Bits) -> Float[Array, "*n"]:
     if dtype == jnp.float64:
         return (bits.astype(dtype) + 0.5) * 2.0**-32
     return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def evenly_varying(spent: ArrayLike) -> Float[Array, "*n"]:
+    """A number in [0, 1) that stands in for a random one: a low-discrepancy sequence in `spent`."""
+    turn = jnp.asarray(spent).astype(jnp.uint32) * _GOLDEN + np.uint32(2**31)
+    return (turn >> 16).astype(jnp.int32).astype(float) * 2.0**-16
 
 
 def normal(bits: Bits) -> Float[Array, "*n"]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.selection.deciding.assessment import Assessment
 from ocbag_jax._src.selection.log.runs import cost_of
@@ -29,20 +28,18 @@ def play_to_each(
     """
     uncut = start, batch
     for budget in budgets:
-        (current, batch), cut, confident = uncut, False, False
-        while not confident and (most := _room(problem, source, current, budget)) > 0:
+        current, batch = uncut
+        cut = confident = False
+        while not confident and (most := _affordable_runs(problem, source, current, budget)) > 0:
             if not cut:
                 uncut = current, batch
             counts = _plan(current, most)
             record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
-            first = not current.record.replications
-            current, cut = Assessment(current.rules, record), cut or counts.sum() == most
-            if first:
-                current.prepare()
-            confident, batch = (
-                (batch > 0 or isinstance(current.rules.policy, KN)) and current.may_stop,
-                batch + 1,
-            )
+            current = Assessment(current.rules, record)
+            cut = cut or counts.sum() == most
+            # A start alone is too little to stop on, unless a guarantee covers it.
+            confident = (batch > 0 or current.rules.policy.has_guarantee) and current.may_stop
+            batch += 1
         yield Ending(_settled(current, source), confident)
 
 
@@ -75,7 +72,7 @@ def _buys_gradients(problem: Problem, current: Assessment) -> bool:
     return not (np.any(problem.gradient_cost) and current.gradients_dropped)
 
 
-def _room(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
+def _affordable_runs(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
     """How many more replications the record can take, those that wait in a log included."""
     waiting, cost = source.waiting, replication_cost(problem, _buys_gradients(problem, current))
     paid = current.record.spent + cost_of(waiting, float(np.asarray(problem.gradient_cost)))

@@ -12,7 +12,6 @@ from ocbag_jax._src.display.progress import progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.defaults import prepared
-from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem
@@ -147,7 +146,7 @@ def rules_for(
 def _check_order(log: RunLog, policy: Policy, path: PathLike) -> None:
     if log.runs:
         _LOGGER.info("Resuming from the %s replications in %s.", f"{len(log.runs):,}", path)
-    if isinstance(policy, KN) and log.runs and not any(run.failure for run in log.runs):
+    if policy.has_guarantee and log.runs and not any(run.failure for run in log.runs):
         # After its start, KN makes one run of each survivor in a round.
         rounds = {(run.batch, run.replication) for run in log.runs if run.batch}
         starts = (run.replication < policy.initial for run in log.runs if not run.batch)

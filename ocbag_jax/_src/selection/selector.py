@@ -12,9 +12,8 @@ from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.designs.listing import design_at, label
 from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.designs.table import Design, DesignTable
-from ocbag_jax._src.loop.confirmation import BEGINS_AT_PCS, checked_confirm
+from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.policies.defaults import prepared
-from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Constraints, described
@@ -65,7 +64,7 @@ class Selector:
     ) -> None:
         problem, self._reader = described(designs, maximize, 0.0, objective, constraints)
         self._policy, self._confirm = resolved(policy, problem.grid), checked_confirm(confirm)
-        if isinstance(self._policy, KN):
+        if self._policy.has_guarantee:
             raise ValueError(
                 "KN's guarantee needs its own order of runs: use it in select or a study"
             )
@@ -164,9 +163,6 @@ class Selector:
 
     def _keep(self, record: Record) -> None:
         common = record.table.numbered is not None
-        constrained = bool(record.problem.constrained) or record.allowed is not None
-        policy = prepared(self._policy, record.grid, constrained, common)
-        level = BEGINS_AT_PCS if self._confirm else None
-        self._now = Assessment(
-            Rules(policy, self._confirm, level, common_random_numbers=common), record
-        )
+        policy = prepared(self._policy, record.grid, record.is_restricted, common)
+        rules = Rules(policy, self._confirm, None, False, common, confirms_anyway=self._confirm > 0)
+        self._now = Assessment(rules, record)

@@ -23,7 +23,6 @@ from ocbag_jax._src.compiler.products import largest_product
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
-from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
@@ -88,7 +87,7 @@ def _run_one(inputs: Inputs, number: Any, reported: bool, confirm: int, common: 
     run = run_to_each(problem, policy, key, *stopping, confirm, common, keep_table=False)  # type: ignore[call-arg, misc]
     chosen = run.recommendation
     pcs = chosen.pcs if reported else None
-    stopped = run.confirmed if isinstance(policy, KN) else None
+    stopped = run.confirmed if policy.has_guarantee else None
     return Outcomes(
         run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index, None, stopped
     )

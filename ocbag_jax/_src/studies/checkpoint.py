@@ -19,6 +19,7 @@ from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.identity import digest
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator
 from ocbag_jax._src.problems.problem import Problem
@@ -185,10 +186,15 @@ class Checkpoint:
 def _behaviour(cell: Cell, settings: Settings) -> dict[str, int | bool]:
     """What else, beyond the settings, decides a cell's totals and may change between releases."""
     reads_pcs = settings.reported or settings.confidence is not None
+    confirm = runs_to_confirm(cell.problem, cell.policy, settings)
+    shared = confirm or settings.common_random_numbers or cell.problem.constrained
+    reads_posterior = shared or (reads_pcs and not isinstance(cell.policy, QuadraticPolicy))
     return {
         "revision": cell.policy.revision,
-        "confirm": runs_to_confirm(cell.problem, cell.policy, settings),
+        "confirm": confirm,
         "heavy_tails": reads_pcs and not cell.problem.simulator.is_test_function,
+        # Only where it plays a part, so that other studies go on from a checkpoint without it.
+        **({"posterior": 1} if reads_posterior else {}),
     }
 
 

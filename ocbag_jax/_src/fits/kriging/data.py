@@ -1,6 +1,5 @@
 """The data as the kriging model reads them, and the choice of the designs in its matrix."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,105 +9,142 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import take
-from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.space import Space
-from ocbag_jax._src.fits.kriging.kernel import Points, squared_distances
-from ocbag_jax._src.fits.kriging.noise import Noise, estimate_noise
-from ocbag_jax._src.fits.penalties import PENALTY_RATIO, REGIME_RATIO, capped, penalty_ceiling
-from ocbag_jax._src.fits.scaling import standardised
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+from ocbag_jax._src.fits.common_numbers import Corrected, corrected
+from ocbag_jax._src.fits.kriging.kernel import by_row
+from ocbag_jax._src.fits.penalties import PENALTY_RATIO, REGIME_RATIO
+from ocbag_jax._src.fits.points import Points, squared_distances
+from ocbag_jax._src.fits.readings import Readings
 
 
-def capacity(size: int, dimension: int, channels: int) -> int:
-    """The most designs in the covariance matrix, which has a row for each of their channels."""
-    if channels == 1:
-        return min(size, max(96, 16 * dimension))
-    return min(size, max(192 // channels, 48, 2 * dimension))
+def capacity(size: int, dimension: int, partials: int) -> tuple[int, int]:
+    """The most designs whose values are in the matrix, and the most whose gradients are."""
+    if not partials:
+        return min(size, max(96, 16 * dimension)), 0
+    return min(size, max(72, 8 * dimension)), min(size, max(120 // partials, 6), 48)
 
 
 class KrigingData(NamedTuple):
-    """The values are `(value - origin) / unit`, so that float32 has room.
+    """The values of the *members*, and the gradients of the *sloped*, are the matrix's rows.
 
-    The *members* enter the Gaussian process in full. The runs at any other design count toward
-    the trend, the noise, and that design's own mean.
+    Any other reading counts toward the trend, the noise, and its own design's mean.
     """
 
     points: Points
     members: Int[Array, " m"]
-    readings: Float[Array, "channels k"]  # sample means
-    counts: Float[Array, "channels k"]
-    noise: Noise
+    sloped: Int[Array, " s"]
+    means: Float[Array, "channels k"]
+    precision: Float[Array, "channels k"]  # of those
+    noise: Float[Array, "channels k"]  # of one run
     nugget: Float[Array, " k"]  # the prior variance of a design's own offset, in another regime
-    origin: Float[Array, ""]
-    unit: Float[Array, ""]
-    penalised: Bool[Array, " k"]
+    height: Float[Array, " k"]  # the square of how far a design is plainly above the best
+    # With common random numbers, the correlation of the rows' errors, and of the members' runs.
+    error_correlation: Float[Array, "rows rows"] | None = None
+    run_correlation: Float[Array, "m m"] | None = None
 
     @staticmethod
-    def of(space: Space, table: Summary, survey: int) -> "KrigingData":
-        ceiling = penalty_ceiling(table)
-        table, penalised = capped(table, ceiling)
-        # A smooth surface cannot climb a penalty's wall, so it counts as the worst of the rest.
-        lowered = table.value_mean - jnp.where(penalised, ceiling * (1 - 1 / PENALTY_RATIO), 0)
-        table, origin, unit = standardised(dataclasses.replace(table, value_mean=lowered))
-        points, dtype = (
-            Points(jnp.asarray(space.positions), jnp.asarray(space.categories)),
-            unit.dtype,
+    def of(readings: Readings) -> "KrigingData":
+        points, means, precision = readings.points, readings.means, readings.precision
+        if points.dimension:
+            # A smooth surface cannot climb a penalty's wall, so it counts as the worst of the rest.
+            means = means.at[0].divide(jnp.where(readings.penalised, PENALTY_RATIO, 1))
+        values, gradients = capacity(means.shape[1], points.dimension, len(means) - 1)
+        merit = _merit(readings, means[0])
+        height = jnp.maximum(means[0] ** 2 - 4 * ratio(jnp.ones_like(merit), precision[0]), 0)
+        nugget = jnp.where(readings.penalised, means[0] ** 2 / 16, _regime_nugget(readings))
+        data = KrigingData(
+            *(points, _highest(merit, values), _highest(merit, gradients)),
+            *(means, precision, readings.noise.variance, nugget, height),
         )
-        counts = joining.vstack([table.count, table.gradient_count.T]).astype(dtype)
-        members = _members(
-            table, space.spread_rank < survey, capacity(space.size, space.dimension, len(counts))
-        )
-        distances = squared_distances(
-            points, take(points, members), jnp.ones(space.dimension, dtype)
-        )
-        noise = estimate_noise(table, members, distances)
-        nugget = jnp.where(penalised, 1 / 16, _regime_nugget(noise, table, members, distances))
-        readings = joining.vstack([table.value_mean, table.gradient_mean.T])
-        return KrigingData(
-            points, members, readings, counts, noise, nugget, origin, unit, penalised
-        )
+        return data if readings.table.numbered is None else _on_common_numbers(data, readings)
 
     @property
     def channels(self) -> int:
-        return len(self.readings)
+        return len(self.means)
+
+    def rows(self, by_channel: Array) -> Array:
+        """The matrix's entries, of an array that begins with the axes (channels, k)."""
+        return by_row(by_channel[0, self.members], by_channel[1:, self.sloped])
 
     @property
-    def precision(self) -> Float[Array, "channels k"]:
-        """Of each reading, which rounding keeps finite."""
-        rounding = (4 * jnp.finfo(self.unit.dtype).eps) ** 2
-        return self.counts / (self.noise.variance + self.counts * rounding)
-
-    @property
-    def is_member(self) -> Bool[Array, " k"]:
-        return jnp.zeros(len(self.nugget), bool).at[self.members].set(True)
+    def in_matrix(self) -> Bool[Array, "channels k"]:
+        none = jnp.zeros(self.means.shape, bool)
+        return none.at[0, self.members].set(True).at[1:, self.sloped].set(True)
 
 
-def _members(table: Summary, surveyed: Bool[Array, " k"], size: int) -> Int[Array, " m"]:
-    """The designs with many runs, that span the range, or that are not plainly poor.
+def _merit(readings: Readings, means: Array) -> Float[Array, " k"]:
+    """High for the designs with many runs, that span the range, or that are not plainly poor.
 
     A low mean earns no place, or the matrix would fill with lucky designs and bias the fit.
     """
-    if size == len(surveyed):
-        return jnp.arange(size, dtype=jnp.int32)
-    seen, dtype = table.count > 0, table.value_mean.dtype
-    runs, visited = jnp.maximum(table.count, 1).astype(dtype), jnp.sum(seen).astype(dtype)
-    noise_var = ratio(jnp.sum(table.value_scatter), jnp.sum(degrees_of_freedom(table.count)))
-    luck = 2 * jnp.sqrt(2 * jnp.log(visited + 1) * jnp.where(noise_var > 0, noise_var, 1) / runs)
-    height = ratio(
-        jnp.maximum(table.value_mean - luck, 0), ratio(jnp.sum(table.value_mean), visited)
-    )
+    counts, dtype = readings.counts[0], means.dtype
+    runs, visited = jnp.maximum(counts, 1), jnp.sum(counts > 0).astype(dtype)
+    luck = 2 * jnp.sqrt(2 * jnp.log(visited + 1) * readings.noise.variance[0] / runs)
+    height = ratio(jnp.maximum(means - luck, 0), ratio(jnp.sum(means), visited))
+    surveyed = (readings.spread_rank < readings.points.dimension + 3).astype(dtype)
     shuffle = np.random.default_rng(0).random(len(runs)).astype(dtype)  # breaks ties evenly
-    score = jnp.log(runs) - jnp.minimum(2 * height, 2) + 2 * surveyed.astype(dtype) + 0.01 * shuffle
-    return jax.lax.top_k(jnp.where(seen, score, -100), size)[1].astype(jnp.int32)
+    merit = jnp.log(runs) - jnp.minimum(2 * height, 2) + surveyed + 0.01 * shuffle
+    return jnp.where(counts > 0, merit, -100)
 
 
-def _regime_nugget(
-    noise: Noise, table: Summary, members: Int[Array, " m"], distances: Float[Array, "k m"]
-) -> Float[Array, " k"]:
-    """A design that is far noisier than a close neighbour may be in another regime."""
-    usable = (table.count[members] > 1)[None, :] & (distances > 0)
-    nearest = jnp.min(jnp.where(usable, distances, jnp.inf), axis=1, keepdims=True)
-    sd = jnp.sqrt(noise.seen_var)
-    close = usable & (distances <= 2.1 * nearest)
-    quiet = jnp.min(jnp.where(close, sd[members][None, :], jnp.inf), axis=1)
-    return jnp.where(table.count > 1, jnp.maximum(sd - REGIME_RATIO * quiet, 0) ** 2, 0)
+def _highest(merit: Array, size: int) -> Int[Array, " size"]:
+    if size in (0, len(merit)):
+        return jnp.arange(size, dtype=jnp.int32)
+    return jax.lax.top_k(merit, size)[1].astype(jnp.int32)
+
+
+def _regime_nugget(readings: Readings) -> Float[Array, " k"]:
+    """A design that is far noisier than most may be in another regime."""
+    sd, known = jnp.sqrt(readings.noise.seen_var), readings.counts[0] > 1
+    usual = jnp.exp(ratio(jnp.sum(jnp.where(known, jnp.log(sd), 0)), jnp.sum(known)))
+    return jnp.where(known, jnp.maximum(sd - REGIME_RATIO * usual, 0) ** 2, 0)
+
+
+def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
+    """With the matrix's readings corrected by each other, and their errors correlated."""
+    numbered, dtype = readings.table.numbered, data.means.dtype
+    assert numbered is not None
+
+    def correct(index: Array, sums: Array, counts: Array, noise: Array, used: Array) -> Corrected:
+        near = take(data.points, index)
+        distances = jnp.sqrt(squared_distances(near, near) / max(near.dimension, 1))
+        counts = jnp.where(used[index, None], counts[index], 0).astype(dtype)
+        return corrected(
+            jnp.where(counts > 0, sums[index], 0), counts, jnp.sqrt(noise[index]), distances
+        )
+
+    usable = (data.precision > 0) & ~readings.penalised[None]
+    values = correct(data.members, numbered.sums, numbered.counts, data.noise[0], usable[0])
+    means, blocks = data.means.at[0, data.members].set(values.means), [values.covariance]
+    if data.channels > 1:
+        slopes = jax.vmap(correct, (None, 1, 1, 0, 0))(
+            data.sloped, numbered.slope_sums, numbered.slope_counts, data.noise[1:], usable[1:]
+        )
+        means = means.at[1:, data.sloped].set(slopes.means)
+        # Paired values show the same slopes as pathwise gradients, so each gets half the say.
+        twice = 1 + jnp.max(values.correlation - jnp.eye(len(data.members), dtype=dtype))
+        twice = jnp.where(readings.has_gradients, twice, 1)
+        blocks = [twice * block for block in (values.covariance, *slopes.covariance)]
+
+    size, start = sum(map(len, blocks)), 0
+    covariance = jnp.zeros((size, size), dtype)
+    for block in blocks:
+        covariance += jnp.pad(block, (start, size - start - len(block)))
+        start += len(block)
+    paired = data.rows(usable) & (jnp.diag(covariance) > 0)
+    variance = jnp.where(paired, jnp.diag(covariance), 1) + 1e-16
+    scale = jnp.where(paired, jax.lax.rsqrt(variance), 0)
+    correlation = covariance * jnp.outer(scale, scale)
+    precision = jnp.where(paired, 1 / variance, data.rows(data.precision))
+    members = len(data.members)
+    precision = (
+        data.precision.at[0, data.members]
+        .set(precision[:members])
+        .at[1:, data.sloped]
+        .set(precision[members:].reshape(data.channels - 1, len(data.sloped)))
+    )
+    return data._replace(
+        means=jnp.where(usable, means, data.means),
+        precision=precision,
+        error_correlation=jnp.where(jnp.eye(size, dtype=bool), 1 + 1e-5, correlation),
+        run_correlation=values.correlation,
+    )

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Moments, Scalar, ValueMoments
 from ocbag_jax._src.fits.quadratic.surface import SurfaceFit, fit_surface
@@ -46,6 +47,12 @@ class QuadraticFit:
         """The variance of ŷ(x)."""
         linear = self.slope_var * (x - self.centre) ** 2
         return self.level_var + linear + self.curvature_var * self._bend(x) ** 2
+
+    def factor(self, x: Any) -> Array:
+        """Rows whose dot products are the covariances of ŷ."""
+        columns = jnp.ones_like(x), x - self.centre, self._bend(x)
+        variances = self.level_var, self.slope_var, self.curvature_var
+        return joining.stack([c * jnp.sqrt(v) for c, v in zip(columns, variances, strict=True)], -1)
 
     def gradient(self, x: Any) -> Array:
         """ŷ'(x)."""

@@ -1,8 +1,9 @@
 """An exact smoother for a curve whose third derivative is white noise, linear in the designs.
 
-The state at a design is s = (y, y', y''). Knowledge of it is kept as Σ_j D_j (u_j·s − t_j)², with
-u unit upper triangular (Gentleman, 1973; Bierman, 1977), so that no weight is ever a difference
-and float32 suffices. Vectors are tuples of scalars: under vmap, arrays of three defeat SIMD.
+The state at a design is s = (y, y', y''), and with gradients also b, their bias. Knowledge of it is
+kept as Σ_j D_j (u_j·s − t_j)², with u unit upper triangular (Gentleman, 1973; Bierman, 1977), so
+that no weight is ever a difference and float32 suffices. Vectors are tuples of scalars: under vmap,
+arrays this short defeat SIMD.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ocbag_jax._src.compiler.fusion import batched_like
 
@@ -20,7 +21,7 @@ Matrix = Sequence[Vector]
 # In standardised values, the most that the curve may stray between neighbours: λh⁵ ≤ this.
 MAX_INNOVATION = 80.0
 
-EVEN, UNEVEN, KINKED = range(3)
+_FLAT = (1e3, 1e4, 1e5)  # the prior's standard deviations of y, y' and y'' at the first design
 
 
 class Evidence(NamedTuple):
@@ -30,19 +31,27 @@ class Evidence(NamedTuple):
     """
 
     spacing: Float[Array, " k"]  # from the design before; 0 for the first
-    boost: Float[Array, " k"]  # of λ on the step into each design, for an UNEVEN curve
-    kink: Float[Array, " k"]  # the variance of a jump in y' on that step, for a KINKED curve
+    boost: Float[Array, " k"]  # of log λ on the step into each design, for a steep curve
+    kink: Float[Array, " k"]  # the variance of a jump in y' on that step, for a kinked curve
+    blind_kink: Float[Array, " k"]  # the same, placed by the values alone
     jump: Float[Array, " k"]  # the variance of a jump in y on that step, into another regime
     value: Float[Array, " k"]
     value_weight: Float[Array, " k"]
     coupling: Float[Array, " k"]
-    gradient: Float[Array, " k"]
-    gradient_weight: Float[Array, " k"]
+    gradient: Float[Array, " k"] | None
+    gradient_weight: Float[Array, " k"] | None
 
 
 class Model(NamedTuple):
+    """A hypothesis: the size of each part of the curve."""
+
     roughness: Float[Array, "*models"]  # λ, the intensity of the white noise
-    shape: Int[Array, "*models"]  # EVEN, UNEVEN or KINKED
+    steep: Float[Array, "*models"]  # from 0 to 1
+    kinked: Float[Array, "*models"]  # from 0 to 1
+    walk: Float[Array, "*models"]  # the variance over a unit step of a walk in y that y' misses
+    offsets: Float[Array, "*models"]  # the variance of each design's own offset from the curve
+    bias: Float[Array, "*models"] | None  # the variance of b at the first design
+    drift: Float[Array, "*models"]  # the variance over a unit step of its random walk
 
 
 class Knowledge(NamedTuple):
@@ -51,92 +60,113 @@ class Knowledge(NamedTuple):
 
 
 class Jolt(NamedTuple):
-    """One of three independent parts w of a step's noise: w ~ N(gain·(s, −1), variance)."""
+    """One independent part w of a step's noise: w ~ N(gain·(s, −1), variance)."""
 
     gain: Vector
     variance: Any
 
 
 class Filtered(NamedTuple):
-    log_evidence: Float[Array, ""]  # without the readings' own normalising constants
+    log_evidence: Float[Array, ""]  # without the constants that all models share
     last: Knowledge
     spacing: Float[Array, " k"]
     jolts: Sequence[Jolt]  # of the step into each design
 
 
 def dot(left: Vector, right: Vector) -> Any:
-    """Over the length of the shorter: missing entries are 0."""
-    first, *others = (a * b for a, b in zip(left, right, strict=False))
-    return sum(others, first)
+    """Over the length of the shorter: missing entries are 0. Plain zeros cost nothing."""
+    pairs = zip(left, right, strict=False)
+    terms = [a * b for a, b in pairs if not (_is_zero(a) or _is_zero(b))]
+    return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+def _is_zero(entry: Any) -> bool:
+    return isinstance(entry, float) and not entry
 
 
 def directions(h: Any) -> Matrix:
-    """How each jolt moves the state. Their variances are λh⁵/720, λh³/12 and λh."""
-    return (1.0,), (h / 2, 1.0), (h * h / 6, h / 2, 1.0)
+    """How each jolt moves the state. The first three have variances λh⁵/720, λh³/12 and λh."""
+    return (1.0,), (h / 2, 1.0), (h * h / 6, h / 2, 1.0), (0.0, 0.0, 0.0, 1.0)
 
 
 @jax.jit
-def run_filter(evidence: Evidence, model: Model, prior_sd: Vector) -> Filtered:
+def run_filter(evidence: Evidence, model: Model) -> Filtered:
     """Pass from the first design to the last."""
+    biases = [] if model.bias is None else [model.bias]
+    size = 3 + len(biases)
 
     def step(carry: tuple[Knowledge, Array], row: Evidence) -> tuple[tuple[Knowledge, Array], Any]:
         (knowledge, deviance), h = carry, row.spacing
         knowledge = _advance(knowledge, h)
-        roughness = model.roughness * jnp.where(model.shape == UNEVEN, row.boost, 1)
-        intensity = jnp.minimum(roughness, MAX_INNOVATION / h**5) * h
-        kink = jnp.where(model.shape == KINKED, row.kink, 0)
-        bending = intensity * h * h / 12
+        roughness = model.roughness * jnp.exp(model.steep * row.boost)
+        shortest = jnp.maximum(h, 1e-7)
+        intensity = jnp.minimum(roughness, MAX_INNOVATION / shortest**2 / shortest**3) * h
+        # Biased gradients do not show where a kink lies, and their bias may jump with it.
+        biased = model.drift > 1e-20
+        kink = model.kinked * jnp.where(biased, row.blind_kink, row.kink)
+        drift, bending = model.drift * h + jnp.where(biased, kink, 0), intensity * h * h / 12
         # A kink at either end of the step moves y by ±jump·h/2: one standard deviation.
-        variances = (bending / 60 + kink / 4) * h * h + row.jump, bending + kink, intensity
+        straying = (bending / 60 + kink / 4) * h * h + row.jump + model.walk * h
+        variances = straying, bending + kink, intensity, drift
         jolts = []
-        for direction, variance in zip(directions(h), variances, strict=True):
+        for direction, variance in zip(directions(h)[:size], variances, strict=False):
             knowledge, jolt, shrinkage = _loosen(knowledge, direction, variance)
             deviance -= jnp.log(shrinkage)
             jolts.append(jolt)
-        knowledge, first = _read(knowledge, row.value_weight, (1.0, -row.coupling, 0.0, row.value))
-        knowledge, second = _read(knowledge, row.gradient_weight, (1.0, 0.0, row.gradient))
-        return (knowledge, deviance + first + second), jolts
+        widening = 1 + row.value_weight * model.offsets
+        reading = *(1.0, -row.coupling, 0.0, -row.coupling)[:size], row.value
+        knowledge, error = _read(knowledge, row.value_weight / widening, reading)
+        deviance += error + jnp.log(widening)
+        if row.gradient_weight is not None:
+            knowledge, error = _read(
+                knowledge, row.gradient_weight, (*(1.0, 0.0, 1.0)[: size - 1], row.gradient)
+            )
+            deviance += error
+        return (knowledge, deviance), jolts
 
     zero = batched_like(model.roughness, jnp.zeros_like(model.roughness))
-    start = Knowledge([zero + sd**-2 for sd in prior_sd], [[zero] * 3, [zero] * 2, [zero]])
+    first = [*(zero + sd**-2 for sd in _FLAT), *(1 / (bias + 1e-18) for bias in biases)]
+    start = Knowledge(first, [[zero] * (size - j) for j in range(size)])
     (last, deviance), jolts = jax.lax.scan(step, (start, zero), evidence)
-    deviance += sum(jnp.log(weight) for weight in last.weights)
+    deviance += sum(
+        jnp.log(after / before) for after, before in zip(last.weights, first, strict=True)
+    )
     return Filtered(-0.5 * deviance, last, evidence.spacing, jolts)
 
 
-@jax.jit
-def smoothed(filtered: Filtered) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """The posterior means of y and y' at each design."""
+def step_back(
+    state: Vector, h: Any, jolts: Sequence[Jolt], size: int, shocks: Vector | None = None
+) -> Vector:
+    """The state at the design before: as expected, or after these standard normal `shocks`.
 
-    def step(state: Vector, row: Any) -> tuple[Vector, tuple[Array, Array]]:
-        return step_back((*state, -1.0), *row), (state[0], state[1])
-
-    last = back_substitute(filtered.last, [row[-1] for row in filtered.last.rows])
-    return jax.lax.scan(step, last, (filtered.spacing, filtered.jolts), reverse=True)[1]
-
-
-def step_back(state: Vector, h: Any, jolts: Sequence[Jolt]) -> Vector:
-    """The expected state at the design before. A fourth entry of −1 brings in the data."""
+    An entry of −1 after the `size` of the state brings in the data.
+    """
     state = list(state)
-    for direction, jolt in reversed(list(zip(directions(h), jolts, strict=False))):
-        size = dot(jolt.gain, state)
+    for part, (direction, jolt) in reversed(
+        list(enumerate(zip(directions(h), jolts, strict=False)))
+    ):
+        amount = dot(jolt.gain, state)
+        if shocks is not None:
+            amount += jnp.sqrt(jolt.variance + 1e-36) * shocks[part]
         for axis, entry in enumerate(direction):
-            state[axis] = state[axis] - entry * size
-    y, slope, bend = state[:3]
-    return y - h * (slope - h / 2 * bend), slope - h * bend, bend
+            state[axis] = state[axis] - dot([entry], [amount])
+    y, slope, bend, *bias = state[:size]
+    return y - h * (slope - h / 2 * bend), slope - h * bend, bend, *bias
 
 
 def back_substitute(knowledge: Knowledge, targets: Vector) -> Vector:
     """Solve u s = `targets`."""
-    bend = targets[2]
-    slope = targets[1] - knowledge.rows[1][0] * bend
-    return targets[0] - dot(knowledge.rows[0], (slope, bend)), slope, bend
+    solved: list[Any] = []
+    for row, target in zip(reversed(knowledge.rows), reversed(targets), strict=True):
+        solved.insert(0, target - dot(row, solved))
+    return solved
 
 
 def _advance(knowledge: Knowledge, h: Array) -> Knowledge:
     """The same knowledge, of the quadratic's state `h` further on."""
-    (u01, u02, t0), (u12, t1), last = knowledge.rows
-    return knowledge._replace(rows=[[u01 - h, u02 - h * (u01 - h / 2), t0], [u12 - h, t1], last])
+    (u01, u02, *first), (u12, *second), *others = knowledge.rows
+    moved = [u01 - h, u02 - h * (u01 - h / 2), *first], [u12 - h, *second]
+    return knowledge._replace(rows=[*moved, *others])
 
 
 def _loosen(
@@ -161,7 +191,7 @@ def _loosen(
 def _read(knowledge: Knowledge, weight: Array, reading: Vector) -> tuple[Knowledge, Array]:
     """Rotate in a reading (its last coefficients, then its target), and give its squared error."""
     weights, rows = list(knowledge.weights), list(knowledge.rows)
-    for j in range(4 - len(reading), 3):
+    for j in range(len(weights) + 1 - len(reading), len(weights)):
         lead, *reading = reading
         weights[j] = knowledge.weights[j] + weight * lead * lead
         unit = 1 / weights[j]

@@ -1,144 +1,174 @@
-"""A quintic smoothing spline through values and gradients, averaged over its roughness λ.
+"""A quintic smoothing spline through values and gradients, with room for what simulators do.
 
-The mean is a quadratic plus √λ times a twice-integrated Wiener process; λ = 0 is the paper's model.
+    mean     = quadratic + √λ · twice-integrated Wiener process + random walk + an own offset
+    gradient = slope of the first two + a bias that drifts
+
+Each hypothesis is a family of sizes for those parts. The filter gives the evidence of every member,
+and one curve at the members' average sizes then stands for the family.
 """
 
-import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.grid import Grid
-from ocbag_jax._src.fits.odd_designs import Fitted
-from ocbag_jax._src.fits.penalties import capped, penalty_ceiling
-from ocbag_jax._src.fits.scaling import standardised
+from ocbag_jax._src.fits.gaussian import Fitted
+from ocbag_jax._src.fits.hypotheses import Hypotheses
+from ocbag_jax._src.fits.prior import Claim, log_prior
+from ocbag_jax._src.fits.readings import Readings
 from ocbag_jax._src.fits.spline import kalman
-from ocbag_jax._src.fits.spline.kalman import EVEN, KINKED, UNEVEN
-from ocbag_jax._src.fits.spline.noise import Noise, estimate_noise
+from ocbag_jax._src.fits.spline.chain import smooth
 from ocbag_jax._src.fits.spline.shapes import local_roughness
-from ocbag_jax._src.samples.summary import Summary
 
-# Where each shape's λ lie on a log scale from 0 to 1. Rich data single out one λ, and a coarser
-# scale would then pick the shape that happens to have one nearby.
-_SCALE = sorted(
-    [(level, EVEN) for level in np.linspace(0, 1, 15)]
-    + [((step + 0.5) / 10, UNEVEN) for step in range(10)]
-    + [((step + 0.5) / 4, KINKED) for step in range(4)]
-)
-LEVELS = np.array([level for level, _ in _SCALE])
-# The models in order of λ: the quadratic without and with a kink, that scale, unrelated designs.
-SHAPES = np.array([EVEN, KINKED, *(shape for _, shape in _SCALE), EVEN], np.int32)
-PRIOR = np.append(0.5, (np.array([0.31, 0.18, 0.01]) / np.bincount(SHAPES[1:]))[SHAPES[1:]])
-SCEPTICAL_QUADRATIC, SCEPTICAL_KINK = 0.3, 10.0  # factors on the prior, for the decision to stop
 FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
-_UNRELATED = 1e22  # a λ at which every design stands alone
-_FLAT = 1e3  # the prior's standard deviation, over the size of the data
+_NONE, _FOUND = -0.6, 9.0  # the level at which λ is 0, and a stand-in for one that the data give
 
 
-class SplineData(NamedTuple):
-    """The data with values in a unit of their own spread, so that float32 has room."""
+class Family(NamedTuple):
+    """Its members are all the combinations of these sizes."""
 
-    origin: Float[Array, ""]
-    unit: Float[Array, ""]
-    spacing: Float[Array, " k"]
-    table: Summary
-    noise: Noise
-    boost: Float[Array, " k"]
-    kink: Float[Array, " k"]
-    jump: Float[Array, " k"]
-    penalised: Bool[Array, " k"]  # `table` holds these designs' means capped
+    kinds: tuple[str, ...]  # of the prior's, whose weights it takes
+    levels: tuple[
+        float, ...
+    ]  # of λ, on a log scale from the faintest (0) to the most that fits (1)
+    steep: bool = False
+    kinked: bool = False
+    walks: tuple[float, ...] = (0.0,)  # standard deviations, over a design's typical height
+    offsets: tuple[float, ...] = (0.0,)  # the same
+    biases: tuple[tuple[float, float], ...] = (
+        (0.0, 0.0),
+    )  # of b and its drift, over the typical slope
 
-    @staticmethod
-    @jax.jit
-    def of(grid: Grid, table: Summary) -> "SplineData":
-        table, penalised = capped(table, penalty_ceiling(table))
-        table, origin, unit = standardised(table)
-        spacing = jnp.pad(grid.spacing, (1, 0))
-        noise = estimate_noise(spacing, table)
-        shapes = local_roughness(spacing, table, noise, penalised)
-        return SplineData(origin, unit, spacing, table, noise, *shapes, penalised)
 
-    def fitted(self, curve: tuple[Array, Array], covariance: kalman.Matrix) -> Fitted:
-        """A model's posterior of (y, y'), set beside each design's own values."""
-        evidence = self.evidence()
-        coupling, precision = evidence.coupling, evidence.value_weight
-        (yy, yd, *_), (_, dd, *_) = covariance[:2]
-        return Fitted(
-            mean=curve[0],
-            variance=jnp.maximum(yy, 0),
-            residual=jnp.where(precision > 0, evidence.value - curve[0] + coupling * curve[1], 0),
-            precision=precision,
-            leverage=precision * (yy - coupling * (2 * yd - coupling * dd)),
-            noise_var=self.noise.value_var,
-            dof=jnp.maximum(self.noise.dof, 1),
+def _spaced(first: float, last: float, count: int) -> tuple[float, ...]:
+    return tuple(np.linspace(first, last, count).tolist())
+
+
+_WALKS, _OFFSETS, _BIASES = (0.5, 1.6), (0.2, 0.7), ((0.55, 0.4), (2.0, 1.4))
+_STEADY_BIAS = 1.0, 0.05
+SMOOTH = (
+    Family(("quadratic",), (_NONE,)),
+    Family(("gentle",), _spaced(0, 0.3, 5)),
+    Family(("wavy",), _spaced(0.4, 1, 7)),
+    Family(("steep",), _spaced(0.05, 0.95, 8), steep=True),
+    Family(("kinked",), (-0.5, 0.15, 0.4, 0.65), kinked=True),
+)
+# These add a part to the curve that the smooth families found, or to a gentle one, since a part
+# that is missing makes the curve seem rougher than it is.
+UNEVEN = (
+    Family(("rough",), (_FOUND, 0.1), walks=_WALKS),
+    Family(("offsets",), (_FOUND, 0.1), offsets=_OFFSETS),
+)
+BIASED = (
+    Family(
+        ("quadratic", "gentle", "wavy", "steep"),
+        (_FOUND, 0, 0.3),
+        biases=(*_BIASES, _STEADY_BIAS),
+    ),
+    Family(("kinked",), (0.0,), kinked=True, biases=(_BIASES[0], _STEADY_BIAS)),
+    Family(("rough",), (_FOUND, 0.2), walks=(1.0,), biases=_BIASES),
+    Family(("offsets",), (_FOUND, 0.2), offsets=(0.5,), biases=_BIASES),
+)
+CLAIMS = tuple(Claim(family.kinds, family in BIASED) for family in SMOOTH + UNEVEN + BIASED)
+
+
+def fit(readings: Readings) -> Hypotheses:
+    evidence, noise = _evidence(readings)
+    has_gradients, dtype = len(noise) > 1, noise.dtype
+    prior_name = "spline with gradients" if has_gradients else "spline"
+
+    def filtered(members: ArrayLike, with_bias: bool) -> tuple[kalman.Filtered, kalman.Model]:
+        models = _models(readings, evidence, members)
+        models = models if with_bias else models._replace(bias=None)  # which halves the time
+        return jax.vmap(kalman.run_filter, (None, 0))(evidence, models), models
+
+    members, belongs = _members(SMOOTH, dtype)
+    smooth_evidence, curves = _by_family(filtered(members, False)[0].log_evidence, members, belongs)
+    shares = jax.nn.log_softmax(log_prior(prior_name, CLAIMS[: len(SMOOTH)]).astype(dtype))
+    weights = jax.nn.softmax(shares + smooth_evidence)
+    found = jnp.sum(weights[:, None] * curves, axis=0)
+
+    members, belongs = _members(UNEVEN + (BIASED if has_gradients else ()), dtype)
+    follows = members[:, 0] == _FOUND
+    sizes = jnp.where(follows[:, None] & (np.arange(len(found)) < 3)[None], found[None], members)
+    scores = filtered(joining.vstack([found, sizes]), has_gradients)[0].log_evidence
+    # The curve that was found pays for having been fitted.
+    fitting = jax.nn.logsumexp(shares + smooth_evidence) - scores[0]
+    scores = scores[1:] + jnp.where(follows, jnp.minimum(fitting, 0), 0)
+    other_evidence, others = _by_family(scores, sizes, belongs)
+
+    def smoothed(filtered: kalman.Filtered, model: kalman.Model) -> Fitted:
+        return smooth(filtered, evidence, model.offsets, noise)
+
+    fitted = jax.vmap(smoothed)(*filtered(joining.vstack([curves, others]), has_gradients))
+    log_evidence = joining.concatenate([smooth_evidence, other_evidence])
+    claims = CLAIMS[: len(log_evidence)]
+    return Hypotheses.of(prior_name, claims, fitted, log_evidence, readings)
+
+
+def _members(families: tuple[Family, ...], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """A row of sizes for each, the first three being the curve's, and which each family has."""
+    rows = [
+        (number, level, family.steep, family.kinked, *np.log(np.add([walk, offsets, *bias], 1e-15)))
+        for number, family in enumerate(families)
+        for level, walk, offsets, bias in itertools.product(
+            family.levels, family.walks, family.offsets, family.biases
         )
-
-    def evidence(self, planned: Array | int = 0) -> kalman.Evidence:
-        """The readings, as precise as they would be after `planned` more replications."""
-        table, noise, dtype = self.table, self.noise, self.spacing.dtype
-        count = (table.count + planned).astype(dtype)
-        paired = (table.gradient_count + jnp.where(self.has_gradients, planned, 0)).astype(dtype)
-
-        def rounding(size: Array) -> Array:
-            return (4 * jnp.finfo(dtype).eps * size) ** 2 + 1e-16
-
-        # Rounding counts as noise, or a gradient that is all but exact would get a huge coupling.
-        gradient_var = noise.gradient_var + paired * rounding(4 + jnp.abs(table.gradient_mean))
-        cross = noise.correlation * jnp.sqrt(noise.value_var) * jnp.sqrt(noise.gradient_var)
-        coupling = ratio(paired, count) * cross / gradient_var
-        value = table.value_mean - coupling * table.gradient_mean
-        value_weight = count / (noise.value_var - coupling * cross + count * rounding(value))
-        return kalman.Evidence(
-            self.spacing,
-            self.boost,
-            self.kink,
-            self.jump,
-            value,
-            value_weight,
-            coupling,
-            table.gradient_mean,
-            paired / gradient_var,
-        )
-
-    @property
-    def has_gradients(self) -> Array:
-        return jnp.any(self.table.gradient_count > 0)
-
-    def models(self) -> kalman.Model:
-        """λ = 0, then log-spaced from the least that the data could show to the most that fits."""
-        evidence = self.evidence()
-        information = jnp.sum(evidence.value_weight + 10 * evidence.gradient_weight)
-        finest = jnp.maximum(jnp.min(self.spacing[1:], initial=1), 0.01)
-        high = jnp.log(2 / finest**5)
-        low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
-        steps = LEVELS.astype(low.dtype)
-        ends = np.array([0, 0, _UNRELATED], low.dtype)
-        roughness = joining.concatenate([ends[:2], jnp.exp(low + (high - low) * steps), ends[2:]])
-        return kalman.Model(roughness, jnp.asarray(SHAPES))
+    ]
+    table = np.array(rows, dtype)
+    return table[:, 1:], table[None, :, 0] == np.arange(len(families))[:, None]
 
 
-def filter_with(
-    evidence: kalman.Evidence, model: kalman.Model, width: float = _FLAT
-) -> kalman.Filtered:
-    sd = jnp.full_like(model.roughness, width)
-    return kalman.run_filter(evidence, model, (sd, 10 * sd, 100 * sd))
+def _by_family(log_evidence: Array, members: ArrayLike, belongs: np.ndarray) -> tuple[Array, Array]:
+    """Each family's log evidence, and the posterior mean of its members' sizes."""
+    scores = jnp.where(belongs, log_evidence[None], -jnp.inf)
+    sizes = jnp.sum(jax.nn.softmax(scores, axis=1)[:, :, None] * jnp.asarray(members)[None], axis=1)
+    return jax.nn.logsumexp(scores, axis=1) - np.log(belongs.sum(axis=1)).astype(sizes.dtype), sizes
 
 
-@functools.partial(jax.jit, static_argnames="width")
-def filter_all(
-    evidence: kalman.Evidence, models: kalman.Model, width: float = _FLAT
-) -> tuple[kalman.Filtered, Float[Array, " models"]]:
-    """Every model's filter, and its log prior plus log evidence."""
-    filtered = jax.vmap(lambda one: filter_with(evidence, one, width))(models)
-    return filtered, filtered.log_evidence + np.log(PRIOR).astype(filtered.log_evidence.dtype)
+def _models(readings: Readings, evidence: kalman.Evidence, members: ArrayLike) -> kalman.Model:
+    level, steep, kinked, walk, offsets, bias, drift = jnp.asarray(members).T
+    precision = readings.precision
+    information = jnp.sum(evidence.value_weight) + 10 * jnp.sum(precision[1:])
+    finest = jnp.maximum(jnp.min(evidence.spacing[1:], initial=1), 0.01)
+    high = jnp.log(2 / finest**5)
+    low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
+    roughness = jnp.exp(low + (high - low) * level) * jnp.clip(10 * (level - _NONE), 0, 1)
+    height, slope = readings.typical[0], readings.typical[-1]
+    # Gradients that are far too small are biased by the slope of the values.
+    slope = jnp.maximum(slope, 2 * height)
+    sizes = (
+        height * jnp.exp(walk),
+        height * jnp.exp(offsets),
+        slope * jnp.exp(bias),
+        slope * jnp.exp(drift),
+    )
+    return kalman.Model(roughness, steep, kinked, *(size**2 for size in sizes))
 
 
-def sceptical_weights(scores: Float[Array, " models"]) -> Float[Array, " models"]:
-    """The posterior of the models for one who seldom expects a quadratic, and often a kink."""
-    odds = jnp.where(SHAPES == KINKED, SCEPTICAL_KINK, 1).astype(scores.dtype)
-    return jax.nn.softmax(scores + jnp.log(odds.at[0].set(SCEPTICAL_QUADRATIC)))
+def _evidence(readings: Readings) -> tuple[kalman.Evidence, Float[Array, "channels k"]]:
+    """The sample means as independent readings, and the noise of one run in those."""
+    positions, noise = readings.points.positions[:, 0], readings.noise
+    spacing = jnp.pad(positions[1:] - positions[:-1], (1, 0))
+    shapes = local_roughness(spacing, readings.table, noise, readings.penalised)
+    means, precision = readings.means, readings.precision
+    if len(means) == 1:
+        values = means[0], precision[0], jnp.zeros_like(spacing)
+        return kalman.Evidence(spacing, *shapes, *values, None, None), noise.variance
+
+    (count, paired), (value_var, gradient_var) = readings.counts, noise.variance
+    # Rounding counts as noise, or a gradient that is all but exact would get a huge coupling.
+    rounding = 4 * jnp.finfo(spacing.dtype).eps
+    rounded_var = gradient_var + paired * (rounding * (4 + jnp.abs(means[1]))) ** 2
+    cross = noise.correlation[0] * jnp.sqrt(value_var) * jnp.sqrt(gradient_var)
+    coupling = jnp.where(count > 0, ratio(paired, count), 1) * cross / rounded_var
+    value, left = means[0] - coupling * means[1], value_var - coupling * cross
+    value_weight = count / (left + count * ((rounding * value) ** 2 + 1e-16))
+    columns = value, value_weight, coupling, means[1], paired / rounded_var
+    run_noise = noise.variance.at[0].set(left)
+    return kalman.Evidence(spacing, *shapes, *columns), run_noise

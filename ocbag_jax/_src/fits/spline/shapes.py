@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.noise import Noise
 from ocbag_jax._src.fits.penalties import REGIME_RATIO
-from ocbag_jax._src.fits.spline.noise import Noise
 from ocbag_jax._src.samples.summary import Summary
 
 WALL_POWER = 3.0
@@ -34,21 +34,24 @@ class _Side(NamedTuple):
 
 def local_roughness(
     spacing: Array, table: Summary, noise: Noise, penalised: Bool[Array, " k"]
-) -> tuple[Array, Array, Array]:
-    """The boost of λ, and the variances of a kink and of a jump, on the step into each design."""
-    seen, sloped = table.count > 0, table.gradient_count > 0
-    evidence = table.gradient_count.astype(spacing.dtype) * table.gradient_mean**2
-    clear = evidence > SIGNIFICANT**2 * noise.gradient_var
-    slope, at = table.gradient_mean, jnp.cumsum(spacing)
-    margin = SIGNIFICANT * jnp.sqrt(noise.value_var / jnp.maximum(table.count, 1).astype(at.dtype))
+) -> tuple[Array, Array, Array, Array]:
+    """On the step into each design: the boost of log λ, and the variances of kinks and a jump."""
+    # Sums over the one column of gradients, or over none.
+    paired, slope = jnp.sum(table.gradient_count, axis=1), jnp.sum(table.gradient_mean, axis=1)
+    seen, sloped, gradient_var = table.count > 0, paired > 0, jnp.sum(noise.variance[1:], axis=0)
+    evidence = paired.astype(spacing.dtype) * slope**2
+    clear = evidence > SIGNIFICANT**2 * gradient_var
+    at = jnp.cumsum(spacing)
+    margin = SIGNIFICANT * jnp.sqrt(
+        noise.variance[0] / jnp.maximum(table.count, 1).astype(at.dtype)
+    )
     low = table.value_mean - margin <= jnp.min(jnp.where(seen, table.value_mean + margin, jnp.inf))
     of_values = table.value_mean, at, penalised, jnp.sqrt(noise.seen_var), low
     columns = (column.astype(at.dtype) for column in (*of_values, slope, clear, at, slope, at))
     left, right = _nearest(_Side(*columns), [seen] * 5 + [sloped] * 3 + [clear] * 2)
-    kink = jnp.where(
-        jnp.any(sloped), _kink(spacing, left, right), _kink_from_values(spacing, left, right, table)
-    )
-    return _boost(spacing, left, right, noise), kink, _jump(spacing, left, right)
+    blind_kink = _kink_from_values(spacing, left, right, table)
+    kink = jnp.where(jnp.any(sloped), _kink(spacing, left, right), blind_kink)
+    return _boost(spacing, left, right, noise), kink, blind_kink, _jump(spacing, left, right)
 
 
 def _kink_from_values(
@@ -82,14 +85,14 @@ def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Arr
     One λ for a curve with a steep wall would be set by the wall, and waste the smooth valley.
     """
     height = jnp.nan_to_num(jnp.fmax(left.value, right.value))
-    log_height = jnp.log(height + jnp.sqrt(jnp.min(noise.value_var)) + 1e-7)
+    log_height = jnp.log(height + jnp.sqrt(jnp.min(noise.variance[0])) + 1e-7)
     wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height), 0)
 
     last = len(spacing) - 1
     nearby = np.clip(np.arange(last + 1)[:, None] + np.arange(-2, 3), min(1, last), last)
     log_spacing = jnp.log(jnp.mean(spacing[nearby], axis=1) + 1e-12)
     # λh⁵ is what a step may stray, so the fifth power gives every step the same.
-    return jnp.exp(jnp.clip(wall - 5 * (log_spacing - jnp.mean(log_spacing)), -25, 25))
+    return jnp.clip(wall - 5 * (log_spacing - jnp.mean(log_spacing)), -25, 25)
 
 
 def _kink(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:

@@ -1,7 +1,4 @@
-"""The confirmation and the gradient check, applied to a single selection on the host.
-
-The rules are those of `loop.confirmation`. Here a check that is not needed is not run.
-"""
+"""What the rules of a single selection make of its data."""
 
 import dataclasses
 import functools
@@ -10,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import Flag
-from ocbag_jax._src.fits.gradient_odds import GradientCheck
-from ocbag_jax._src.loop import confirmation
-from ocbag_jax._src.loop.confirmation import Review
-from ocbag_jax._src.policies.defaults import values_policy
-from ocbag_jax._src.policies.kn import KN
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.loop.confirmation import (
+    Decision,
+    Review,
+    endorsed_by,
+    is_supervised,
+    second_opinion,
+)
+from ocbag_jax._src.policies.defaults import prepared, values_policy
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.selection.deciding import decisions
 from ocbag_jax._src.selection.deciding.record import Record
 
@@ -29,15 +29,16 @@ class Rules(NamedTuple):
     confidence: float | None
     finite_differences: bool = False
     common_random_numbers: bool = False
+    confirms_anyway: bool = False  # whether any policy's runs may go to the confirmation
 
     @property
     def numbers_runs(self) -> bool:
         """Whether the record must keep each value by its replication number."""
-        return self.common_random_numbers or isinstance(self.policy, KN)
+        return self.common_random_numbers or self.policy.has_guarantee
 
     @property
     def supervised(self) -> bool:
-        return confirmation.is_supervised(self.policy, self.confidence)
+        return self.confirms_anyway or is_supervised(self.policy, self.confidence)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,14 +47,6 @@ class Assessment:
 
     rules: Rules
     record: Record
-
-    @functools.cached_property
-    def gradient_check(self) -> GradientCheck:
-        if not self.rules.policy.uses_gradients:
-            return GradientCheck(np.False_, np.False_)
-        if self.differences_see_nothing:
-            return GradientCheck(np.True_, np.True_)
-        return decisions.gradient_check(self.record)
 
     @property
     def differences_see_nothing(self) -> bool:
@@ -64,40 +57,35 @@ class Assessment:
         return self.rules.finite_differences and self.record.has_gradients and flat and differ
 
     @property
+    def gradients_refuted(self) -> bool:
+        if not (self.rules.policy.uses_gradients and self.record.has_gradients):
+            return False
+        weighing = self._second_opinion or self
+        return self.differences_see_nothing or bool(weighing._decision.review.gradients_refuted)
+
+    @property
     def gradients_dropped(self) -> bool:
-        return self.rules.supervised and bool(self.gradient_check.refuted)
+        return self.rules.supervised and self.gradients_refuted
 
     @functools.cached_property
     def values_only(self) -> "Assessment":
-        policy = values_policy(self.rules.policy, self.record.grid)
-        return Assessment(self.rules._replace(policy=policy), self.record.values_only())
+        record = self.record.values_only()
+        policy = values_policy(self.rules.policy.as_named, record.grid)
+        policy = prepared(policy, record.grid, record.is_restricted)
+        return Assessment(self.rules._replace(policy=policy), record)
 
-    @functools.cached_property
+    @property
+    def deciding(self) -> "Assessment":
+        """This one, or that of the values alone once the gradients are dropped."""
+        return self.values_only if self.gradients_dropped else self
+
+    @property
     def estimate(self) -> Estimate:
-        if self.gradients_dropped:
-            return self.values_only.estimate
-        return decisions.estimate(self.rules.policy, self.record)
+        return self.deciding._decision.found
 
-    @functools.cached_property
-    def values_estimate(self) -> Estimate:
-        """Of the values alone at half the tolerance, as `confirmation.values_agree` wants it."""
-        alone = self.values_only
-        if not self.record.tolerance:
-            return alone.estimate
-        stricter = dataclasses.replace(alone.record, tolerance=self.record.tolerance / 2)
-        return decisions.estimate(alone.rules.policy, stricter)
-
-    @functools.cached_property
+    @property
     def review(self) -> Review:
-        used = self.rules.policy.uses_gradients and self.record.has_gradients
-        if not (self.rules.confirm and used) or self.gradients_dropped:
-            return self._review(np.True_)
-        alone, sign = self.values_estimate, -1 if self.record.problem.maximize else 1
-        alone = dataclasses.replace(alone, means=sign * alone.means)
-        tolerance = self.record.tolerance
-        return self._review(
-            confirmation.values_agree(self.estimate, alone, self.gradient_check, tolerance)
-        )
+        return self.deciding._decision.review
 
     @property
     def may_stop(self) -> bool:
@@ -110,48 +98,40 @@ class Assessment:
         self, size: int | None = None, least: int = 0, most: int = checks.MAX_BUDGET
     ) -> np.ndarray:
         """The replications to make next at each design: `size` of them, or the policy's batch."""
-        reviewed = self._guide
-        by_values = self.gradients_dropped or (reviewed.by_values and self.record.has_gradients)
-        source = self.values_only if by_values else self
-        sizes = (least, most) if size is None else (size, size)
-        return decisions.plan(source.rules.policy, source.record, reviewed, *sizes)
+        least, most = (least, most) if size is None else (size, size)
+        if not (self.rules.supervised and self.record.replications):
+            return decisions.plan(self.rules.policy, self.record, least, most)
+        source = self.deciding
+        if source._second_opinion and source.review.contested:
+            source = source._second_opinion
+        counts = source._decision.counts
+        if not least <= counts.sum() <= most:
+            counts = source._decide(least, most).counts
+        return decisions.checked_plan(np.asarray(counts), source.rules.policy, self.record)
 
     @property
     def runs_to_confirm(self) -> int:
-        """The runs that the confirmation now lacks, whatever the values may yet need."""
-        guide = self._guide
-        return int(guide.confirming * (guide.lacking_at_best.sum() + guide.unvisited.sum()))
+        """The runs that the confirmation now lacks."""
+        if not (self.rules.supervised and self.rules.confirm and self.record.replications):
+            return 0
+        lacking = self.review.lacking_at_best.sum() + self.review.unvisited.sum()
+        return int(self.review.confirming * lacking)
 
-    @property
-    def _guide(self) -> Review:
-        """The review that the next batch follows."""
-        active = self.rules.supervised and self.rules.confirm and self.record.replications
-        if active and self._review(np.False_).confirming:
-            return self.review
-        return self._idle
+    @functools.cached_property
+    def _decision(self) -> Decision:
+        return self._decide(0, checks.MAX_BUDGET)
 
-    def prepare(self) -> None:
-        """Start to compile all that the coming rounds need."""
-        if self.record.replications and not (
-            self.rules.policy.needs_gradients and not self.record.has_gradients
-        ):
-            decisions.prepare(
-                self.rules.policy, self.record, self._idle, self.rules.policy.uses_gradients
-            )
+    def _decide(self, least: int, most: int) -> Decision:
+        policy, confirm, confidence = self.rules[:3]
+        endorsed = np.ones(self.record.grid.size, bool)
+        if self._second_opinion:
+            found = self._second_opinion._decision.found
+            endorsed = np.asarray(endorsed_by(found, self.record.tolerance))
+        return decisions.decide(policy, self.record, confirm, confidence, endorsed, (least, most))
 
-    @property
-    def _idle(self) -> Review:
-        none = np.zeros(self.record.grid.size, np.int32)
-        return Review(none, none > 0, np.True_, np.False_, np.False_, np.False_)
-
-    def _review(self, agreed: Flag) -> Review:
-        grid, confirm, confidence = self.record.grid, self.rules.confirm, self.rules.confidence
-        return confirmation.review(
-            self.estimate,
-            agreed,
-            np.bool_(self.gradients_dropped),
-            self.record.table.count + self.record.barred,
-            grid.in_callers_order(grid.spread_rank),
-            confirm,
-            confidence,
-        )
+    @functools.cached_property
+    def _second_opinion(self) -> "Assessment | None":
+        other = second_opinion(self.rules.policy, self.record.grid)
+        if other is None or not self.record.has_gradients:
+            return None
+        return Assessment(self.rules._replace(policy=other), self.record)

@@ -1,19 +1,22 @@
 """The compiled questions that a single selection puts to its policy."""
 
-import jax
+import dataclasses
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Int
 
+from ocbag_jax._src.allocation.goal import Goal
+from ocbag_jax._src.allocation.verdict import Verdict, judge
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import Flag
 from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.listing import coordinates_of
-from ocbag_jax._src.fits.gradient_odds import GradientCheck
 from ocbag_jax._src.loop import steps
-from ocbag_jax._src.loop.confirmation import Review, confirming_runs
+from ocbag_jax._src.loop.confirmation import Decision, Review, supervise
 from ocbag_jax._src.loop.start import needs_gradients
-from ocbag_jax._src.policies.defaults import as_named, check_gradients
-from ocbag_jax._src.policies.protocol import Estimate, Policy
+from ocbag_jax._src.policies.estimate import Estimate, posterior_of
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.selection.deciding.record import Record
 from ocbag_jax._src.selection.deciding.status_errors import raise_for, start_counts
@@ -21,11 +24,47 @@ from ocbag_jax._src.selection.deciding.status_errors import raise_for, start_cou
 _FEW_DESIGNS = 200
 
 
-def estimate(policy: Policy, record: Record) -> Estimate:
-    """The policy's estimate as NumPy arrays, in the caller's order and units."""
-    _require_gradients(policy, record)
+class _Question(NamedTuple):
+    least: Int[Array, ""]  # the next batch is kept within these two sizes
+    most: Int[Array, ""]
+    confirm: Int[Array, ""]
+    endorsed: Bool[Array, " k"]
+    closed: Bool[Array, " k"]
+
+
+class Asked(NamedTuple):
+    """A policy and a state, as the compiled programs take them."""
+
+    small: bool
+    policy: Policy
+    state: State
+
+    @staticmethod
+    def of(policy: Policy, record: Record, confidence: float | None = None) -> "Asked":
+        if policy.needs_gradients and record.replications and not record.has_gradients:
+            raise ValueError(needs_gradients(policy.as_named))
+        level = None if confidence is None else checks.float_dtype().type(confidence)
+        return Asked(
+            record.grid.size <= _FEW_DESIGNS,
+            policy if record.has_gradients else policy.without_gradients(),
+            dataclasses.replace(record.scaled.state, confidence=level),
+        )
+
+
+def decide(
+    policy: Policy,
+    record: Record,
+    confirm: int,
+    confidence: float | None,
+    endorsed: np.ndarray,
+    sizes: tuple[int, int],
+) -> Decision:
+    """`supervise`, as NumPy arrays in the caller's order and units."""
     scaled, table = record.scaled, record.table
-    found = programs.run(_recommend, _is_small(record), policy, scaled.state)
+    order = slice(None) if record.grid.order is None else record.grid.order
+    numbers = np.array([max(sizes[0], 1), sizes[1], confirm], np.int32)
+    question = _Question(*numbers, endorsed[order], record.barred[order])  # type: ignore[call-arg]
+    found = programs.run(_decide, *Asked.of(policy, record, confidence), question)
     raise_for(found["status"], found["failed_index"], record.designs, policy)
     means = scaled.origin + scaled.unit * found["means"].astype(np.float64)
     stderr, gap_stderr = (
@@ -38,29 +77,29 @@ def estimate(policy: Policy, record: Record) -> Estimate:
         scaled.penalised, np.hypot(stderr, stderr[found["best_index"]]), gap_stderr
     )
     judged = found["fit_p_value"], found["stopping_pcs"], gap_stderr, found["feasible"]
-    return Estimate(found["best_index"], found["pcs"], means, stderr, *judged)
+    verdict = found["verdict"] and Verdict(*found["verdict"])
+    estimate = Estimate(found["best_index"], found["pcs"], means, stderr, *judged, verdict=verdict)
+    return Decision(estimate, Review(*found["review"]), found["counts"])
 
 
-def gradient_check(record: Record) -> GradientCheck:
-    if len(record.designs) < 2 or not record.has_gradients:
-        return GradientCheck(np.False_, np.False_)
-    return GradientCheck(*programs.run(_check, _is_small(record), record.scaled.state))
+def verdict_on(found: Estimate, policy: Policy, record: Record) -> Verdict:
+    """In the caller's order and units. An estimate with a PCS of its own has none yet."""
+    verdict = found.verdict or Verdict(*programs.run(_verdict, *Asked.of(policy, record)))
+    return verdict._replace(expected_loss=abs(record.scaled.unit) * verdict.expected_loss)
 
 
-def plan(
-    policy: Policy, record: Record, reviewed: Review, least: int = 0, most: int = checks.MAX_BUDGET
-) -> np.ndarray:
-    """The replications to make at each design: the policy's batch, kept within the two sizes."""
-    _require_gradients(policy, record)
+def plan(policy: Policy, record: Record, least: int, most: int) -> np.ndarray:
+    """The policy's own batch at each design, kept within the two sizes."""
     if not record.replications and not record.barred.any():
         start = start_counts(policy, record.grid)
         if least <= start.sum() <= most:  # so the simulator starts before the policy is compiled
             return start
     sizes = np.int32(max(least, 1)), np.int32(most)
-    counts, sound = programs.run(
-        _plan, _is_small(record), policy, record.scaled.state, reviewed, *sizes
-    )
-    raise_for(Status.OK if sound else Status.BAD_PLAN, -1, record.designs, policy)
+    return checked_plan(programs.run(_plan, *Asked.of(policy, record), *sizes), policy, record)
+
+
+def checked_plan(counts: np.ndarray, policy: Policy, record: Record) -> np.ndarray:
+    raise_for(Status.BAD_PLAN if np.any(counts < 0) else Status.OK, -1, record.designs, policy)
     barred = record.barred
     return _diverted(counts, barred, record) if counts[barred].any() else counts
 
@@ -80,42 +119,36 @@ def _diverted(counts: np.ndarray, barred: np.ndarray, record: Record) -> np.ndar
     return moved
 
 
-def prepare(policy: Policy, record: Record, reviewed: Review, checks_gradients: bool) -> None:
-    """Start on every program that the rounds will need, so that they compile side by side."""
-    small, state = _is_small(record), record.scaled.state
-    programs.prepare(_plan, small, policy, state, reviewed, np.int32(1), np.int32(1))
-    programs.prepare(_recommend, small, policy, state)
-    if checks_gradients and record.has_gradients and record.grid.size > 1:
-        programs.prepare(_check, small, state)
+def _decide(policy: Policy, state: State, question: _Question) -> dict[str, object]:
+    size = jnp.clip(steps.next_size(policy, state), question.least, question.most)
+    found, reviewed, counts = supervise(policy, state, size, *question[2:])
+    in_order, whole, verdict = state.grid.in_callers_order, found.completed(), found.verdict
+    lacking, unvisited, *flags = reviewed
+    return vars(steps.recommendation_of(whole, state)) | {
+        "stopping_pcs": whole.stopping_pcs,
+        "gap_stderr": in_order(whole.gap_errors),
+        "feasible": in_order(whole.feasible),  # type: ignore[type-var]
+        "verdict": verdict and _in_callers_order(verdict, state),
+        "review": (in_order(lacking), in_order(unvisited), *flags),
+        "counts": in_order(jnp.where(jnp.sum(counts) == size, counts, -1)),
+    }
 
 
-def _is_small(record: Record) -> bool:
-    return record.grid.size <= _FEW_DESIGNS
+def _verdict(policy: Policy, state: State) -> tuple[Array, ...]:
+    found = policy.estimate(state)
+    posterior, best = posterior_of(found), jnp.asarray(found.best, jnp.int32)
+    verdict = judge(posterior, Goal(state.tolerance), best, posterior.gap_variances(best))
+    return _in_callers_order(verdict, state)
 
 
-def _require_gradients(policy: Policy, record: Record) -> None:
-    if policy.needs_gradients and record.replications and not record.has_gradients:
-        raise ValueError(needs_gradients(as_named(policy)))
+def _in_callers_order(verdict: Verdict, state: State) -> tuple[Array, ...]:
+    chances = state.grid.in_callers_order(verdict.probability_best)
+    return tuple(verdict._replace(probability_best=chances))
 
 
-def _recommend(policy: Policy, state: State) -> dict[str, jax.Array | None]:
-    found, in_order = policy.estimate(state).completed(), state.grid.in_callers_order
-    further = {"gap_stderr": in_order(found.gap_errors), "feasible": in_order(found.feasible)}  # type: ignore[type-var]
-    return (
-        vars(steps.recommendation_of(found, state)) | further | {"stopping_pcs": found.stopping_pcs}
-    )
-
-
-def _check(state: State) -> tuple[Flag, ...]:
-    return tuple(check_gradients(state))
-
-
-def _plan(
-    policy: Policy, state: State, reviewed: Review, least: jax.Array, most: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _plan(policy: Policy, state: State, least: Array, most: Array) -> Array:
     size = jnp.clip(steps.next_size(policy, state), least, most)
-    reserved = confirming_runs(reviewed, size)
-    rest = size - jnp.sum(reserved, dtype=size.dtype)
-    asked = steps.ask(policy, state, rest)
-    counts = reserved + asked.by_design(state.grid.size)
-    return counts, jnp.all((asked.counts >= 0) & (asked.index >= 0)) & (jnp.sum(counts) == size)
+    asked = steps.ask(policy, state, size)
+    counts = asked.by_design(state.grid.size)
+    sound = jnp.all((asked.counts >= 0) & (asked.index >= 0)) & (jnp.sum(counts) == size)
+    return jnp.where(sound, counts, -1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -81,12 +82,20 @@ class Record:
         return (self.pretended > 0) | (self.allowed is not None and ~self.allowed)
 
     @property
+    def is_restricted(self) -> bool:
+        """Whether some designs may not be selected, or may prove infeasible."""
+        return bool(self.problem.constrained) or self.allowed is not None
+
+    @property
     def spent(self) -> float:
         gradients = self.paid_gradients * float(np.asarray(self.problem.gradient_cost))
         return self.replications + int(self.failures.sum()) + gradients
 
     def with_numbering(self) -> "Record":
-        numbered = self.table.numbered or Numbered.empty(self.grid.size, self.table.value_mean)
+        partials = math.prod(self.grid.gradient_shape)
+        numbered = self.table.numbered or Numbered.empty(
+            self.grid.size, self.table.value_mean, partials
+        )
         return dataclasses.replace(self, table=dataclasses.replace(self.table, numbered=numbered))
 
     def with_summary(
@@ -128,8 +137,10 @@ class Record:
             others.append(summary(index[given], column[given], column[given] * np.nan))
         numbered = None
         if self.table.numbered is not None and numbers is not None:
-            clipped = np.clip(values, -LARGEST_VALUE, LARGEST_VALUE)
-            numbered = Numbered.of(self.grid.size, index, numbers, clipped)
+            missing = self.table.numbered.slope_sums.shape[1] - gradients.shape[1]
+            slopes = np.pad(gradients, ((0, 0), (0, missing)), constant_values=np.nan)
+            clipped = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes))
+            numbered = Numbered.of(self.grid.size, index, numbers, *clipped)
         added = dataclasses.replace(
             summary(index, values, gradients), outputs=tuple(others), numbered=numbered
         )

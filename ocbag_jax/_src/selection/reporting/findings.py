@@ -16,6 +16,8 @@ class Findings:
     best_index: int
     best_design: Design
     pcs: float
+    probability_best: np.ndarray
+    expected_loss: float
     confirmed: bool
     unchecked: str | None
     guaranteed: bool | None
@@ -23,6 +25,7 @@ class Findings:
     failures: np.ndarray
     spent: float
     stopped_by: str | None
+    why_not_stopped: str | None
     designs: Designs
     means: np.ndarray
     lower: np.ndarray

@@ -8,14 +8,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ocbag_jax._src.allocation.probability import needed_to_stop
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.designs.listing import describe, design_at
-from ocbag_jax._src.policies.defaults import as_named, default_policy
-from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.defaults import default_policy
+from ocbag_jax._src.policies.goals import SURELY_FEASIBLE
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
 from ocbag_jax._src.samples.normal import Z_95
+from ocbag_jax._src.selection.deciding import decisions
 from ocbag_jax._src.selection.deciding.assessment import Assessment
+from ocbag_jax._src.selection.reporting.draws import Sampler
 from ocbag_jax._src.selection.reporting.result import Result
 
 LACK_OF_FIT_LEVEL = 1e-3
@@ -30,7 +33,7 @@ def report(
 ) -> tuple[Result, list[str]]:
     """The result, and those of its warnings that are to be raised."""
     result, record = _result(assessment, stopped_by), assessment.record
-    if assessment.gradient_check.refuted:
+    if assessment.gradients_refuted:
         alone = _result(assessment.values_only, stopped_by)
         result = dataclasses.replace(result, gradients_disagree=True, values_only=alone)
     doubts, tables = (
@@ -52,12 +55,17 @@ def warned(result: Result, doubts: Sequence[str]) -> Result:
 
 
 def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
-    record, policy = assessment.record, as_named(assessment.rules.policy)
-    if result.feasible is not None and result.feasible[result.best_index] < 0.5:
+    record, policy = assessment.record, assessment.rules.policy.as_named
+    level = assessment.rules.confidence or SURELY_FEASIBLE
+    if result.feasible is not None and (chance := result.feasible[result.best_index]) < level:
+        finding, advice = (
+            ("looks feasible", "Loosen a bound, or add designs")
+            if chance < 0.5
+            else (f"is yet feasible with probability {level:g}", "Raise the budget")
+        )
         yield (
-            f"No design looks feasible. The likeliest to be is {describe(result.best_design)}, "
-            f"with probability {result.feasible[result.best_index]:.3f}. Loosen a bound, or add "
-            "designs."
+            f"No design {finding}. The likeliest to be is {describe(result.best_design)}, with "
+            f"probability {chance:.3f}. {advice}."
         )
     if result.lack_of_fit:
         yield (
@@ -109,9 +117,24 @@ def _unchecked(assessment: Assessment) -> str | None:
         gaps.append(f"the selected design has {confirm - lacking} of the {confirm} runs it needs")
     if unvisited:
         gaps.append(f"{unvisited} more design{'s need' if unvisited > 1 else ' needs'} a first run")
-    if not reviewed.values_agree:
-        gaps.append("the values alone do not yet support the selection")
+    if not reviewed.supported:
+        gaps.append("the values do not yet support the selection")
     return "; ".join(gaps) or None
+
+
+def _why_not_stopped(assessment: Assessment, stopped_by: str | None) -> str | None:
+    """For a run whose PCS passed the confidence, and that the budget ended all the same."""
+    found, confidence = assessment.estimate, assessment.rules.confidence
+    if stopped_by != "budget" or not confidence or found.pcs < confidence:
+        return None
+    if assessment.rules.policy.has_guarantee:
+        return "the policy stops on its own guarantee, and not on the PCS"
+    if found.reaches(confidence):
+        return "the selection is not confirmed" if not assessment.review.confirmed else None
+    return (
+        "a PCS that is read after every round can pass by luck, so the stop needs about "
+        f"{needed_to_stop(confidence):.3f}"
+    )
 
 
 def _result(assessment: Assessment, stopped_by: str | None) -> Result:
@@ -124,14 +147,20 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
     for name, output in zip(record.output_names, table.outputs, strict=True):
         outputs[name] = float(output.value_mean[best]) if output.count[best] else np.nan
     guaranteed = None
-    if isinstance(rules.policy, KN):
+    if rules.policy.has_guarantee:
         # A failure leaves one design's later replications out of step with the others'.
         in_step = not (rules.common_random_numbers and record.failures.any())
         guaranteed = bool(found.stopping_pcs == 1) and in_step
+    policy, data = assessment.deciding.rules.policy, assessment.deciding.record
+    verdict = decisions.verdict_on(found, policy, data)
     return Result(
         best_index=best,
         best_design=design_at(record.designs, best),
         pcs=float(found.pcs),
+        probability_best=np.asarray(verdict.probability_best, np.float64),
+        expected_loss=float(verdict.expected_loss),
+        why_not_stopped=_why_not_stopped(assessment, stopped_by),
+        _sampler=Sampler(decisions.Asked.of(policy, data), data.scaled, means, margin / Z_95),
         confirmed=bool(assessment.review.confirmed),
         unchecked=_unchecked(assessment),
         guaranteed=guaranteed,
@@ -152,7 +181,7 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         gradients_disagree=False,
         values_only=None,
         warnings=(),
-        policy=repr(as_named(rules.policy)),
+        policy=repr(rules.policy.as_named),
     )
 
 

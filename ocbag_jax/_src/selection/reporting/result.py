@@ -12,6 +12,7 @@ from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.figures import OptionalPath
 from ocbag_jax._src.display.text_tables import aligned, html_table
+from ocbag_jax._src.selection.reporting.draws import Sampler
 from ocbag_jax._src.selection.reporting.findings import Findings
 from ocbag_jax._src.selection.reporting.plot import plot_result
 from ocbag_jax._src.selection.reporting.text import contenders, footnote, headline
@@ -28,14 +29,17 @@ class Result(Findings):
         best_index: The selected design's index, from 0.
         best_design: The selected design.
         pcs: The posterior probability that it is the best, or within the tolerance of it.
+        probability_best: Each design's probability of being the best, with no tolerance.
+        expected_loss: The posterior mean of how much worse than the best the selection is.
         confirmed: Whether it has `confirm` runs of its own, the other designs have been looked at,
-            and the values support it without the gradients. Always True with `confirm=0`.
+            and it is likelier right than wrong. Always True with `confirm=0`.
         unchecked: If it is not confirmed, what is still missing.
         guaranteed: With KN, whether its guarantee was earned before the budget ended; else None.
         counts: The replications at each design that gave a value.
         failures: Those that failed, under `on_failure="skip"`.
         spent: The cost of both, in the units of the budget.
         stopped_by: "budget" or "confidence"; None from a `Selector`.
+        why_not_stopped: If the PCS passed `confidence` and the run went on, the reason.
         designs: All the designs.
         means: Each design's estimated mean.
         lower: The lower end of its 95% interval.
@@ -52,9 +56,17 @@ class Result(Findings):
         policy: The policy, as text.
     """
 
+    _sampler: Sampler
+
+    def draws(self, count: int = 1000, seed: int = 0) -> np.ndarray:
+        """The designs' means, drawn from the posterior: shape (count, designs)."""
+        return self._sampler.draws(count, seed)
+
     def to_dict(self) -> dict[str, object]:
         """Plain data for JSON. Numbers that are not finite become None."""
-        return {field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(self)}
+        return {
+            field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(Findings)
+        }
 
     def to_dataframe(self) -> object:
         """A row for each design: a frame of pandas, or of polars if only that is installed."""
@@ -64,6 +76,7 @@ class Result(Findings):
             "upper": self.upper,
             "gap_lower": self.gap_lower,
             "gap_upper": self.gap_upper,
+            "probability_best": self.probability_best,
             "sample_mean": self.sample_means,
             "count": self.counts,
             "failures": self.failures,

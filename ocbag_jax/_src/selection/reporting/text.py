@@ -7,7 +7,8 @@ import numpy as np
 from ocbag_jax._src.designs.listing import describe, design_at
 from ocbag_jax._src.selection.reporting.findings import Findings
 
-_CONTENDERS = 8
+_CONTENDERS, _NAMED = 8, 3
+_RULED_OUT = 0.1  # a chance of being feasible
 
 
 def headline(result: Findings) -> list[str]:
@@ -30,7 +31,25 @@ def headline(result: Findings) -> list[str]:
             if result.guaranteed
             else f"KN's guarantee was not earned: {ended}."
         )
+    if result.why_not_stopped:
+        lines.append(f"The PCS passed the confidence, but {result.why_not_stopped}.")
+    if doubtful := _better_but_doubtful(result):
+        lines.append(f"Better, but not yet surely feasible: {doubtful}.")
     return lines + [f"Not confirmed: {result.unchecked}."] * bool(result.unchecked)
+
+
+def _better_but_doubtful(result: Findings) -> str:
+    """The designs that look better than the selection and may be feasible, likeliest first."""
+    if result.feasible is None:
+        return ""
+    better = result.gap_lower + result.gap_upper < 0
+    found = np.flatnonzero(better & (result.feasible > _RULED_OUT))
+    found = found[np.argsort(-result.feasible[found], kind="stable")]
+    named = [
+        f"{describe(design_at(result.designs, index), 6)} (chance {result.feasible[index]:.2f})"
+        for index in found[:_NAMED]
+    ]
+    return "; ".join(named + [f"and {len(found) - _NAMED} more"] * (len(found) > _NAMED))
 
 
 def contenders(result: Findings) -> list[list[str]]:

@@ -8,11 +8,7 @@ import numpy as np
 
 from ocbag_jax._src.base.errors import SimulationError
 from ocbag_jax._src.designs.listing import label
-from ocbag_jax._src.policies.defaults import as_named
-from ocbag_jax._src.policies.kn import KN
-from ocbag_jax._src.policies.partitioned import Partitioned
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR, FailedRun
 from ocbag_jax._src.selection.deciding.record import Record
 
@@ -62,8 +58,8 @@ def runs_elsewhere(record: Record, most: int) -> np.ndarray:
 
 
 def check_can_avoid(policy: Policy, record: Record) -> None:
-    named = as_named(policy)
-    if isinstance(named, QuadraticPolicy | Partitioned | KN):
+    named = policy.as_named
+    if named.needs_every_design:
         design = int(np.argmax(record.pretended))
         raise SimulationError(
             f"every replication at design {label(record.designs, design)} (index {design}) has "

@@ -11,7 +11,6 @@ from typing import Protocol, cast
 import numpy as np
 
 from ocbag_jax._src.base.errors import SimulationError
-from ocbag_jax._src.policies.defaults import as_named
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, PythonSimulator
 from ocbag_jax._src.selection.deciding.assessment import Rules
@@ -162,5 +161,5 @@ class PythonSource:
             np.add.at(self._counted_failures, failed, 1)
         if not failed and not record.failures.any():
             return record
-        pretend = max(as_named(self.rules.policy).initial, 2)
+        pretend = max(self.rules.policy.as_named.initial, 2)
         return failures.with_failures(record, failed, self._counted_failures, pretend)

@@ -1,0 +1,164 @@
+"""A quadratic plus a Gaussian process, with room for what simulators do.
+
+    mean     = quadratic + Matérn 5/2 process + a design's own offset
+    gradient = slope of the first two + a bias
+
+The sizes of the parts and the kernel's axes are learned afresh at each decision. A few Newton steps
+ascend their posterior, with the average information (Gilmour, Thompson and Cullis, 1995) for the
+Hessian. Each hypothesis then leaves some parts out, and Laplace's approximation gives its evidence.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits import independent
+from ocbag_jax._src.fits.gaussian import Fitted
+from ocbag_jax._src.fits.hypotheses import Hypotheses
+from ocbag_jax._src.fits.kriging.conditioning import Model, condition, row_covariance
+from ocbag_jax._src.fits.kriging.data import KrigingData
+from ocbag_jax._src.fits.kriging.kernel import Metric, sheared_pairs
+from ocbag_jax._src.fits.kriging.surface import predict
+from ocbag_jax._src.fits.linalg import dot, inverse_root
+from ocbag_jax._src.fits.prior import Claim
+from ocbag_jax._src.fits.readings import Readings
+
+# The parameters are the logarithms of these variances, the log lengths, and the shears.
+AMPLITUDE, WALL, OFFSETS, BIAS, LENGTHS = range(5)
+# The prior median of each variance, and the standard deviation of its logarithm. The amplitude is
+# in standardised values. Offsets and biases are over the typical height and the typical slope.
+_MEDIANS, _SPREADS = (0.05, 1e-3, 0.1, 0.5), (3.0, 2.0, 1.5, 1.5)
+# The median length in two variables, which grows as the root of their number, and the standard
+# deviations that all log lengths share, that each has of its own, and of a shear.
+_LENGTH, _SHARED_SPREAD, _OWN_SPREAD, _SHEAR_SPREAD = 1.2, 0.6, 0.7, 0.5
+_STEP_LIMITS = (2.5, 2.0, 1.2, 0.7)  # on a log variance; the others may move a third as far
+_ROUGHER = 1.5  # posterior standard deviations toward roughness, for the wavy hypothesis
+
+# Each hypothesis, and whether it has the process, is rougher, and has offsets.
+CLAIMS, _PARTS = zip(
+    (Claim(("quadratic",)), (0, 0, 0)),
+    (Claim(("smooth",)), (1, 0, 0)),
+    (Claim(("wavy",)), (1, 1, 0)),
+    (Claim(("offsets",)), (1, 0, 1)),
+    (Claim(("quadratic", "smooth", "wavy"), biased=True), (1, 0, 0)),
+    (Claim(("offsets",), biased=True), (1, 0, 1)),
+    strict=True,
+)
+
+
+def fit(readings: Readings) -> Hypotheses:
+    data, dtype = KrigingData.of(readings), readings.unit.dtype
+    claims = tuple(claim for claim in CLAIMS if data.channels > 1 or not claim.biased)
+    process, rougher, offsets = np.array(_PARTS[: len(claims)], dtype).T
+    centre, precision = _prior(readings)
+    logs, root = _learn(data, centre, precision)
+
+    toward = np.zeros(len(centre), dtype)
+    toward[AMPLITUDE], toward[LENGTHS:][: data.points.dimension] = 1, -4 / data.points.dimension
+    direction = dot(root, toward)
+    shift = _ROUGHER * dot(direction, root) / jnp.linalg.norm(direction)
+    parameters = logs[None] + rougher[:, None] * shift[None]
+    used = np.repeat(process[:, None], len(centre), axis=1)
+    used[:, OFFSETS], used[:, BIAS] = offsets, [claim.biased for claim in claims]
+    # A part that was fitted pays for its prior density, and for how much the data narrowed it. The
+    # wavy hypothesis stands for one side of the posterior, whose density there is lower.
+    departures = used * (parameters - centre[None])
+    narrowing = jnp.log(jnp.diag(root)) + np.log(np.diag(np.linalg.cholesky(precision))).astype(
+        dtype
+    )
+    penalty = jnp.sum(departures * dot(departures, precision), axis=1) - rougher * _ROUGHER**2
+    models = jax.vmap(lambda logs, used: _model(logs, used, data))(parameters, used)
+    fitted, deviance = _condition_each(data, models)
+    log_evidence = dot(used, narrowing) - (penalty + deviance) / 2
+    return Hypotheses.of("kriging", claims, fitted, log_evidence, readings)
+
+
+def fit_scattered(readings: Readings, kept: slice = slice(None)) -> Hypotheses:
+    """`independent.scattered`, when common random numbers correlate the sample means."""
+    data = KrigingData.of(readings)
+    scatters = independent.scatter_variances(readings, data.means[0], data.precision[0])[kept]
+    size, zero = len(scatters), jnp.zeros_like(scatters)
+    metric = Metric(jnp.zeros((size, 0, 0), zero.dtype), jnp.zeros((size, 0), zero.dtype))
+    fitted, deviance = _condition_each(data, Model(zero, zero, scatters, zero, metric))
+    claims = independent.SCATTERED[kept]
+    return Hypotheses.of("independent", claims, fitted, -deviance / 2, readings)
+
+
+def _condition_each(data: KrigingData, models: Model) -> tuple[Fitted, Array]:
+    def under(model: Model) -> tuple[Fitted, Array]:
+        conditioned = condition(data, model)
+        return predict(data, model, conditioned), conditioned.deviance
+
+    return jax.lax.map(under, models)
+
+
+def _model(logs: Array, used: Array, data: KrigingData) -> Model:
+    log_lengths, shears = (
+        logs[LENGTHS:][: data.points.dimension],
+        logs[LENGTHS:][data.points.dimension :],
+    )
+    metric = Metric.of(log_lengths, shears, data.points.positions.shape[1])
+    amplitude, wall, offsets, bias = used[:LENGTHS] * jnp.exp(logs[:LENGTHS])
+    return Model(amplitude, wall, offsets, bias, metric)
+
+
+def _prior(readings: Readings) -> tuple[Float[Array, " n"], np.ndarray]:
+    """The parameters' mean and precision."""
+    size, dtype = readings.points.dimension, readings.unit.dtype
+    shears = len(sheared_pairs(readings.points.positions.shape[1])[0])
+    centre = np.log([*_MEDIANS, *[_LENGTH * math.sqrt(max(size, 2) / 2)] * size, *[1] * shears])
+    covariance = np.diag(np.square([*_SPREADS, *[_OWN_SPREAD] * size, *[_SHEAR_SPREAD] * shears]))
+    covariance[LENGTHS:, LENGTHS:][:size, :size] += _SHARED_SPREAD**2
+    typical = readings.typical
+    slope = jnp.sqrt(
+        jnp.sum(typical[1:] ** 2 + typical[0] ** 2 / size) / max(len(typical) - 1, 1) + 1e-20
+    )
+    sizes = 2 * jnp.log(joining.stack([typical[0], slope]))
+    mean = jnp.asarray(centre, dtype).at[OFFSETS : BIAS + 1].add(sizes)
+    return mean, np.linalg.inv(covariance).astype(dtype)
+
+
+def _learn(data: KrigingData, centre: Array, precision: np.ndarray) -> tuple[Array, Array]:
+    """The likeliest parameters, and R, with Rᵀ R their posterior covariance."""
+    reach = np.where(np.arange(len(centre)) < LENGTHS, 1, 3).astype(centre.dtype)
+
+    def step(logs: Array, limit: Array) -> tuple[Array, Array]:
+        slope, curvature = _derivatives(data, logs)
+        root = inverse_root(curvature / 2 + precision)
+        move = -dot(dot(root, slope / 2 + dot(precision, logs - centre)), root)
+        move *= limit / jnp.maximum(jnp.max(jnp.abs(move) * reach), limit)
+        # Where the matrix could not be factored, shorter lengths make it easier.
+        return logs + jnp.where(jnp.isfinite(move), move, -0.3), root
+
+    logs, roots = jax.lax.scan(step, centre, jnp.array(_STEP_LIMITS, centre.dtype))
+    identity = jnp.eye(len(centre), dtype=centre.dtype)
+    return logs, jnp.where(jnp.all(jnp.isfinite(roots[-1])), roots[-1], identity)
+
+
+def _derivatives(data: KrigingData, logs: Array) -> tuple[Array, Array]:
+    """The deviance's gradient, and its average information, with every part in the model."""
+
+    def covariance_at(logs: Array) -> Array:
+        return row_covariance(data, _model(logs, jnp.ones_like(logs), data))
+
+    covariance, changes_of = jax.linearize(covariance_at, logs)
+    model = _model(logs, jnp.ones_like(logs), data)
+    conditioned = condition(data, model, covariance, rows_only=True)
+    # P, the precision of the readings once the trend is integrated out, and α = P y.
+    whiten = conditioned.whiten * conditioned.root_precision[None, :]
+    of_trend = dot(conditioned.trend_root.T, dot(conditioned.trend_root, conditioned.trend.T))
+    projected = whiten - dot(conditioned.trend, dot(of_trend, whiten))
+    weights = dot(conditioned.residual, whiten)
+    sensitivity = dot(whiten.T, projected) - jnp.outer(weights, weights)
+
+    def along(axis: Array) -> tuple[Array, Array]:
+        change = changes_of(axis)
+        return jnp.sum(change * sensitivity), jnp.sum(change * weights[None], axis=1)
+
+    slope, changes = jax.lax.map(along, jnp.eye(len(logs), dtype=logs.dtype))
+    whitened = dot(changes, projected.T)
+    return slope, dot(whitened, whitened.T)

@@ -1,0 +1,203 @@
+"""The posterior of the surface under one hypothesis."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ocbag_jax._src.base.pytree import pytree, take
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Rank
+from ocbag_jax._src.fits.kriging import kernel
+from ocbag_jax._src.fits.kriging.conditioning import (
+    Conditioned,
+    Model,
+    own_variances,
+    with_slopes,
+    with_values,
+)
+from ocbag_jax._src.fits.kriging.data import KrigingData
+from ocbag_jax._src.fits.linalg import dot, inverse_root
+from ocbag_jax._src.samples.variates import evenly_varying
+
+PIVOTS = 64  # the designs whose draws are exact; the others follow them, plus an error of their own
+# Besides the reference and its rivals, the candidates for runs are the most visited designs, the
+# design that the trend favours for each rival, and others that change from round to round.
+MOST_VISITED, OTHERS = 8, 8
+
+
+@pytree
+class Surface(Gaussian):
+    """Any covariance is the prior's, plus the trend's, less what the readings explain.
+
+    A reading that is more precise than the prior is *direct*: its error is taken as its noise less
+    what the others show of that noise, since prior less explained variance would cancel.
+    """
+
+    data: KrigingData
+    model: Model
+    conditioned: Conditioned
+    direct: Bool[Array, " k"]
+    share: Float[Array, " k"]  # the process's part in each design's error
+    own_var: Float[Array, " k"]  # the prior variance that no other design shares
+    explained: Float[Array, "rows k"]
+    by_trend: Float[Array, "terms k"]
+
+    def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
+        prior = self.own_var + self.share**2 * self.model.amplitude
+        gap = prior + prior[reference] - 2 * self._prior_with(reference[None])[0]
+        gap += jnp.sum((self.by_trend - self.by_trend[:, reference, None]) ** 2, axis=0)
+        gap -= jnp.sum((self.explained - self.explained[:, reference, None]) ** 2, axis=0)
+        return jnp.maximum(gap, 1e-6 * (prior + prior[reference]) + LEAST_VARIANCE)
+
+    @property
+    def num_shocks(self) -> int:
+        terms, size = self.by_trend.shape[-2:]
+        return size + min(size, PIVOTS) + terms
+
+    def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
+        size, height = len(self.mean), self.mean - jnp.min(self.mean)
+        contention = -height * jax.lax.rsqrt(self.variance + LEAST_VARIANCE)
+        pivots = jax.lax.top_k(contention, PIVOTS)[1] if size > PIVOTS else jnp.arange(size)
+        # The trend is drawn apart, which keeps a quadratic's draws exact at every design.
+        covariance = self._prior_with(pivots) - dot(self.explained[:, pivots].T, self.explained)
+        prior = self.own_var + self.share**2 * self.model.amplitude
+        jitter = 3e-6 * prior[pivots] + LEAST_VARIANCE
+        factor = dot(covariance.T, inverse_root(covariance[:, pivots] + jnp.diag(jitter)).T)
+        # A row for each design: the GPU compiler fails on this product if it must transpose first.
+        factor = joining.concatenate([factor, self.by_trend.T], axis=1)
+        left = jnp.clip(self.variance - jnp.sum(factor**2, axis=1), 0, prior) + LEAST_VARIANCE
+        return jnp.sqrt(left)[:, None] * shocks[:size] + dot(factor, shocks[size:])
+
+    def outlook(self, reference: Rank, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+        data, model, conditioned = self.data, self.model, self.conditioned
+        compared, index = (
+            joining.append(reference, rivals),
+            self._candidates(reference, rivals, spent),
+        )
+        explained, by_trend = self.explained[:, compared].T, self.by_trend[:, compared].T
+        covariance = self._prior_with(compared)[:, index] + dot(by_trend, self.by_trend[:, index])
+        covariance = (covariance - dot(explained, self.explained[:, index]))[:, None]
+        variance = self.variance[None, index]
+        if data.channels > 1:
+            there = take(data.points, index)
+            terms = kernel.trend_rows(there, data.channels)[1:].reshape(there.positions.size, -1)
+            seen, of_trend = _explain(conditioned, with_slopes(data, model, index), terms)
+            prior = kernel.of_slopes_with_values(there, take(data.points, compared), model.metric)
+            slopes = model.amplitude * self.share[compared, None] * prior.T
+            slopes += dot(by_trend, of_trend) - dot(explained, seen)
+            covariance = joining.concatenate(
+                [covariance, slopes.reshape(len(compared), -1, len(index))], axis=1
+            )
+            learned = jnp.sum(of_trend**2, axis=0) - jnp.sum(seen**2, axis=0)
+            linear = 2 * jnp.mean(there.positions**2, axis=1)[None]
+            left = (
+                model.variances(data.channels)[1:]
+                + model.bias * (linear - 1)
+                + learned.reshape(-1, len(index))
+            )
+            variance = joining.concatenate([variance, jnp.maximum(left, 0)])
+        return Outlook(index, covariance[1:] - covariance[:1], variance, data.noise[:, index])
+
+    def shares_noise(self, reference: Rank) -> Bool[Array, " k"]:
+        data, none = self.data, super().shares_noise(reference)
+        if data.run_correlation is None:
+            return none
+        with_reference = dot((data.members == reference).astype(float), data.run_correlation)
+        return none.at[data.members].set(with_reference > 0.5)
+
+    def _prior_with(self, index: Int[Array, " n"]) -> Float[Array, "n k"]:
+        data, ranks = self.data, jnp.arange(len(self.mean), dtype=index.dtype)
+        process = kernel.of_values(take(data.points, index), data.points, self.model.metric)
+        prior = self.model.amplitude * jnp.outer(self.share[index], self.share) * process
+        same = index[:, None] == ranks[None]
+        if data.error_correlation is not None:
+            sd = jnp.where(self.direct, jnp.sqrt(self.own_var + LEAST_VARIANCE), 0)
+            picks = _picks(data)[: len(data.members)]
+            among = data.error_correlation[: len(picks), : len(picks)]
+            shared = jnp.outer(sd[index], sd) * dot(dot(picks[:, index].T, among), picks)
+            prior += jnp.where(same, 0, shared)
+        return prior + jnp.where(same, self.own_var[None], 0)
+
+    def _candidates(self, reference: Rank, rivals: Array, spent: Array) -> Int[Array, " n"]:
+        data, size = self.data, len(self.mean)
+        if size * data.channels <= 256:
+            return jnp.arange(size, dtype=jnp.int32)
+        runs = (data.precision[0] * data.noise[0])[data.members]
+        visited = data.members[jax.lax.top_k(runs, min(MOST_VISITED, len(runs)))[1]]
+        turns = evenly_varying(spent * OTHERS + jnp.arange(OTHERS, dtype=spent.dtype))
+        # For each rival, the design that would say most of its gap if the mean were a quadratic.
+        terms, root = kernel.trend_rows(data.points, data.channels), self.conditioned.trend_root
+        levers = dot(
+            terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, reference][None]).T))
+        )
+        weights = jnp.where(jnp.any(data.precision > 0, axis=1, keepdims=True), 1 / data.noise, 0)
+        telling = jnp.argmax(jnp.sum(levers**2 * weights[:, :, None], axis=0), axis=0)
+        parts = reference[None], rivals, visited, telling, turns * size
+        return joining.concatenate([part.astype(jnp.int32) for part in parts])
+
+
+def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted:
+    """At every design."""
+    readings, precision, own = data.means[0], data.precision[0], own_variances(data, model)[0]
+    is_member, w = data.in_matrix[0], conditioned.root_precision
+    direct = is_member & (precision * (own + model.amplitude) > 1)
+    error_var = 1 / jnp.where(precision > 0, precision, 1)
+    picks = _picks(data)
+    errors = picks if data.error_correlation is None else dot(data.error_correlation, picks)
+    through_prior = with_values(data, model, jnp.arange(len(own))) + picks * own[None]
+    through_noise = -errors * jnp.sqrt(error_var)[None] / w[:, None]
+    terms = jnp.where(direct[:, None], 0, kernel.trend_rows(data.points, 1)[0])
+    cross = jnp.where(direct[None], through_noise, through_prior)
+    explained, by_trend = _explain(conditioned, cross, terms)
+    mean = dot(terms, conditioned.coefficients) + dot(conditioned.residual, explained)
+    mean += jnp.where(direct, readings, 0)
+
+    # A design outside the matrix takes in its own runs here. The trend has had them already.
+    prior = jnp.where(direct, error_var, own + model.amplitude)
+    apart = jnp.maximum(prior - jnp.sum(explained**2, axis=0), 1e-6 * prior)
+    keep = 1 / (1 + jnp.where(is_member, 0, precision) * apart)
+    taken_var = (1 - keep) ** 2 * error_var
+    surface = Surface(
+        keep * mean + (1 - keep) * readings,
+        keep**2 * (apart + jnp.sum(by_trend**2, axis=0)) + taken_var,
+        *(data, model, conditioned, direct, jnp.where(direct, 0, keep)),
+        keep**2 * jnp.where(direct, error_var, own) + taken_var,
+        keep[None] * explained,
+        keep[None] * by_trend,
+    )
+    residual = jnp.where(precision > 0, readings - surface.mean, 0)
+    fitted = Fitted(surface, residual, precision, precision * surface.variance)
+    return fitted if data.error_correlation is None else _beside_shared_errors(fitted, surface)
+
+
+def _beside_shared_errors(fitted: Fitted, surface: Surface) -> Fitted:
+    """The members' residuals and precisions, once their errors have corrected each other."""
+    data, conditioned = surface.data, surface.conditioned
+    size, members = len(data.members), data.members
+    assert data.error_correlation is not None
+    w, whiten = conditioned.root_precision[:size], conditioned.whiten
+    of_trend = dot(conditioned.trend_root, dot(conditioned.trend.T, whiten))
+    projection = dot(whiten[:, :size].T, whiten) - dot(of_trend[:, :size].T, of_trend)
+    free = jnp.clip(jnp.sum(projection * data.error_correlation[:size], axis=1), 1e-3, 1)
+    precision = jnp.maximum(jnp.diag(projection), 1e-12) / free
+    seen = data.precision[0, members] > 0
+    residual = dot(conditioned.residual, whiten[:, :size]) / precision / w
+    return Fitted(
+        surface,
+        fitted.residual.at[members].set(jnp.where(seen, residual, 0)),
+        fitted.precision.at[members].set(jnp.where(seen, precision * w * w, 0)),
+        fitted.leverage.at[members].set(1 - free),
+    )
+
+
+def _explain(conditioned: Conditioned, cross: Array, terms: Array) -> tuple[Array, Array]:
+    """For columns with this covariance with the rows, and these terms of the trend."""
+    explained = dot(conditioned.whiten, conditioned.root_precision[:, None] * cross)
+    return explained, dot(conditioned.trend_root, terms.T - dot(conditioned.trend.T, explained))
+
+
+def _picks(data: KrigingData) -> Float[Array, "rows k"]:
+    """1 where a row is a design's value."""
+    ranks = jnp.arange(data.means.shape[1], dtype=jnp.int32)
+    same = (data.members[:, None] == ranks[None]).astype(data.means.dtype)
+    return jnp.pad(same, ((0, (data.channels - 1) * len(data.sloped)), (0, 0)))

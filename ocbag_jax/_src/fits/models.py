@@ -1,0 +1,125 @@
+"""The models. Each answers "what are the means, given the runs?" with a posterior."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.pytree import choose, take
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.designs.listing import Geometry
+from ocbag_jax._src.fits import independent as independent_model
+from ocbag_jax._src.fits import prior
+from ocbag_jax._src.fits.hypotheses import Hypotheses
+from ocbag_jax._src.fits.kriging import model as kriging_model
+from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
+from ocbag_jax._src.fits.posterior import Posterior
+from ocbag_jax._src.fits.readings import SPREAD, Readings
+from ocbag_jax._src.fits.spline import model as spline_model
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+
+Model = Callable[
+    [Geometry, Summary], Posterior
+]  # the table has a column for each partial derivative
+
+
+@jax.jit
+def spline(grid: Geometry, table: Summary) -> Posterior:
+    """For one variable. Noise that designs share breaks its chain, so kriging then stands in."""
+    if table.numbered is not None:
+        return kriging(grid, table)
+    return _on_each_scale(spline_model.fit, grid, table)
+
+
+@jax.jit
+def kriging(grid: Geometry, table: Summary) -> Posterior:
+    """For any number of variables."""
+    return _on_each_scale(kriging_model.fit, grid, table)
+
+
+@jax.jit
+def independent(grid: Geometry, table: Summary) -> Posterior:
+    """For designs of any kind, whose order it ignores."""
+    readings = Readings.of(grid, table.with_partials().values_only(), ordered=False)
+    fit = independent_model.fit if table.numbered is None else kriging_model.fit_scattered
+    return _mixture(fit(readings), readings, table)
+
+
+@jax.jit
+def sample_means(grid: Geometry, table: Summary) -> Posterior:
+    """Each design is left to its own runs: the widest hypothesis of `independent`, alone."""
+    readings = Readings.of(grid, table.with_partials().values_only(), ordered=False)
+    fit = independent_model.scattered if table.numbered is None else kriging_model.fit_scattered
+    found = _mixture(fit(readings, slice(-1, None)), readings, table)
+    log_odds = jnp.where(readings.penalised[None], found.odd.log_odds, -CERTAIN)
+    return dataclasses.replace(found, odd=found.odd._replace(log_odds=log_odds))
+
+
+def _on_each_scale(
+    fit: Callable[[Readings], Hypotheses], grid: Geometry, table: Summary
+) -> Posterior:
+    readings = Readings.of(grid, table)
+    if grid.log_scale is None:
+        return _mixture(fit(readings), readings, table)
+    plain = readings.on_plain_scale(grid)
+    found = jax.lax.map(fit, jax.tree.map(lambda *both: joining.stack(both), readings, plain))
+    log_prior = np.log([[prior.LOG_SCALE], [1 - prior.LOG_SCALE]]).astype(readings.unit.dtype)
+    found = found._replace(log_weights=found.log_weights + log_prior)
+    flat = jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]), found)
+    return _mixture(flat, readings, table)
+
+
+def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior:
+    gaussians, odd, log_weights, biased, _ = found
+    finite = jnp.isfinite(log_weights + jnp.sum(gaussians.mean + gaussians.variance, axis=1))
+    possible = finite & (readings.has_gradients | ~biased)
+    log_weights = jnp.maximum(jax.nn.log_softmax(jnp.where(possible, log_weights, -1e30)), -1e30)
+    # A hypothesis that rounding has spoilt has no weight, and the likeliest takes its place.
+    source = jnp.where(finite, jnp.arange(len(finite)), jnp.argmax(log_weights))
+    gaussians, odd = take((gaussians, odd), source)
+    dof = jnp.where(readings.penalised, degrees_of_freedom(readings.counts[0]), readings.noise.dof)
+    if table.numbered is not None:  # designs that share their streams repeat each other's scatter
+        dof = jnp.minimum(dof, jnp.max(readings.counts[0]) - 1)
+    return Posterior(
+        log_weights,
+        gaussians,
+        _with_penalties(odd, gaussians.mean, readings, table),
+        readings.noise.variance[0],
+        jnp.maximum(dof, 1),
+        readings.origin,
+        readings.unit,
+        _bias_log_odds(log_weights, found, readings) if len(readings.means) > 1 else None,
+    )
+
+
+def _with_penalties(odd: Odd, fitted: Array, readings: Readings, table: Summary) -> Odd:
+    """A design whose mean was capped for the fit is odd for certain, and has its own mean back."""
+    runs = readings.counts[0]
+    mean = jnp.minimum((table.value_mean - readings.origin) / readings.unit, 1e17)
+    variance = ratio(table.value_scatter / readings.unit / readings.unit, runs * (runs - 1))
+    own = Odd(
+        jnp.full_like(fitted, CERTAIN), mean[None] - fitted, jnp.minimum(variance, 1e34)[None]
+    )
+    return choose(readings.penalised[None], own, odd)
+
+
+def _bias_log_odds(log_weights: Array, found: Hypotheses, readings: Readings) -> Array:
+    """That the values change in a way that the gradients do not show.
+
+    A few designs can seldom tell a bias from a rough walk, and either way the gradients mislead.
+    But while the range has gaps, a wave between the designs that have runs may be what seems rough.
+    """
+    counts = readings.counts[0]
+    covered = jnp.all((counts > 0) | (readings.spread_rank >= SPREAD))
+    misleading = found.biased | (covered & found.rough)
+    against, sound = (
+        jax.nn.logsumexp(jnp.where(side, log_weights, -1e30)) for side in (misleading, ~misleading)
+    )
+    # Few runs can understate the noise, which would raise an alarm.
+    dof = jnp.sum(degrees_of_freedom(counts))
+    return (against - sound) * dof / (dof + 20)

@@ -1,0 +1,209 @@
+"""The noise of the value and of each partial derivative, learned from few replications.
+
+A design's variance has an inverse gamma prior, whose level comes from the other designs. The data
+weigh a few accounts of that level: the same everywhere, unrelated from design to design, or shared
+among neighbours. The design's own replications then outweigh the prior.
+
+A *channel* is the value (0) or one partial derivative (1 to d).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Int
+
+from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.linalg import dot
+from ocbag_jax._src.fits.points import Points, squared_distances
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+
+# For each account: what its level is worth in replications, and its prior probability.
+_WORTH, _PRIOR = np.array([[60, 0.7], [3, 0.1], [16, 0.1], [6, 0.1]]).T
+ADVISERS = 128  # designs, spread over the range, whose scatter informs their neighbours
+_KURTOSIS_MARGIN = 3.0  # standard errors over 3, which Gaussian noise passes 1 time in 200
+_MAX_CORRELATION = 0.995
+_SMALLEST = 1e-20
+
+
+class Noise(NamedTuple):
+    variance: Float[Array, "channels k"]  # of one replication
+    correlation: Float[Array, "partials k"]  # of each partial derivative's noise with the value's
+    dof: Float[Array, " k"]  # how many degrees of freedom the value's variance is worth
+    seen_var: Float[Array, " k"]  # the value's, with no allowance for events that were missed
+
+
+def by_channel(value: Array, gradient: Array) -> Array:
+    """A field of the values and its like for the partial derivatives, as shape (channels, k)."""
+    return joining.vstack([value, gradient.T])
+
+
+def estimate_noise(
+    table: Summary, points: Points, advisers: Int[Array, " m"], ordinary: Bool[Array, " k"]
+) -> Noise:
+    """`table` is standardised. Only the `ordinary` designs inform the others."""
+    scatter = by_channel(table.value_scatter, table.gradient_scatter)
+    runs = degrees_of_freedom(by_channel(table.count, table.gradient_count)).astype(scatter.dtype)
+    shown = jnp.where(ordinary[None], runs, 0)
+    levels = _levels(jnp.where(ordinary[None], scatter, 0), shown, points, advisers)
+
+    # With heavy tails a sample variance says less: a replication is worth 2 / (kurtosis − 1).
+    discount = 2 / jnp.maximum(_kurtosis(table, levels[2, 0]) - 1, 2)
+    dof, scatter = discount * runs, discount * scatter
+    worth = _WORTH.astype(scatter.dtype)[:, None, None]
+    evidence = _log_evidence(scatter, jnp.where(ordinary[None], dof, 0), worth, levels)
+    weights = jax.nn.softmax(evidence + np.log(_PRIOR).astype(scatter.dtype)[:, None], axis=0)
+    by_account = (worth * levels + scatter[None]) / (worth + dof[None])
+    variance = jnp.maximum(jnp.sum(weights[:, :, None] * by_account, axis=0), _SMALLEST)
+
+    # A level is known no better than the runs that it was taken from.
+    others = jnp.sum(dof[0]) - dof[0]
+    borrowed = jnp.minimum(jnp.sum(weights[:, 0] * worth[:, 0, 0]), others)
+    # A quiet design may only have missed its rare events: allow it one of its neighbours' size.
+    beside = jnp.maximum(levels[-1, 0] - variance[0], 0) / (float(_WORTH[-1]) + runs[0])
+    allowed = variance.at[0].add(jnp.maximum(beside, _missed_event_variance(table)))
+    correlation = _correlation(table, runs[1:], variance)
+    correlation *= jnp.sqrt(variance[:1] / allowed[:1])
+    noise = Noise(allowed, correlation, jnp.maximum(borrowed + dof[0], 1), variance[0])
+    return noise if table.tails is None else _for_two_outcomes(noise, table, table.tails.skew)
+
+
+def _for_two_outcomes(noise: Noise, table: Summary, skew: Array) -> Noise:
+    """If every value is one of two, as with 0 and 1, a design's variance follows from its rate.
+
+    Laplace's rule of succession adds one of each outcome, so that no variance is ever 0.
+    """
+    runs, means = jnp.maximum(table.count, 1).astype(skew.dtype), table.value_mean
+    # The skewness of any design that has varied gives its rate, and so the two outcomes.
+    source = jnp.argmax(table.value_scatter)
+    skewness = skew[source] * jnp.sqrt(runs[source])
+    spread = jnp.sqrt(table.value_scatter[source] / runs[source] + _SMALLEST)
+    span = spread * jnp.sqrt(4 + skewness**2)
+    rates = (means - means[source] + (span - spread * skewness) / 2) / span
+    misfit = jnp.abs(table.value_scatter / runs / span**2 - rates * (1 - rates))
+    fits = jnp.all((misfit < 1e-3) | (table.count == 0)) & (jnp.sum(table.count) > 8)
+    fits &= table.value_scatter[source] > 0
+
+    tried = table.count.astype(skew.dtype)
+    rates = (tried * jnp.clip(rates, 0, 1) + 1) / (tried + 2)
+    variance = jnp.where(fits, span**2 * rates * (1 - rates), noise.variance[0])
+    return Noise(
+        noise.variance.at[0].set(variance),
+        noise.correlation,
+        jnp.where(fits, tried + float(_WORTH[2]), noise.dof),
+        jnp.where(fits, variance, noise.seen_var),
+    )
+
+
+def _levels(
+    scatter: Array, runs: Array, points: Points, advisers: Array
+) -> Float[Array, "accounts channels k"]:
+    """Pooled, typical, and the averages of the far and of the near neighbours."""
+    own = ratio(scatter, runs)
+    # A design with many runs has no more say than one with enough to know its variance.
+    say = jnp.minimum(runs, 8)
+
+    def average(weights: Array, values: Array) -> Array:
+        return ratio(*(jnp.sum(x, axis=1, keepdims=True) for x in (weights * values, weights)))
+
+    varied = jnp.any(scatter > 0, axis=1, keepdims=True)
+    pooled = jnp.where(varied, average(jnp.minimum(runs, 60), own), _before_any_variation(runs))
+    pooled = jnp.maximum(pooled, _SMALLEST)
+    # The logarithm of a sample variance is too low by about this series in its degrees of freedom.
+    logs = jnp.log(jnp.where(scatter > 0, own, 1) + _SMALLEST)
+    logs += (1 + 0.27 / jnp.maximum(runs, 1)) / jnp.maximum(runs, 1)
+    typical = jnp.where(varied, jnp.exp(average(jnp.where(scatter > 0, say, 0), logs)), pooled)
+    if not points.dimension:
+        levels = pooled, typical, pooled, typical
+        return joining.stack([jnp.broadcast_to(level, own.shape) for level in levels])
+
+    squares = squared_distances(take(points, advisers), points) / points.dimension
+
+    # One product, since the GPU compiler would join several by a concatenation of its own.
+    kernels = joining.stack([jnp.exp(-4 * squares), (squares + 1e-4) ** -3], axis=1)
+    kernels = jnp.where(squares[:, None] > 0, kernels, 0).reshape(len(advisers), -1)
+    advice = joining.concatenate([say * own, say])[:, advisers]
+    totals, weights = dot(advice, kernels).reshape(2, len(own), 2, -1).swapaxes(1, 2)
+    # Runs that agree exactly may be luck, even at several neighbours.
+    local = (totals + 1e-6 * pooled[None]) / (weights + 1e-6)
+    far, near = jnp.maximum(local, 1e-3 * jnp.minimum(typical, pooled)[None])
+    return joining.stack(jnp.broadcast_arrays(pooled, typical, far, near))
+
+
+def _before_any_variation(dof: Float[Array, "channels k"]) -> Float[Array, "channels 1"]:
+    """For standardised values whose replications all agree: from 1, halving as agreement goes on.
+
+    One design that never varies says little of the others, however often it is run.
+    """
+    designs = jnp.sum(jnp.minimum(dof, 1), axis=1, keepdims=True)
+    agreement = jnp.sum(jnp.minimum(dof, 4 * designs**2), axis=1, keepdims=True)
+    return jnp.exp2(-jnp.minimum(agreement / 4, 100))
+
+
+def _log_evidence(
+    scatter: Array, dof: Array, worth: Array, levels: Array
+) -> Float[Array, "accounts channels"]:
+    """Student's predictive density of the designs' scatter. Exact agreement counts for nothing."""
+    n = jnp.where(scatter > 0, jnp.minimum(dof, 1000), 0)
+    n, scatter, mass = n[None], (scatter * ratio(n, dof))[None], worth * levels
+    density = gammaln((worth + n) / 2) - gammaln(worth / 2)
+    density -= (worth * jnp.log1p(scatter / mass) + n * jnp.log(mass + scatter)) / 2
+    return jnp.sum(density, axis=2)
+
+
+def _kurtosis(table: Summary, level: Float[Array, " k"]) -> Float[Array, ""]:
+    """Of the values, pooled over the designs, or the largest that one of them has plainly shown.
+
+    A design that looks Gaussian may only have missed its rare events.
+    """
+    if table.tails is None:
+        return jnp.full((), 3, level.dtype)
+    dof = degrees_of_freedom(table.count).astype(level.dtype)
+    squares = table.value_scatter * (dof + 30) / (table.value_scatter + 30 * level + _SMALLEST)
+    fourth = ratio(jnp.sum(table.tails.peak * squares**2), jnp.sum(dof**2 / (dof + 1)))
+    pooled = ratio(fourth, ratio(jnp.sum(squares), jnp.sum(dof)) ** 2)
+    pooled -= 2 * jnp.sqrt(24 / jnp.maximum(jnp.sum(dof), 1))  # what chance may have added
+    return jnp.maximum(pooled, 3 + jnp.max(excess_kurtosis(table)))
+
+
+def excess_kurtosis(table: Summary) -> Float[Array, " k"]:
+    """The part of each design's kurtosis that Gaussian noise cannot explain."""
+    if table.tails is None:
+        return jnp.zeros_like(table.value_scatter)
+    count = jnp.maximum(table.count, 1).astype(table.value_scatter.dtype)
+    return jnp.maximum(count * table.tails.peak - 3 - _KURTOSIS_MARGIN * jnp.sqrt(24 / count), 0)
+
+
+def _missed_event_variance(table: Summary) -> Float[Array, " k"]:
+    """What one more of the rare events seen anywhere would add to each design's variance.
+
+    It is at most the variance of the design that showed the event, and fades as a design's own
+    runs go on without one.
+    """
+    count = jnp.maximum(table.count, 1).astype(table.value_scatter.dtype)
+    variance, excess = table.value_scatter / count, excess_kurtosis(table)
+    event = jnp.max(excess * variance)  # the square of its size
+    source = jnp.max(jnp.where(excess > 0, variance, 0))
+    return jnp.minimum(event / count, jnp.maximum(source - variance, 0))
+
+
+def _correlation(table: Summary, dof: Array, variance: Array) -> Float[Array, "partials k"]:
+    """Each design's own correlation, drawn toward the one that all have in common."""
+    sds = jnp.sqrt(variance)
+    cross = table.cross_scatter.T / sds[:1] / sds[1:]
+    squares = (table.value_scatter / variance[0])[None], table.gradient_scatter.T / variance[1:]
+
+    def of(cross: Array, values: Array, gradients: Array) -> Array:
+        return cross * jax.lax.rsqrt(values * gradients + _SMALLEST)
+
+    common = of(*(jnp.sum(x, axis=1, keepdims=True) for x in (cross, *squares)))
+    # Shrink by the correlation's own standard error, which vanishes as it nears ±1.
+    total = jnp.maximum(jnp.sum(dof, axis=1, keepdims=True) - 1, 1e-3)
+    common *= ratio(common**2, common**2 + (1 - common**2) / total)
+    worth = float(_WORTH[2])
+    own = of(cross + worth * common, *(x + worth for x in squares))
+    return jnp.clip(own, -_MAX_CORRELATION, _MAX_CORRELATION)

@@ -1,0 +1,153 @@
+"""The posterior of the designs' means: a mixture of Gaussians, one for each hypothesis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, LowRank, Rank
+from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
+from ocbag_jax._src.samples import normal, variates
+from ocbag_jax._src.samples.variates import Stream
+
+
+@pytree
+class Posterior:
+    """What the runs say of the designs' means. Every model gives one.
+
+    Its methods speak the state's units. Its parts are of `(value - origin) / unit`, and have a
+    leading axis for the hypotheses.
+    """
+
+    log_weights: Float[Array, " hypotheses"]
+    gaussians: Gaussian
+    odd: Odd
+    noise_var: Float[Array, " k"]  # of one value
+    dof: Float[Array, " k"]  # of that variance, which gives the errors Student's tails
+    origin: Float[Array, ""]
+    unit: Float[Array, ""]
+    bias_log_odds: Float[Array, ""] | None = None  # against the gradients, if the model weighs them
+
+    @staticmethod
+    def of_factor(mean: Array, factor: Array, own_var: Array, dof: Array | float) -> "Posterior":
+        """One Gaussian, whose covariance is `factor factorᵀ + diag(own_var)`."""
+        zero, one = jnp.zeros((), mean.dtype), jnp.ones_like(mean)
+        parts = LowRank.of(mean, factor, own_var * one, one), Odd(-CERTAIN * one, 0 * one, 0 * one)
+        gaussians, odd = jax.tree.map(lambda leaf: leaf[None], parts)
+        return Posterior(zero[None], gaussians, odd, one, dof * one, zero, zero + 1)
+
+    @property
+    def weights(self) -> Float[Array, " hypotheses"]:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def curves(self) -> Float[Array, "hypotheses k"]:
+        """Each hypothesis's means, without the slight chances that a design is odd."""
+        return self.gaussians.mean + self.odd.apart * self.odd.shift
+
+    def means(self) -> Float[Array, " k"]:
+        return self.origin + self.unit * self._centre()
+
+    def stderr(self) -> Float[Array, " k"]:
+        """Widened so that the mean ± 1.96 of it is a 95% interval."""
+        departures, own_var = self._departures()
+        squares = self.gaussians.variance + own_var + departures**2
+        return self._widened(self.average(squares), self.dof)
+
+    def gap_variances(self, reference: Rank) -> Float[Array, "hypotheses k"]:
+        return jax.vmap(lambda gaussian: gaussian.gap_variance(reference))(self.gaussians)
+
+    def gap_stderr(self, reference: Rank, gap_variances: Array) -> Float[Array, " k"]:
+        """As `stderr`, of each design's mean less the reference's."""
+        departures, own_var = self._departures()
+        squares = gap_variances + own_var + own_var[:, reference, None]
+        squares += (departures - departures[:, reference, None]) ** 2
+        return self._widened(self.average(squares), self.gap_dof(reference))
+
+    def gap_dof(self, reference: Rank) -> Float[Array, " k"]:
+        return 2 / (1 / self.dof + 1 / self.dof[reference])
+
+    def chance_between(self, lower: Array, upper: Array) -> Float[Array, " k"]:
+        """That each design's mean lies between these bounds, which may be infinite."""
+        lower, upper = (
+            jnp.clip((x - self.origin) / self.unit, -1e12, 1e12) for x in (lower, upper)
+        )
+
+        def within(mean: Array, variance: Array) -> Array:
+            # A mean that is exactly on its bound, as a constant can be, is within it.
+            slack = 1e-5 * jnp.abs(mean) + 1e-6 * jnp.abs(self.origin / self.unit) + 1e-9
+            sd = jnp.sqrt(variance + (slack / 8) ** 2)
+            below, above = (
+                normal.from_student((room + slack) / sd, self.dof[None])
+                for room in (mean - lower, upper - mean)
+            )
+            return normal.tail(-jnp.minimum(below, above)) - normal.tail(jnp.maximum(below, above))
+
+        regular = within(self.gaussians.mean, self.gaussians.variance)
+        as_odd = within(
+            self.gaussians.mean + self.odd.shift, self.gaussians.variance + self.odd.variance
+        )
+        chances = regular + self.odd.chance * (as_odd - regular)
+        return jnp.clip(self.average(chances), 0, 1)
+
+    def shocks(self, stream: Stream, count: int) -> "Shocks":
+        size, half = len(self.dof), (count + 1) // 2
+        numbers = jnp.arange((self.gaussians.num_shocks + size) * half, dtype=jnp.uint32)
+        normals = variates.normal(stream.bits(numbers.reshape(-1, half))[0])
+        normals = joining.concatenate([normals, -normals], axis=1)[:, :count]
+        numbers = jnp.arange(size * count, dtype=jnp.uint32).reshape(size, count)
+        level = variates.uniform(stream.at(1).bits(numbers)[0])
+        return Shocks(normals[size:], normals[:size], jnp.log(level / (1 - level)))
+
+    def draws(self, stream: Stream, count: int) -> Float[Array, "k count"]:
+        """The designs' means, drawn from the posterior."""
+        shocks, numbers = self.shocks(stream, count), jnp.arange(count, dtype=jnp.int32)
+        choice, tail = stream.at(2).bits(numbers)
+        chosen = jnp.sum(jnp.cumsum(self.weights)[:-1, None] < variates.uniform(choice)[None], 0)
+        # One scale for a whole draw keeps close designs together, and gives Student's tails.
+        dof = jnp.maximum(self.dof[jnp.argmin(self._centre())], 2)
+        scale = jnp.sqrt(dof / (variates.chi_square_quantile(variates.normal(tail), dof) + 1e-3))
+
+        def fill(drawn: Array, row: tuple) -> tuple[Array, None]:
+            number, gaussian, odd = row
+            regular = gaussian.mean[:, None] + scale[None] * gaussian.deviations(shocks.regular)
+            values = regular + shocks.offsets(odd)
+            return jnp.where((chosen == number)[None], values, drawn), None
+
+        rows = jnp.arange(len(self.log_weights)), self.gaussians, self.odd
+        return self.origin + self.unit * jax.lax.scan(fill, 0 * shocks.odd, rows)[0]
+
+    def average(self, by_hypothesis: Array) -> Array:
+        weight = jnp.expand_dims(self.weights, range(1, by_hypothesis.ndim))
+        return jnp.sum(weight * jnp.where(weight > 0, by_hypothesis, 0), axis=0)
+
+    def _centre(self) -> Float[Array, " k"]:
+        curves = self.curves
+        likeliest = curves[jnp.argmax(self.log_weights)]  # about which no digit is lost
+        return likeliest + self.average(curves - likeliest[None])
+
+    def _departures(self) -> tuple[Float[Array, "hypotheses k"], Float[Array, "hypotheses k"]]:
+        """Each hypothesis's means less the centre, and the variance that oddness adds to them."""
+        chance, shift = self.odd.chance, self.odd.shift
+        own_var = chance * (self.odd.variance + (1 - chance) * shift * shift)
+        return self.gaussians.mean + chance * shift - self._centre()[None], own_var
+
+    def _widened(self, variance: Array, dof: Array) -> Array:
+        return self.unit * jnp.sqrt(variance + LEAST_VARIANCE) * normal.student_widening(dof)
+
+
+class Shocks(NamedTuple):
+    """The random numbers of some draws, in pairs with opposite signs. All hypotheses share them."""
+
+    regular: Float[Array, "shocks count"]
+    odd: Float[Array, "k count"]
+    threshold: Float[Array, "k count"]  # the log odds above which a design is odd
+
+    def offsets(self, odd: Odd) -> Float[Array, "k count"]:
+        # A short ramp between "regular" and "odd" keeps the draws continuous in the data.
+        is_odd = jnp.clip(0.5 + 2 * (odd.log_odds[:, None] - self.threshold), 0, 1)
+        sd = jnp.sqrt(odd.variance + LEAST_VARIANCE)
+        return is_odd * (odd.shift[:, None] + sd[:, None] * self.odd)

@@ -1,0 +1,80 @@
+"""Stored replications, replayed as a simulator."""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import AnyArray
+from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.problems.identity import Identity, digest
+from ocbag_jax._src.problems.outputs import Reader
+from ocbag_jax._src.problems.simulator import Index, Simulator
+from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.variates import Stream
+
+
+@pytree
+class StoredRuns(Simulator):
+    """A replication is a row drawn at random, so the means of the columns are the true means."""
+
+    values: Float[ArrayLike, "n k"]  # less the problem's offset
+    slopes: Float[ArrayLike, "n k ..."] | None
+    outputs: tuple[Float[ArrayLike, "n k"], ...]
+    names: tuple[str, ...] = static()  # of `outputs`
+    gradient_shape: tuple[int, ...] = static()
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.names
+
+    def replicate(self, index: Index, stream: Stream, draw: Index, gradients: bool) -> Summary:
+        row = (stream.bits(draw)[0] % np.uint32(np.shape(self.values)[0])).astype(jnp.int32)
+
+        def at(table: ArrayLike) -> AnyArray:
+            return jnp.asarray(table, float)[row, index]
+
+        sloped = gradients and self.slopes is not None
+        slope = at(self.slopes) if sloped else jnp.zeros(self.gradient_shape)  # type: ignore[arg-type]
+        return Summary.singles(at(self.values), slope, sloped, list(map(at, self.outputs)))  # type: ignore[arg-type]
+
+    def identity(self) -> Identity:
+        slopes = () if self.slopes is None else (self.slopes,)
+        return Identity(f"stored runs {digest(self.values, *slopes, *self.outputs)}")
+
+
+def checked_columns(values: object, reader: Reader, size: int) -> dict[str | None, AnyArray]:
+    """Each output's table: the objective first, and then the constrained ones."""
+    needed = reader.objective, *reader.constrained
+    given = dict(values) if isinstance(values, Mapping) else {None: values}
+    if not given.keys() >= set(needed):
+        raise ValueError(
+            f"values must be a dictionary with a table for each of {needed}"
+            if reader.objective
+            else "values is a dictionary, so say which output to optimise: give objective="
+        )
+    tables = {
+        name: checks.finite("values", given[name]) for name in dict.fromkeys([*needed, *given])
+    }
+    shapes = {table.shape for table in tables.values()}
+    if len(shapes) > 1 or (shape := min(shapes))[1:] != (size,) or not shape[0]:
+        raise ValueError(
+            f"values must have a row for each replication and a column for each of the {size} "
+            f"designs, not shape {' and '.join(map(str, sorted(shapes)))}"
+        )
+    return tables
+
+
+def kept_partials(
+    gradients: AnyArray, leading: tuple[int, ...], reader: Reader, gradient_shape: tuple[int, ...]
+) -> AnyArray:
+    """Of gradients with a last axis for the variables, which one variable may leave out."""
+    if not reader.sloped:
+        raise ValueError("these designs have no numeric variable that varies, and so no gradients")
+    whole = (*leading, len(reader.variables))
+    if gradients.shape != whole and (whole[-1] > 1 or gradients.shape != leading):
+        wanted = leading if whole[-1] == 1 else whole
+        raise ValueError(f"the gradients must have shape {wanted}, not {gradients.shape}")
+    return gradients.reshape(whole)[..., np.array(reader.sloped)].reshape(*leading, *gradient_shape)
