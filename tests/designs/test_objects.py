@@ -118,12 +118,21 @@ def test_a_log_that_holds_objects_as_they_print_resumes(tmp_path):
     assert run(8).counts.sum() == 8
 
 
-def test_a_log_whose_simulator_got_numbers_for_names_is_refused(tmp_path):
-    ocbag.select(
-        Problem.from_callable(lambda x, rng: x, [1, 2], name="s"), "ea", 4, log=tmp_path / "a"
-    )
-    with pytest.raises(ValueError, match=r"given the number 1\.0, and not Level\.LOW"):
-        selected(Level, log=tmp_path / "a")
+def test_a_log_whose_simulator_got_numbers_for_names_resumes_with_a_warning(tmp_path):
+    def run(designs, budget):
+        problem = Problem.from_callable(lambda x, rng: float(x), designs, name="s")
+        return ocbag.select(problem, "ea", budget, log=path)
+
+    path = tmp_path / "log"
+    run([1, 2], 4)
+    before = path.read_bytes()
+    for budget in (8, 12):
+        with pytest.warns(ocbag.SelectionWarning) as caught:
+            result = run(list(Level), budget)
+        assert any("the number 1.0, and not Level.LOW" in str(w.message) for w in caught)
+        assert result.best_design is Level.LOW
+    assert path.read_bytes().startswith(before)
+    assert len(read_log(path, path.read_bytes()).runs) == 12
 
 
 MISSING = [np.timedelta64("NaT", "ns"), np.datetime64("NaT", "s"), pd.NaT, pd.NA]

@@ -13,7 +13,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ocbag_jax._src.base.errors import SelectionWarning
-from ocbag_jax._src.designs.listing import stored_designs
+from ocbag_jax._src.designs.listing import Designs, stored_designs, varying_columns
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.selection.log.log_format import (
     Columns,
@@ -37,9 +37,19 @@ PathLike = str | os.PathLike[str]
 
 class RunLog:
     def __init__(
-        self, file: BinaryIO, first_line: bytes, found: Contents, doubts: Sequence[str]
+        self,
+        file: BinaryIO,
+        first_line: bytes,
+        found: Contents,
+        doubts: Sequence[str],
+        designs: Designs,
     ) -> None:
-        self.runs, self.doubts = found.runs, doubts
+        # A log that holds named designs as numbers has gradient columns for them too.
+        self._given, self._logged = (
+            tuple(varying_columns(d)[0]) for d in (designs, found.columns.designs)
+        )
+        self.runs = [_with_slopes(run, self._logged, self._given) for run in found.runs]
+        self.doubts = doubts
         self._file, self._first_line, self._columns = file, first_line, found.columns
         self._synced, self._failure = -math.inf, ""
 
@@ -53,7 +63,10 @@ class RunLog:
             self._columns = self._columns._replace(version=LOG_VERSION, outputs=outputs)
             opening += line_of(self._columns.names())
         try:
-            _write(self._file, opening + self._columns.row(run))
+            _write(
+                self._file,
+                opening + self._columns.row(_with_slopes(run, self._given, self._logged)),
+            )
             # The write alone survives the death of the process. A sync is for that of the machine.
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
@@ -73,6 +86,14 @@ class RunLog:
             return flat if name not in known and flat in known and flat not in outputs else name
 
         return {logged(name): output for name, output in outputs.items()}
+
+
+def _with_slopes(run: Run, held: tuple[int, ...], wanted: tuple[int, ...]) -> Run:
+    """The run with a gradient in the `wanted` variables, from one in those `held`."""
+    if held == wanted:
+        return run
+    slopes = dict(zip(held, run.gradient, strict=True))
+    return run._replace(gradient=tuple(slopes.get(n, math.nan) for n in wanted))
 
 
 def logged_seed(path: PathLike) -> int | None:
@@ -100,12 +121,15 @@ def open_log(
             found, doubts = Contents(header, [], columns, b""), []
         else:
             stored = read_header(path, split_lines(content)[0][0])
+            numbered = []
             if stored.get("designs") == _designs_as_printed(problem):
-                _refuse_numbers_for_names(path, stored["designs"], header["designs"])
+                numbered = _numbers_for_names(path, stored["designs"], header["designs"])
                 stored["designs"] = header["designs"]
+                if numbered:
+                    stored["steps"] = header["steps"]
             _check_header(path, stored, header)
-            found = read_log(path, content, problem.designs)
-            doubts = _check_runs(path, found, problem, budget)
+            found = read_log(path, content, None if numbered else problem.designs)
+            doubts = numbered + _check_runs(path, found, problem, budget)
             if found.torn:
                 message = (
                     f"{path} ends in the torn line {found.torn[:80]!r}; "
@@ -116,7 +140,7 @@ def open_log(
             if content.count(b"\n") == 1:  # it ended before its columns were written
                 _write(file, line_of(found.columns.names()))
         try:
-            yield RunLog(file, first_line, found, doubts)
+            yield RunLog(file, first_line, found, doubts, problem.designs)
         finally:
             with contextlib.suppress(OSError):  # a failed write has already said so
                 os.fsync(file.fileno())
@@ -135,15 +159,17 @@ def _designs_as_printed(problem: Problem) -> object:
         return stored_designs(problem.designs)
 
 
-def _refuse_numbers_for_names(path: PathLike, stored: list, expected: list) -> None:
+def _numbers_for_names(path: PathLike, stored: list, expected: list) -> list[str]:
     """True equals 1, as a member of an IntEnum may, but a simulator can tell them apart."""
     rows = [row if isinstance(row, dict) else {"": row} for row in (stored[0], expected[0])]
     for name, value in rows[1].items():
         if isinstance(value, str | bool) and type(rows[0][name]) in (int, float):
-            raise ValueError(
-                f"{path} holds runs whose simulator was given the number {rows[0][name]}, and not "
-                f"{value}. Use another log, or list the designs as numbers to go on with this one"
-            )
+            return [
+                f"{path} was begun with a simulator that was given the number {rows[0][name]}, and "
+                f"not {value}. Its replications count all the same. If the simulator tells the two "
+                "apart, the result is wrong: use another log."
+            ]
+    return []
 
 
 def _check_header(path: PathLike, stored: dict, expected: dict) -> None:
