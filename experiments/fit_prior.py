@@ -4,7 +4,9 @@ Selections are made under the shipped weights. Each hypothesis's evidence and it
 depend on the weights, so other weights are then scored on the same runs.
 """
 
+import dataclasses
 import functools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -19,19 +21,9 @@ from experiments.output import print_table
 from experiments.problems import banks
 from experiments.problems import random_simulators as scalar
 from experiments.problems.batches import KINDS, Kind, in_blocks
-from ocbag_jax._src.allocation.verdict import judge_each
-from ocbag_jax._src.fits import independent, prior
-from ocbag_jax._src.fits.kriging import model as kriging
-from ocbag_jax._src.fits.spline import model as spline
-from ocbag_jax._src.studies.blocks import num_cores
+from ocbag_jax import allocation, models
 
 BUDGETS = np.array([100, 300, 1000])
-CLAIMS = {
-    "spline": spline.CLAIMS,
-    "spline with gradients": spline.CLAIMS,
-    "kriging": kriging.CLAIMS,
-    "independent": independent.TIED + independent.SCATTERED,
-}
 VALUES_ON_SURFACES = KINDS["several variables"]._replace(
     policy=ocbag.KrigingOCBAG(use_gradients=False)
 )
@@ -51,18 +43,18 @@ class Verdicts(NamedTuple):
     """A row for each selection, and but for `right` a column for each hypothesis."""
 
     right: jax.Array
-    log_weights: jax.Array
+    posterior: models.Posterior  # only its weights are kept
     pcs: jax.Array
     chance_of_truth: jax.Array  # that the true best was given
 
 
 def verdicts(problem, policy, regrets, tolerance, key) -> Verdicts:
     def of(state: ocbag.State) -> Verdicts:
-        standing = policy.standing(state)
-        posterior, best = standing.posterior, standing.selected
-        each = judge_each(posterior, standing.goal, best, posterior.gap_variances(best))
+        (standing,) = policy.standings(state)
+        each = allocation.verdicts(standing)
+        weighed = dataclasses.replace(standing.posterior, gaussians=None, odd=None)
         truth = each.probability_best[:, jnp.argmin(regrets)]
-        return Verdicts(regrets[best] <= tolerance, posterior.log_weights, each.pcs, truth)
+        return Verdicts(regrets[standing.best] <= tolerance, weighed, each.pcs, truth)
 
     run = ocbag.rollout(problem, policy, key, BUDGETS, tolerance=tolerance, confirm=0)
     return jax.lax.map(of, run.state)
@@ -90,11 +82,9 @@ def on_bank(name: str, count: int) -> tuple[str, Verdicts]:
     return "kriging", in_blocks(select, 0, 1, problem)([0] * count, 0, problem)
 
 
-def log_loss(weights: dict, model: str, found: Verdicts) -> jax.Array:
+def log_loss(weights: dict, found: Verdicts) -> jax.Array:
     """Of the PCS as a forecast of being right, plus that of the chance given to the true best."""
-    claims = CLAIMS[model][: found.pcs.shape[-1]]
-    change = prior.log_prior(model, claims, weights) - prior.log_prior(model, claims)
-    shares = jax.nn.softmax(found.log_weights + change)
+    shares = jax.vmap(jax.vmap(lambda one: one.with_prior(weights).weights))(found.posterior)
     pcs, truth = (
         jnp.sum(shares * chance, axis=-1) for chance in (found.pcs, found.chance_of_truth)
     )
@@ -103,7 +93,7 @@ def log_loss(weights: dict, model: str, found: Verdicts) -> jax.Array:
 
 def weights_of(logits: dict) -> dict:
     return {
-        name: dict(zip(prior.WEIGHTS[name], jax.nn.softmax(row), strict=True))
+        name: dict(zip(models.PRIOR[name], jax.nn.softmax(row), strict=True))
         for name, row in logits.items()
     }
 
@@ -111,8 +101,10 @@ def weights_of(logits: dict) -> dict:
 def fit(sets: list[tuple[str, Verdicts]], steps: int = 500) -> dict:
     def loss(logits: dict) -> jax.Array:
         total = SHRINKAGE * sum(jnp.sum(row**2) for row in logits.values())
-        for model in CLAIMS:
-            losses = [log_loss(weights_of(logits), *one).ravel() for one in sets if one[0] == model]
+        for model in {name for name, _ in sets}:
+            losses = [
+                log_loss(weights_of(logits), one).ravel() for name, one in sets if name == model
+            ]
             total += jnp.mean(jnp.concatenate(losses))
         return total
 
@@ -123,22 +115,22 @@ def fit(sets: list[tuple[str, Verdicts]], steps: int = 500) -> dict:
         updates, state = optimiser.update(jax.grad(loss)(logits), state)
         return (optax.apply_updates(logits, updates), state), None
 
-    start = {name: jnp.zeros(len(kinds)) for name, kinds in prior.WEIGHTS.items()}
+    start = {name: jnp.zeros(len(kinds)) for name, kinds in models.PRIOR.items()}
     return weights_of(jax.lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0])
 
 
-def main(simulators: int = 600, bank_runs: int = 20) -> None:
+def main(simulators: int = 500, bank_runs: int = 12) -> None:
     """Print the weights for ocbag_jax/_src/fits/prior.py, and the loss before and after."""
     jobs = [functools.partial(on_random, *row[:3], round(row[3] * simulators)) for row in RANDOM]
     jobs += [functools.partial(on_bank, name, bank_runs) for name in banks.UNCONSTRAINED]
-    with ThreadPoolExecutor(num_cores()) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         sets = list(pool.map(lambda job: job(), jobs))
     fitted = fit(sets)
     labels = [f"{kind.policy!r}, size {size}" for _, kind, size, _ in RANDOM] + list(
         banks.UNCONSTRAINED
     )
     rows = [
-        [label, *(float(log_loss(weights, *one).mean()) for weights in (prior.WEIGHTS, fitted))]
+        [label, *(float(log_loss(weights, one[1]).mean()) for weights in (models.PRIOR, fitted))]
         for label, one in zip(labels, sets, strict=True)
     ]
     print_table(["selections", "log loss, as shipped", "as fitted"], rows)

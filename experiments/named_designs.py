@@ -3,6 +3,7 @@
 from typing import Annotated
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import typer
 
@@ -11,9 +12,10 @@ from experiments.output import print_table
 from experiments.problems import common_numbers
 from ocbag_jax import policies
 
-PARTS = ("policies", "kn", "common")
+PARTS = ("policies", "many", "kn", "common")
 POLICIES = {
     "TopTwo": policies.TopTwo(),
+    "learned": policies.LearnedIndependent(),
     "KnowledgeGradient": policies.KnowledgeGradient(),
     "OCBA": ocbag.OCBA(),
     "equal": policies.EqualAllocation(),
@@ -25,8 +27,11 @@ def scenarios(
 ) -> ocbag.Problem:
     """Given means, to which each selection adds normal ones of size `scatter`."""
 
+    # As arrays, they are no part of the program, so one program serves all configurations.
+    centres, scatters = jnp.asarray(means, float), jnp.full(len(means), scatter, float)
+
     def draw(key: jax.Array) -> jax.Array:
-        return means + scatter * jax.random.normal(key, means.shape)
+        return centres + scatters * jax.random.normal(key, means.shape)
 
     names = [f"scenario {n}" for n in range(len(means))]
     return ocbag.Problem.from_prior(draw, names, sds + np.zeros(len(means)))
@@ -44,26 +49,44 @@ def configurations(size: int) -> dict[str, ocbag.Problem]:
 
 
 def compare(macro_reps: int, seed: int) -> None:
-    rows = []
+    rows, found = [], []
     for size in (10, 40):
         budgets = [20 * size, 80 * size]
         for name, problem in configurations(size).items():
             table = ocbag.sweep(problem, POLICIES, budgets, macro_reps, seed)
             cells = [" / ".join(f"{p:.3f}" for p in table.curve(policy).pcs) for policy in POLICIES]
+            found.append([table.curve(policy).pcs for policy in POLICIES])
             sure = ocbag.estimate_pcs(
                 problem, None, [2000 * size], macro_reps // 4, seed, confidence=0.95, confirm=60
             )
             stops = f"{sure.pcs_when_stopped[0]:.3f} of {sure.stopped_early[0]:.0%}"
             rows.append([f"{name}, k = {size}", *cells, stops])
+    rows.append(["mean", *np.mean(found, axis=(0, 2)), ""])
     print_table(["configuration", *POLICIES, "TopTwo's stops that are right"], rows)
+
+
+def many(macro_reps: int, seed: int) -> None:
+    """One design leads all the others by 0.1, with σ = 1 and 200 runs a design."""
+    rows, contenders = [], [None, policies.ExploreFirstGreedy(), policies.TopTwo()]
+    for size, fewer in (128, 1), (1024, 2), (8192, 5):
+        study = scenarios(0.1 * (np.arange(size) != size // 3)), [200 * size]
+        count, cells = max(macro_reps // fewer, 1), []
+        for policy in contenders:
+            curve = ocbag.estimate_pcs(study[0], policy, study[1], count, seed, reported=not policy)
+            cells.append(f"{curve.pcs[0]:.2f} ± {curve.stderr[0]:.2f}")
+            cells += [] if policy else [f"{curve.reported_pcs[0]:.2f}"]
+        rows.append([f"{size:,}", *cells])
+        typer.echo(rows[-1], err=True)
+    print_table(["k", "default", "its reported PCS", "explore-first greedy", "TopTwo"], rows)
 
 
 def slippage(size: int, correlation: float, lead: float) -> ocbag.Problem:
     """Normal outputs with variance 1, which correlate when the designs share their stream."""
 
     def simulate(x: jax.Array, key: jax.Array) -> jax.Array:
-        stream = common_numbers.Stream.of(key)
-        shared, own = (common_numbers.normal(stream.bits(draw)[0]) for draw in (0, x + 1))
+        shared, own = (
+            jax.random.normal(jax.random.fold_in(key, n)) for n in (0, 1 + x.astype(int))
+        )
         return lead * (x > 0) + correlation**0.5 * shared + (1 - correlation) ** 0.5 * own
 
     # The others count as wrong, though they trail by no more than the tolerance.
@@ -107,6 +130,18 @@ def common(macro_reps: int, seed: int) -> None:
         )
         rows.append([name, *map(listed, (ours.pcs, plain.pcs, equal.pcs, ours.reported_pcs))])
         typer.echo(rows[-1], err=True)
+    study = common_numbers.problem("queue", "auto"), None, budgets, macro_reps, seed
+    ours = ocbag.estimate_pcs(*study, common_random_numbers=True, reported=True)
+    plain = ocbag.estimate_pcs(*study)
+    rows.append(
+        [
+            "queue, with gradients",
+            listed(ours.pcs),
+            listed(plain.pcs),
+            "",
+            listed(ours.reported_pcs),
+        ]
+    )
     header = [
         "model",
         "default, common",
@@ -122,11 +157,10 @@ def main(
     macro_reps: int = 10_000,
     seed: int = 0,
 ) -> None:
-    """Print the tables of docs/named-designs.md. Common numbers get a tenth of the `macro_reps`."""
+    """Print the tables of docs/named-designs.md. The slower parts get a tenth of `macro_reps`."""
     for name in part or PARTS:
-        {"policies": compare, "kn": guarantee, "common": common}[name](
-            macro_reps // (10 if name == "common" else 1), seed
-        )
+        table = {"policies": compare, "many": many, "kn": guarantee, "common": common}[name]
+        table(macro_reps // (10 if name in ("many", "common") else 1), seed)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import typer
 import ocbag_jax as ocbag
 from experiments.output import print_table, write_csv
 from experiments.problems import suite
-from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 
 OTHERS = {"OCBAG": ocbag.OCBAG(), "OSD": ocbag.OSD(), "OCBA": ocbag.OCBA()}
 PARTS = ("targets", "suite", "alarms")
@@ -101,7 +100,7 @@ def alarms(problems: dict, macro_reps: int, seed: int) -> None:
     keys, rows = jax.random.split(jax.random.key(seed), macro_reps), []
     for name, (problem, largest) in problems.items():
         if problem.has_gradients:
-            release_programs_if_crowded()
+            jax.clear_caches()  # or the compiled programs use up the memory maps
             fired = alarmed(problem, keys[: scaled(macro_reps, problem)], ten_budgets(largest))
             rows.append([name, f"{np.asarray(fired).mean(axis=0).max():.1%}"])
     print_table(["problem", "false alarms, at the worst of ten budgets"], rows)

@@ -1,13 +1,16 @@
 """Pick the best of k simulated designs on a fixed budget, from values and gradients."""
 
-from ocbag_jax import allocation, policies, problems
+from ocbag_jax import allocation, models, policies, problems
+from ocbag_jax._src.allocation.goals import Goal
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.compiler.options import compiler_options
 from ocbag_jax._src.designs.table import grid
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
 from ocbag_jax._src.fits.quadratic.surface import SurfaceFit
 from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
 from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
+from ocbag_jax._src.loop.training import train
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.protocol import Policy
@@ -32,6 +35,7 @@ __all__ = [
     "Batch",
     "Curve",
     "Estimate",
+    "Goal",
     "KrigingOCBAG",
     "Partitioned",
     "Plan",
@@ -51,10 +55,12 @@ __all__ = [
     "allocation",
     "ask",
     "budget_to_match",
+    "compiler_options",
     "estimate_pcs",
     "fit_quadratic",
     "grid",
     "init",
+    "models",
     "policies",
     "problems",
     "recommend",
@@ -63,4 +69,5 @@ __all__ = [
     "select",
     "sweep",
     "tell",
+    "train",
 ]

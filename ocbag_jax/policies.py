@@ -7,10 +7,13 @@ from ocbag_jax._src.policies.baselines import (
     GradientBaseline,
 )
 from ocbag_jax._src.policies.bayesian import KnowledgeGradient, TopTwo
+from ocbag_jax._src.policies.explore_first import ExploreFirstGreedy
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.learned import LearnedPolicy
-from ocbag_jax._src.policies.ocba import OCBA
+from ocbag_jax._src.policies.learned_independent import LearnedIndependent
+from ocbag_jax._src.policies.modelled import ModelPolicy
+from ocbag_jax._src.policies.ocba import OCBA, OCBAm
 from ocbag_jax._src.policies.ocbag import OCBAG
 from ocbag_jax._src.policies.osd import OSD
 from ocbag_jax._src.policies.partitioned import Partitioned
@@ -25,10 +28,14 @@ __all__ = [
     "DOptimal",
     "EqualAllocation",
     "EqualRegression",
+    "ExploreFirstGreedy",
     "GradientBaseline",
     "KnowledgeGradient",
     "KrigingOCBAG",
+    "LearnedIndependent",
     "LearnedPolicy",
+    "ModelPolicy",
+    "OCBAm",
     "Partitioned",
     "QuadraticPolicy",
     "SplineOCBAG",

@@ -56,6 +56,18 @@ def test_a_folder_imports_only_from_lower_layers():
                 assert depth[folder] < depth[own], (module, folder)
 
 
+def test_only_the_benchmark_and_the_compiler_checks_import_private_code():
+    for path in [
+        *ROOT.glob("experiments/**/*.py"),
+        *ROOT.glob("examples/*.py"),
+        *ROOT.glob("notebooks/*.ipynb"),
+    ]:
+        assert "ocbag_jax._src" not in path.read_text() or path.parent.name in (
+            "benchmark",
+            "accelerators",
+        ), path
+
+
 def test_a_name_with_an_underscore_stays_in_its_module():
     allowed = {"_asdict", "_exit", "_fields", "_replace"}  # of named tuples, and os._exit
     for module, tree in TREES.items():

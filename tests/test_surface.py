@@ -12,8 +12,11 @@ from ocbag_jax._src.command.app import app
 from tests.support import ROOT, output_of, start_python
 
 MODULES = [ocbag_jax, ocbag_jax.allocation, ocbag_jax.policies, ocbag_jax.problems, plots]
+MODULES.append(ocbag_jax.models)
 BUILT_BY_THE_LIBRARY = {
     "Curve",
+    "Posterior",
+    "Standing",
     "Problem",
     "QuadraticFit",
     "Recommendation",
@@ -34,7 +37,9 @@ def signature(function):
 
 
 def describe(name, thing):
-    if not inspect.isclass(thing):
+    if not callable(thing):
+        yield name
+    elif not inspect.isclass(thing):
         yield name + signature(thing)
     elif issubclass(thing, Exception):
         yield f"{name}: {thing.__base__.__name__}"

@@ -11,6 +11,7 @@ import numpy as np
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, policies, problems
+from ocbag_jax._src.problems.goals import posed
 
 Rng = np.random.Generator
 BUDGET = 600
@@ -85,10 +86,25 @@ def constrained(rng: Rng) -> ocbag.Problem:
     )
 
 
+def front(rng: Rng) -> ocbag.Problem:
+    means = {
+        f"plan {n}": {"cost": a, "wait": b}
+        for n, (a, b) in enumerate(rng.random((rng.integers(3, 40), 2)))
+    }
+    return ocbag.Problem.from_function(means.__getitem__, list(means), objective=["cost", "wait"])
+
+
 def _study(
-    problem: Callable[[Rng], ocbag.Problem], policy: ocbag.Policy, **options: Any
+    problem: Callable[[Rng], ocbag.Problem],
+    policy: ocbag.Policy,
+    top: int | None = None,
+    **options: Any,
 ) -> Callable[[Rng], Study]:
-    return lambda rng: Study(problem(rng), policy, 2 ** int(rng.integers(7, 13)), **options)
+    def case(rng: Rng) -> Study:
+        asked = posed(problem(rng), top, None, 0.0)[0]
+        return Study(asked, policy, 2 ** int(rng.integers(7, 13)), **options)
+
+    return case
 
 
 def _rollouts(
@@ -156,6 +172,9 @@ CASES: dict[str, Callable[[Rng], Study | Batched]] = {
     "spline": _study(curve, ocbag.SplineOCBAG()),
     "kriging": _study(surface, ocbag.KrigingOCBAG()),
     "top-two": _study(names, policies.TopTwo()),
+    "learned-independent": _study(names, policies.LearnedIndependent()),
+    "top-few": _study(names, policies.TopTwo(), top=2),
+    "pareto": _study(front, policies.TopTwo(), **_STOPPING),
     "spline-queue": _study(queue, ocbag.SplineOCBAG(), confirm=60),
     "spline-confidence": _study(curve, ocbag.SplineOCBAG(), **_STOPPING),
     "spline-constraints": _study(constrained, ocbag.SplineOCBAG()),
@@ -175,6 +194,8 @@ CASES: dict[str, Callable[[Rng], Study | Batched]] = {
     "gradient-baseline": _study(curve, policies.GradientBaseline("Bd")),
     "equal": _study(names, policies.EqualAllocation()),
     "ocba": _study(names, ocbag.OCBA()),
+    "ocba-m": _study(names, policies.OCBAm(), top=2),
+    "efg": _study(names, policies.ExploreFirstGreedy()),
     "knowledge-gradient": _study(names, policies.KnowledgeGradient()),
     "kn": _study(names, policies.KN(), confidence=0.95, tolerance=0.2, common_random_numbers=True),
     "exact-shares": _exact_shares,

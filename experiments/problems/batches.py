@@ -1,5 +1,6 @@
 """Many random simulators of one kind and size, as one compiled program."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -11,8 +12,6 @@ import numpy as np
 import ocbag_jax as ocbag
 from experiments.problems import random_simulators as scalar
 from experiments.problems import random_surfaces as surfaces
-from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
-from ocbag_jax._src.studies.blocks import num_cores
 
 
 class Kind(NamedTuple):
@@ -60,13 +59,13 @@ def in_blocks(function: Callable, example: object, block: int, *shared: object) 
         return stacked, jax.random.split(jax.random.key(seed + first), block)
 
     batched = jax.jit(jax.vmap(function, (0, 0, *[None] * len(shared))))
-    program = batched.lower(*inputs([example], 0, 0), *shared).compile(cpu_options(FOR_STUDIES))
+    program = batched.lower(*inputs([example], 0, 0), *shared).compile(ocbag.compiler_options())
 
     def run(cases: Sequence, seed: int, *shared: object) -> object:
         def run_block(first: int) -> object:
             return jax.device_get(program(*inputs(cases, first, seed), *shared))
 
-        with ThreadPoolExecutor(num_cores()) as pool:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
             blocks = list(pool.map(run_block, range(0, len(cases), block)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(cases)], *blocks)
 

@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ocbag_jax._src.allocation.goal import Goal
 from ocbag_jax._src.allocation.verdict import DRAWS, judge
 from ocbag_jax._src.fits.posterior import Posterior
 
@@ -16,7 +15,7 @@ from ocbag_jax._src.fits.posterior import Posterior
 @jax.jit
 def verdict_of(mean, factor, own_var, tolerance):
     posterior, best = Posterior.of_factor(mean, factor, own_var, 1e6), jnp.argmin(mean)
-    return judge(posterior, Goal(tolerance), best, posterior.gap_variances(best))
+    return judge(posterior, best, posterior.gap_variances(best), tolerance)
 
 
 @given(seed=st.integers(0, 999), tolerance=st.sampled_from([0.0, 0.3]))

@@ -72,7 +72,7 @@ def surface_of(data, sizes):
     conditioned = condition(data, model)
     surface = predict(data, model, conditioned).gaussian
     factor = surface.deviations(jnp.eye(surface.num_shocks))
-    outlook = surface.outlook(jnp.int32(4), jnp.array([20]), jnp.int32(0))
+    outlook = surface.outlook(jnp.array([4]), jnp.array([20]), jnp.int32(0))
     return surface, surface.gap_variance(jnp.int32(4)), factor, outlook, conditioned.deviance
 
 
@@ -93,8 +93,7 @@ def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude, offset
     basis, process = rows(x).transpose(1, 0, 2).reshape(75, 6), dense_correlation(x)
     trend = kernel.trend_precision(2)
     prior = amplitude * process + basis / trend @ basis.T + offsets * np.diag(np.arange(75) < 25)
-    prior[25:, 25:] += bias * process[25:, 25:] / np.diag(process)[25:].mean()
-    prior[25:, 25:] += bias * np.kron(np.eye(2), 1 + x @ x.T)
+    prior[:25, :25] += bias * process[:25, :25]
     marginal, readings = errors + np.outer(w, w) * prior, w * np.ravel(data.means)
     gain = np.linalg.solve(marginal, w[:, None] * prior).T
     covariance = prior - gain @ (w[:, None] * prior)

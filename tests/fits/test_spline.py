@@ -28,7 +28,7 @@ def chain_of(evidence, model):
     chain = fitted.gaussian
     # Unit shocks give a factor of the covariance that the draws have.
     factor = chain.deviations(jnp.eye(chain.num_shocks))
-    outlook = chain.outlook(5, jnp.array([9]), 0)
+    outlook = chain.outlook(jnp.array([5]), jnp.array([9]), 0)
     return filtered.log_evidence, fitted, chain.gap_variance(5), factor, outlook
 
 

@@ -14,7 +14,7 @@ def exploring_runs(
     visit: int,
     rate: float,
 ) -> Int[Array, " n"]:
-    """What the designs lack of an even spread, at most `size` in all.
+    """What the designs lack of an even spread, at most `size` in all. Runs may be fractional.
 
     Args:
         counts: The runs so far, in an order whose every beginning is spread over the range.
@@ -24,15 +24,14 @@ def exploring_runs(
         visit: The runs in one visit to a design.
         rate: After the survey, this times the root of the runs made is spent on further visits.
     """
-    turn, beyond = (
-        jnp.arange(len(counts), dtype=jnp.int32),
-        jnp.maximum(spent + size - survey * visit, 0),
-    )
+    turn = jnp.arange(len(counts), dtype=jnp.int32)
+    beyond = jnp.maximum((spent + size).astype(jnp.int32) - survey * visit, 0)
     # Until the survey is made there is no fit to go by, so the whole batch explores.
-    surveying = spent < survey * visit
+    surveying = spent.astype(jnp.int32) < survey * visit
     later = (rate * jnp.sqrt(beyond.astype(float))).astype(jnp.int32)
     visits = survey + jnp.where(surveying, beyond + visit - 1, later) // visit
-    lacking = jnp.maximum(visit * ((visits - turn + (len(counts) - 1)) // len(counts)) - counts, 0)
+    wanted = visit * ((visits - turn + (len(counts) - 1)) // len(counts))
+    lacking = jnp.maximum(wanted.astype(counts.dtype) - counts, 0)
     # With data from elsewhere much may be lacking; past the survey, catch up by halves.
     unsurveyed = jnp.where(turn < survey, jnp.maximum(visit - counts, 0), 0)
     allowed = jnp.maximum(jnp.sum(unsurveyed, dtype=size.dtype), (size + 1) // 2)

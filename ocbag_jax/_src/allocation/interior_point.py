@@ -1,5 +1,6 @@
 """Newton's method on the shares: it finishes a solve, and gives the solution's derivatives."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -87,7 +88,10 @@ def _moved_shares(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     kept = _largest(lead, _working_size(experiment))
     support = ((lead > 0) & (shares > 10 * jnp.finfo(shares.dtype).eps))[kept]
     hessian = here.hessian(experiment.offered[..., kept])
-    step = _level_step(hessian, moved.gradient[kept], support)
+    # The step is linear, and goes through `jvp` so that the fences of its products transpose.
+    change = moved.gradient[kept]
+    solve = functools.partial(_level_step, hessian, free=support)
+    step = jax.jvp(solve, (jnp.zeros(change.shape, change.dtype),), (change,))[1]
     return shares, jnp.zeros_like(shares).at[kept].add(step)
 
 

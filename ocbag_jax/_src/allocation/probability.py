@@ -45,11 +45,11 @@ def probability_best(
         jnp.where(above, scores[1:], scores[:-1]),
         jnp.where(above, scores[:-1], scores[1:]),
     )
-    sd = jnp.sqrt(gap_variance)
+    sd = jnp.sqrt(jnp.where(ranks == best, 1, gap_variance))
     apart = jnp.maximum(step_variance[1:] - jnp.diff(sd) ** 2, 0) / (2 * sd[1:] * sd[:-1])
     risk = _wins_alone(outer, inner, apart)
-    clear = jnp.where((ranks[1:] == best) | (ranks[:-1] == best), 0, jnp.log1p(-risk))
-    return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(clear))
+    risk = jnp.where((ranks[1:] == best) | (ranks[:-1] == best), 0, risk)
+    return jnp.maximum(beside, 0) * jnp.exp(jnp.sum(jnp.log1p(-jnp.minimum(risk, 1 - 1e-6))))
 
 
 def probability_best_of_many(

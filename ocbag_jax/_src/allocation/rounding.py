@@ -50,28 +50,43 @@ def fill_in_order(wanted: Int[Array, " n"], size: Int[Array, ""]) -> Int[Array, 
 def toward_totals(
     weights: Float[Array, " k"], counts: Int[Array, " k"], size: Int[Array, ""]
 ) -> Int[Array, " k"]:
-    """Split `size` so that the totals approach `weights`: runs already spent count against them.
+    """`shares_toward`, in whole numbers."""
+    return apportion(_shortfalls(weights, counts, size), size, jnp.sum(counts))
 
-    A design that has more than its target keeps what it has, and the others share the rest.
+
+def shares_toward(weights: ArrayLike, counts: ArrayLike, size: ArrayLike) -> Float[Array, " k"]:
+    """The shares of `size` more runs that bring the totals nearest to the proportions `weights`.
+
+    Runs already made count against their design. One that has more than its target keeps what it
+    has, and the others share the rest.
+
+    >>> shares_toward([0.5, 0.3, 0.2], counts=[10, 10, 30], size=20)
+    Array([0.75, 0.25, 0.  ], dtype=float32)
     """
-    have = counts.astype(weights.dtype)
-    weights = jnp.maximum(weights / jnp.max(weights), 1e-20)
-    batch = size.astype(weights.dtype)
+    targets = jnp.asarray(checks.non_negative("weights", weights), float)
+    lacking = _shortfalls(targets, jnp.asarray(counts), jnp.asarray(size))
+    return lacking / jnp.sum(lacking)
 
-    def refine(level: Float[Array, ""]) -> Float[Array, ""]:
+
+def _shortfalls(weights: Array, counts: Array, size: Array) -> Float[Array, " k"]:
+    weights = jnp.maximum(weights / jnp.max(weights), 1e-20)
+    given = weights, counts.astype(weights.dtype), size.astype(weights.dtype)
+
+    def refine(level: Array, weights: Array, have: Array, batch: Array) -> Float[Array, ""]:
         short = weights * level >= have
         return (batch + jnp.sum(jnp.where(short, have, 0))) / jnp.sum(jnp.where(short, weights, 0))
 
     # Newton's method on a convex, piecewise linear function: it falls to the root and stops.
-    start = (batch + jnp.sum(have)) / jnp.sum(weights)
-    _, level = jax.lax.while_loop(
+    fixed = jax.lax.stop_gradient(given)
+    start = (fixed[2] + jnp.sum(fixed[1])) / jnp.sum(fixed[0])
+    before, _ = jax.lax.while_loop(
         lambda pair: (pair[1] < pair[0]) & (pair[1] > 0),
-        lambda pair: (pair[1], refine(pair[1])),
+        lambda pair: (pair[1], refine(pair[1], *fixed)),
         (jnp.full_like(start, jnp.inf), start),
     )
-    shortfall = jnp.maximum(weights * level - have, 0)
-    usable = jnp.isfinite(level) & (jnp.sum(shortfall) > 0)
-    return apportion(jnp.where(usable, shortfall, weights), size, jnp.sum(counts))
+    level = refine(before, *given)  # the last step again, which carries the whole derivative
+    shortfall = jnp.maximum(weights * level - given[1], 0)
+    return jnp.where(jnp.isfinite(level) & (jnp.sum(shortfall) > 0), shortfall, weights)
 
 
 def equal_parts(size: Int[Array, ""], parts: int) -> Int[Array, " parts"]:

@@ -1,12 +1,17 @@
 """How likely a selection is to be right, read off draws from the posterior."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.allocation.goal import Goal
+from ocbag_jax._src.allocation.doubts import log_risks
+from ocbag_jax._src.allocation.feasibility import Feasibility
+from ocbag_jax._src.allocation.goals import Goal, ruling_out
+from ocbag_jax._src.allocation.standing import Standing
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, Rank
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.odd_designs import Odd
@@ -21,24 +26,78 @@ class Verdict(NamedTuple):
     pcs: Float[Array, ""]
     probability_best: Float[Array, " k"]  # with no tolerance
     expected_loss: Float[Array, ""]
+    probability_selected: Float[Array, " k"] | None = None  # of belonging to a goal's right set
 
 
-def judge(posterior: Posterior, goal: Goal, best: Rank, gap_variances: Array) -> Verdict:
-    """`gap_variances` are each hypothesis's, to `best`."""
-    each = judge_each(posterior, goal, best, gap_variances)
-    pcs, chances, loss = map(posterior.average, each)
+def judge(
+    posterior: Posterior,
+    best: Rank,
+    gap_variances: Array,
+    tolerance: Array,
+    feasibility: Feasibility | None = None,
+) -> Verdict:
+    """On a single best. `gap_variances` are each hypothesis's, to `best`."""
+    each = _judge_each(posterior, best, gap_variances, tolerance / posterior.unit, feasibility)
+    pcs, chances, loss = map(posterior.average, each[:3])
     return Verdict(jnp.minimum(pcs, 1), jnp.minimum(chances, 1), loss)  # the weights are rounded
 
 
-def judge_each(posterior: Posterior, goal: Goal, best: Rank, gap_variances: Array) -> Verdict:
-    """Under each hypothesis. The random numbers are the same at every call."""
+def verdicts(standing: Standing) -> Verdict:
+    """On a single best, under each hypothesis: `pcs`, `probability_best` and `expected_loss`."""
+    posterior, best = standing.posterior, standing.best
+    gap_variances = posterior.gap_variances(best)
+    return _judge_each(posterior, best, gap_variances, standing.tolerance, standing.feasibility)
+
+
+def judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
+    """By counting the draws in which the set is right, so it has no derivative."""
+    first, stream = standings[0], Stream.fixed()
+    count, tolerance = 2 * _draws(len(first.selected)), first.tolerance * first.posterior.unit
+    means = jax.lax.stop_gradient(draw_objectives([s.posterior for s in standings], stream, count))
+    feasible = first.feasibility and first.feasibility.in_draws(stream, count)
+
+    def in_draw(means: Array, feasible: Array | None) -> tuple[Array, Array, Array]:
+        regret = goal.regret(means, first.selected, feasible, jax.lax.stop_gradient(tolerance))
+        means = means if feasible is None else ruling_out(means, ~feasible)
+        return regret, means[0] == jnp.min(means[0]), goal.select(means)
+
+    regrets, is_best, belongs = jax.vmap(in_draw, -1)(means, feasible)
+    wrong, chances, memberships = (
+        jnp.mean(found.astype(means.dtype), axis=0)
+        for found in (regrets > tolerance, is_best, belongs)
+    )
+    # For an upset too rare to be drawn.
+    bound = sum(jnp.sum(jnp.exp(log_risks(standing))) for standing in standings)
+    pcs = jnp.maximum(1 - wrong - jnp.minimum(bound, 0.5 / count), 0)
+    return Verdict(pcs, chances / jnp.sum(chances), jnp.mean(regrets), memberships)
+
+
+def draw_objectives(
+    posteriors: Sequence[Posterior], stream: Stream, count: int
+) -> Float[Array, "objectives k count"]:
+    """Each has a stream of its own, and those of the constraints count upward."""
+    return joining.stack([p.draws(stream.fork(2**31 + n), count) for n, p in enumerate(posteriors)])
+
+
+def _draws(size: int) -> int:
+    return min(DRAWS, max(MOST_NUMBERS // size, FEWEST_DRAWS))
+
+
+def _judge_each(
+    posterior: Posterior,
+    best: Rank,
+    gap_variances: Array,
+    tolerance: Array,
+    restriction: Feasibility | None,
+) -> Verdict:
+    """Under each hypothesis, and in its units. The random numbers are the same at every call."""
     size, stream = len(posterior.dof), Stream.fixed()
-    count = min(DRAWS, max(MOST_NUMBERS // size, FEWEST_DRAWS))
-    shocks, feasible = posterior.shocks(stream, count), goal.feasible_in_draws(stream, count)
-    tolerance, dof = goal.tolerance / posterior.unit, posterior.gap_dof(best)
+    count, dof = _draws(size), posterior.gap_dof(best)
+    shocks = posterior.shocks(stream, count)
+    feasible = restriction and restriction.in_draws(stream, count)
     is_best = jnp.arange(size, dtype=jnp.int32) == best
     counted = ~is_best[:, None] if feasible is None else ~is_best[:, None] & feasible
-    feasibility = jnp.ones_like(dof) if goal.feasible is None else goal.feasible
+    feasibility = jnp.ones_like(dof) if restriction is None else restriction.chance
 
     def under(gaussian: Gaussian, odd: Odd, gap_variance: Array) -> Verdict:
         deviations = gaussian.deviations(shocks.regular)

@@ -21,3 +21,9 @@ def ratio(numerator: ArrayT, denominator: AnyArray) -> ArrayT:
     """`numerator / denominator`, for a numerator that is 0 whenever the denominator is."""
     xp = namespace(numerator, denominator)
     return numerator / xp.where(denominator > 0, denominator, 1).astype(numerator.dtype)
+
+
+def root(square: ArrayT) -> ArrayT:
+    """The square root, with a derivative of 0 at 0, where the true one is infinite."""
+    xp = namespace(square)
+    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1)), square)

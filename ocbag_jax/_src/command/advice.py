@@ -3,17 +3,17 @@
 import collections
 import dataclasses
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ocbag_jax._src.command.history import History
 from ocbag_jax._src.command.reading import WhatWasRead, what_was_read
-from ocbag_jax._src.designs.listing import Designs, describe, design_at, geometry_of
+from ocbag_jax._src.designs.listing import Designs, describe, design_at, geometry_of, some_of
 from ocbag_jax._src.designs.locating import Locator
-from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.text_tables import aligned
 from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
 
@@ -26,7 +26,8 @@ class Advice(NamedTuple):
     read: WhatWasRead | None
 
     def to_dict(self) -> dict[str, object]:
-        nothing = {"best_index": None, "best_design": None, "pcs": None, "confirmed": False}
+        nothing: dict[str, object] = dict.fromkeys(["best_index", "best_design", "pcs"])
+        nothing |= {"confirmed": False, "selected": [], "shortlist": []}
         found = self.result.to_dict() if self.result else nothing
         return found | {
             "next": plain(self.plan),
@@ -67,34 +68,35 @@ def advise(
     policy: str,
     values_only: bool,
     maximize: bool,
-    tolerance: float,
-    confirm: int | None,
     batch: int | None,
+    pending: list[object],
+    options: dict[str, Any],
 ) -> Advice:
+    """`options` are further arguments of a `Selector`."""
     runs, designs = history.runs, history.runs.designs
     assert designs is not None
     narrowed = asked is not None and len(asked) < len(designs)
+    several = len(history.objectives) > 1
     selector = Selector(
         designs,
         resolved(policy, geometry_of(designs), values_only),
-        maximize=maximize or runs.maximized,
-        tolerance=tolerance,
-        confirm=confirm,
-        objective=history.objective,
+        maximize=history.objectives if several else maximize or runs.maximized,
+        objective=list(history.objectives) or None,
         constraints=history.constraints,
         common_random_numbers=history.streams is not None,
-        among=_some(designs, np.arange(len(asked))) if narrowed else None,  # type: ignore[arg-type]
+        among=some_of(designs, np.arange(len(asked))) if narrowed else None,  # type: ignore[arg-type]
+        **options,
     )
     result = None
     if len(runs.value):
         if runs.summary:
-            selector.tell_summary(_some(designs, runs.index), runs.value, *runs.summary)
+            selector.tell_summary(some_of(designs, runs.index), runs.value, *runs.summary)
         else:
-            value = (
-                {history.objective: runs.value} | runs.outputs if history.objective else runs.value
-            )
+            value: object = runs.value
+            if history.objectives:
+                value = {history.value_name or next(iter(history.objectives)): value} | runs.outputs
             selector.tell(
-                _some(designs, runs.index), value, runs.gradient, replication=history.streams
+                some_of(designs, runs.index), value, runs.gradient, replication=history.streams
             )
         result = selector.result()
         failures = np.bincount(runs.failed, minlength=len(designs))
@@ -102,10 +104,13 @@ def advise(
         result = dataclasses.replace(result, failures=failures, spent=spent)
         result = _first_designs(result, asked) if narrowed else result  # type: ignore[arg-type]
 
-    planned = selector.ask(batch)
+    planned = selector.ask(batch, pending=pending)
+    # The runs under way are taken to have the next replications.
+    running = zip(pending, selector.replications_for(pending) if pending else (), strict=True)
+    numbers = selector.replications_for(planned, pending=running)
     index = Locator(designs).indices(planned).tolist()
     labels = collections.defaultdict(list)
-    for design, label in zip(index, selector.replications_for(planned), strict=True):
+    for design, label in zip(index, numbers, strict=True):
         labels[design].append(label)
     plan = [
         {"design": design_at(designs, design), "runs": len(streams)}
@@ -117,21 +122,20 @@ def advise(
     return Advice(result, plan, runs.notes, history.exists, what_was_read(runs))
 
 
-def _some(designs: Designs, index: np.ndarray) -> Designs:
-    if isinstance(designs, DesignTable):
-        return dataclasses.replace(designs, coordinates=designs.coordinates[index])
-    return designs[index]
-
-
 def _first_designs(result: Result, asked: Designs) -> Result:
     """The result for the designs that were asked for, which come first."""
     arrays = {
         name: a[: len(asked)]
         for name, a in vars(result).items()
-        if isinstance(a, np.ndarray) and name != "best_design"
+        if isinstance(a, np.ndarray) and name not in ("best_design", "selected", "shortlist")
+    }
+    objectives = result.objectives and {
+        name: Estimated(*(column[: len(asked)] for column in columns))
+        for name, columns in result.objectives.items()
     }
     alone = result.values_only and _first_designs(result.values_only, asked)
-    return dataclasses.replace(result, **arrays | {"designs": asked, "values_only": alone})  # type: ignore[arg-type]
+    fields: dict[str, Any] = {"designs": asked, "values_only": alone, "objectives": objectives}
+    return dataclasses.replace(result, **arrays | fields)
 
 
 def _listed(labels: list[Hashable]) -> str:

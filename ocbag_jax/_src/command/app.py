@@ -15,8 +15,16 @@ from ocbag_jax._src.command.advice import advise
 from ocbag_jax._src.command.history import Form, read_file
 from ocbag_jax._src.command.models import gives_gradients, load_problem
 from ocbag_jax._src.command.output import reporting, show
-from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
+from ocbag_jax._src.command.parsing import (
+    parse_constraints,
+    parse_designs,
+    parse_numbers,
+    parse_objectives,
+    parse_pending,
+    parse_tolerance,
+)
 from ocbag_jax._src.command.process import print_any_character
+from ocbag_jax._src.policies.defaults import MANY_NAMES
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.tables.layouts import Columns
@@ -51,7 +59,7 @@ def run(
     budget: Annotated[int, Option(help="The most to spend. A value costs 1.")] = 1000,
     seed: flags.Seed = 0,
     confidence: flags.Confidence = None,
-    tolerance: flags.Tolerance = 0.0,
+    tolerance: flags.Tolerance = "0.0",
     confirm: flags.Confirm = None,
     values_only: flags.ValuesOnly = False,
     gradient_cost: flags.GradientCost = None,
@@ -74,10 +82,18 @@ def run(
     customers: flags.Customers = None,
     timeout: flags.Timeout = None,
     on_failure: flags.OnFailure = "raise",
+    top: flags.Top = None,
+    time_limit: Annotated[
+        float | None, Option(help="Start no replication after this many seconds.")
+    ] = None,
 ) -> None:
-    """Spend a budget on a problem, and select its best design."""
+    """Spend a budget on a problem, and select its best design. Ctrl-C gives the result so far."""
     settings = _problem_flags(locals())
-    with reporting(plot):
+
+    def show_result(result: ocbag.Result) -> None:
+        show(result.to_dict() if as_json else result, result, plot)
+
+    with reporting(plot, show_result):
         loaded = load_problem(problem, **settings)
         result = ocbag.select(
             loaded,
@@ -85,15 +101,17 @@ def run(
             budget,
             seed,
             confidence,
-            tolerance=tolerance,
+            tolerance=parse_tolerance(tolerance),
+            top=top,
             confirm=confirm,
             common_random_numbers=common_random_numbers,
             log=log,
             workers=workers,
             timeout=timeout,
             on_failure=on_failure,
+            time_limit=time_limit,
         )
-    show(result.to_dict() if as_json else result, result, plot)
+    show_result(result)
 
 
 @app.command()
@@ -109,7 +127,7 @@ def compare(
     macro_reps: Annotated[int, Option(help="Selections to make with each policy.")] = 1000,
     seed: flags.Seed = 0,
     confidence: flags.Confidence = None,
-    tolerance: flags.Tolerance = 0.0,
+    tolerance: flags.Tolerance = "0.0",
     confirm: flags.Confirm = None,
     gradient_cost: flags.GradientCost = None,
     checkpoint: Annotated[
@@ -130,13 +148,16 @@ def compare(
     variance_ratio: flags.VarianceRatio = None,
     num_designs: flags.NumDesigns = None,
     customers: flags.Customers = None,
+    top: flags.Top = None,
 ) -> None:
     """Measure how often each policy selects correctly."""
     settings = _problem_flags(locals())
     with reporting(plot), contextlib.ExitStack() as stack:
         loaded = load_problem(problem, **settings)
         executor = stack.enter_context(executor_for(loaded, None, workers))
-        policies = {text: resolved(text, loaded.grid) for text in policy or _usual_policies(loaded)}
+        policies = {
+            text: resolved(text, loaded.grid) for text in policy or _usual_policies(loaded, top)
+        }
         sizes = parse_numbers("--budgets", budgets)
         table = ocbag.sweep(
             loaded,
@@ -145,7 +166,8 @@ def compare(
             macro_reps,
             seed,
             confidence=confidence,
-            tolerance=tolerance,
+            tolerance=parse_tolerance(tolerance),
+            top=top,
             confirm=confirm,
             common_random_numbers=common_random_numbers,
             checkpoint=checkpoint,
@@ -165,13 +187,15 @@ def next_batch(
     ] = None,
     policy: flags.PolicyText = "default",
     maximize: Annotated[bool, Option("--maximize", help="Higher is better.")] = False,
-    tolerance: flags.Tolerance = 0.0,
+    tolerance: flags.Tolerance = "0.0",
     confirm: flags.Confirm = None,
     values_only: flags.ValuesOnly = False,
     x_column: Annotated[str, Option(help="The column of designs, or several: a,b.")] = "x",
     value_column: Annotated[str, Option(help="The column of values.")] = "value",
     gradient_column: Annotated[str | None, Option(help="Default: gradient, if present.")] = None,
-    objective: Annotated[str | None, Option(help="Another name for --value-column.")] = None,
+    objective: Annotated[
+        list[str] | None, Option(help=f"Another name for --value-column. {flags.PARETO_HELP}")
+    ] = None,
     constraint: Annotated[
         list[str] | None, Option(help="A bound on a column's mean: 'wait<=5'.")
     ] = None,
@@ -186,23 +210,47 @@ def next_batch(
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is unclear.")] = None,
     as_json: flags.Json = False,
     plot: flags.Plot = None,
+    top: flags.Top = None,
+    pending: Annotated[
+        list[str] | None,
+        Option(
+            help="The designs of runs under way: 1,2,2. With several variables, repeat a=1,b=2."
+        ),
+    ] = None,
+    budget: Annotated[
+        int | None, Option(help="All the runs to come, for a policy that asks to know it.")
+    ] = None,
 ) -> None:
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
     with reporting(plot):
         bounds = parse_constraints(constraint)
-        names = Columns(
-            x_column, objective or value_column, gradient_column, tuple(bounds), replication_column
-        )
+        objectives, directions = parse_objectives(objective, maximize)
+        first, *further = objectives or [value_column]
+        outputs = tuple(dict.fromkeys([*bounds, *further]))
+        names = Columns(x_column, first, gradient_column, outputs, replication_column)
         asked = parse_designs(designs, x_column) if designs else None
         form = Form(sheet, encoding, decimal)
         told = read_file(runs, asked, names, bounds, form, common_random_numbers)
-        advice = advise(told, asked, policy, values_only, maximize, tolerance, confirm, batch)
+        if further:
+            told = told._replace(objectives=dict(zip(objectives, directions, strict=True)))
+        assert told.runs.designs is not None
+        running = parse_pending(pending, told.runs.designs)
+        options = {"tolerance": parse_tolerance(tolerance), "confirm": confirm, "top": top}
+        options |= {"budget": budget}
+        advice = advise(told, asked, policy, values_only, maximize, batch, running, options)
     show(advice.to_dict() if as_json else advice.text(), advice.result, plot)
 
 
-def _usual_policies(problem: ocbag.Problem) -> list[str]:
+def _usual_policies(problem: ocbag.Problem, top: int | None) -> list[str]:
+    if problem.goal is not None or top not in (None, 1):
+        return ["default", *["ocba-m"] * (top is not None), "ea"]
     if not problem.grid.ordered:
-        return ["top-two", "kg", "ocba"]
+        return [
+            "top-two",
+            *["learned-independent"] * (problem.grid.size >= MANY_NAMES),
+            "kg",
+            "ocba",
+        ]
     paper = ["ocbag"] * gives_gradients(problem)
     return ["kriging", *paper] if problem.grid.gradient_shape else ["spline", *paper, "osd", "ocba"]
 

@@ -1,6 +1,5 @@
 """The runs so far for `ocbag next`, from a run log or from any other table."""
 
-import dataclasses
 from collections.abc import Hashable
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +9,9 @@ import numpy as np
 from ocbag_jax._src.designs.listing import (
     Designs,
     are_numbers,
+    checked_designs,
     design_at,
+    some_of,
     variables_of,
     varying_columns,
 )
@@ -33,11 +34,12 @@ class Form(NamedTuple):
 
 class History(NamedTuple):
     runs: Runs
-    objective: str | None
+    objectives: dict[str, bool]  # by name, if they need one: whether each is maximised
     constraints: Constraints
     streams: list[Hashable] | None  # each run's label, where the runs share random numbers
     gradient_spend: float = 0.0  # what the gradients cost, beyond the replications
     exists: bool = True
+    value_name: str | None = None  # the output that a log holds as its value
 
 
 def read_file(
@@ -48,7 +50,7 @@ def read_file(
     form: Form,
     common: bool,
 ) -> History:
-    objective = names.value if constraints else None
+    objectives = {names.value: False} if names.outputs else {}
     if not path.exists():
         if designs is None:
             raise ValueError(f"there is no file {path}. For a first plan, give --designs")
@@ -56,7 +58,7 @@ def read_file(
         columns = ", ".join([*variables, *names.outputs, *["replication"] * common])
         note = f"There is no file {path} yet. Give it the columns {columns} and {names.value}."
         runs = Runs.none(designs, [note])
-        return History(runs, objective, constraints, [] if common else None, exists=False)
+        return History(runs, objectives, constraints, [] if common else None, exists=False)
     log = _as_log(path) if form.sheet is None else None
     if log and (history := _from_log(log, designs, constraints)):
         return history
@@ -67,7 +69,7 @@ def read_file(
     if not len(runs.value):
         runs.notes.append(f"{path} holds no runs yet.")
     streams = _shared_streams(runs, asked=common or names.replication is not None)
-    return History(runs, objective, constraints, streams, _gradient_spend(log))
+    return History(runs, objectives, constraints, streams, _gradient_spend(log))
 
 
 def _as_log(path: Path) -> Contents | None:
@@ -92,28 +94,23 @@ def _as_log(path: Path) -> Contents | None:
 
 
 def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) -> History | None:
-    """None if some of the designs asked for are not the log's own."""
-    header, designs, made = (
-        log.header,
-        log.columns.designs,
-        [run for run in log.runs if not run.failure],
-    )
-    order = np.arange(len(designs))
+    """None if the designs asked for are of another kind than the log's own."""
+    header, designs, made = log.header, log.designs, [run for run in log.runs if not run.failure]
+    sloped, order = varying_columns(designs)[0], np.arange(len(designs))
     if asked is not None:
         try:
-            first = Locator(designs).indices([design_at(asked, n) for n in range(len(asked))])
+            designs, first = _with_new(designs, asked)
         except (TypeError, ValueError):
             return None
-        order = np.append(first, np.setdiff1d(order, first))
-    rank, sloped = np.argsort(order), varying_columns(designs)[0]
+        order = np.append(first, np.setdiff1d(np.arange(len(designs)), first))
+    rank = np.argsort(order)
     gradients = np.full((len(made), len(variables_of(designs))), np.nan)
     gradients[:, sloped] = np.reshape([run.gradient for run in made], (len(made), len(sloped)))
     names = dict.fromkeys(name for run in made for name in run.outputs)
+    objectives = {header["objective"]: bool(header.get("maximize"))} if header["objective"] else {}
     failed = rank[[run.design for run in log.runs if run.failure]]
     runs = Runs(
-        designs[order]
-        if isinstance(designs, np.ndarray)
-        else dataclasses.replace(designs, coordinates=designs.coordinates[order]),
+        some_of(designs, order),
         rank[[run.design for run in made]],
         np.array([run.value for run in made]),
         gradients,
@@ -128,11 +125,25 @@ def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) ->
     )
     return History(
         runs,
-        header["objective"],
+        objectives | header.get("further_objectives", {}),
         constraints or header.get("constraints"),
         streams,
         _gradient_spend(log),
+        value_name=header["objective"],
     )
+
+
+def _with_new(logged: Designs, asked: Designs) -> tuple[Designs, list[int]]:
+    """The logged designs and then any others that are asked for, and where those asked for are."""
+    locator, places = Locator(logged), []
+    every = [design_at(logged, n) for n in range(len(logged))]
+    for design in (design_at(asked, n) for n in range(len(asked))):
+        try:
+            places.append(int(locator.indices([design])[0]))
+        except ValueError:
+            places.append(len(every))
+            every.append(design)
+    return (logged if len(every) == len(logged) else checked_designs(every)), places
 
 
 def _gradient_spend(log: Contents | None) -> float:

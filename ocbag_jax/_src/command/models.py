@@ -10,7 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from ocbag_jax import problems
-from ocbag_jax._src.command.parsing import parse_constraints, parse_designs, parse_numbers
+from ocbag_jax._src.command.parsing import (
+    parse_constraints,
+    parse_designs,
+    parse_numbers,
+    parse_objectives,
+)
 from ocbag_jax._src.problems.problem import Problem, TrueMeans
 from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
 from ocbag_jax._src.selection.log.runs import has_gradient
@@ -90,20 +95,21 @@ def _builder(target: str) -> Callable[..., Problem]:
         finite_difference: bool = False,
         kind: str | None = None,
         name: str | None = None,
-        objective: str | None = None,
+        objective: list[str] | None = None,
         constraint: list[str] | None = None,
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
+        names, directions = parse_objectives(objective, maximize)
         arguments = (
             simulate,
             parse_designs(designs),
-            maximize,
+            directions,
             gradient_cost,
             _true_means(true_means),
         )
         outputs: dict[str, Any] = {
-            "objective": objective,
+            "objective": names or None,
             "constraints": parse_constraints(constraint),
         }
         if (kind or _kind_of(simulate.__wrapped__)) == "python":

@@ -41,7 +41,11 @@ TrueMeans = Annotated[
 Workers = Annotated[int, _own("Processes that run a Python simulator.")]
 Timeout = Annotated[float | None, _own("Seconds after which a replication counts as failed.")]
 OnFailure = Annotated[str, _own("raise, or skip to log a failed replication and go on.")]
-Objective = Annotated[str | None, _own("Which of several named outputs to optimise.")]
+PARETO_HELP = "Repeat it for a Pareto set, with :max after any to maximise, as in profit:max."
+Objective = Annotated[
+    list[str] | None, _own(f"Which of several named outputs to optimise. {PARETO_HELP}")
+]
+Top = Annotated[int | None, Option(help="Select this many best designs.")]
 Constraint = Annotated[list[str] | None, _own("A bound on an output's mean, such as 'wait<=5'.")]
 Common = Annotated[bool, Option("--common-random-numbers", help="Compare designs run for run.")]
 GradientCost = Annotated[float | None, Option(help="What a gradient costs, in values. Default 0.")]
@@ -55,7 +59,13 @@ Confidence = Annotated[float | None, Option(help="Stop at this PCS, such as 0.95
 Confirm = Annotated[
     int | None, Option(help="Runs that confirm the pick. Default 60; 0 turns it off.")
 ]
-Tolerance = Annotated[float, Option(help="A design this close to the best counts as correct.")]
+Tolerance = Annotated[
+    str,
+    Option(
+        metavar="FLOAT",
+        help="A design this close to the best counts as correct. Or a list, by objective.",
+    ),
+]
 ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Plot = Annotated[Path | None, Option(help="Save a figure here, such as result.png.")]

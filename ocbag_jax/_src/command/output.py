@@ -7,7 +7,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,15 @@ import typer
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.command.process import printing_to_stderr
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR
+from ocbag_jax._src.selection.select import RESULT_SO_FAR
 
 
 @contextlib.contextmanager
-def reporting(plot: Path | None) -> Iterator[None]:
-    """Show errors and warnings as plain lines. Only a fault in the user's code gets a traceback."""
+def reporting(plot: Path | None, show_result: Callable[[Any], None] = print) -> Iterator[None]:
+    """Show errors and warnings as plain lines. Only a fault in the user's code gets a traceback.
+
+    After Ctrl-C in a selection, `show_result` gets the result so far.
+    """
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
@@ -37,6 +41,11 @@ def reporting(plot: Path | None) -> Iterator[None]:
             yield
     except KeyboardInterrupt as error:
         print("Interrupted.", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        if so_far := getattr(error, RESULT_SO_FAR, None):
+            with reporting(plot):
+                result = so_far()
+            if result is not None:
+                show_result(result)
         raise typer.Exit(130) from None
     except Exception as error:
         notes = getattr(error, "__notes__", ())

@@ -8,8 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.designs.listing import Designs, checked_designs
-from ocbag_jax._src.designs.table import grid
+from ocbag_jax._src.designs.listing import (
+    Designs,
+    are_names,
+    are_numbers,
+    checked_designs,
+    describe,
+    variables_of,
+)
+from ocbag_jax._src.designs.table import DesignTable, Variable, grid
 from ocbag_jax._src.tables.design_list import read_designs
 from ocbag_jax._src.tables.spellings import BOOLEANS, groups_of
 
@@ -115,3 +122,49 @@ def _is_float(text: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def parse_objectives(texts: Sequence[str] | None, maximize: bool) -> tuple[list[str], list[bool]]:
+    """The names, and whether each is maximised. Among several, one may end in :max or :min."""
+    if len(texts or ()) < 2:
+        return list(texts or ()), [maximize]
+    found = [re.fullmatch(r"(?s)(.*?)(?::(max|min))?", text) for text in texts or ()]
+    pairs = [(one[1], one[2] == "max" if one[2] else maximize) for one in found if one]
+    return [name for name, _ in pairs], [direction for _, direction in pairs]
+
+
+def parse_tolerance(text: str) -> float | list[float]:
+    try:
+        sizes = [float(item) for item in text.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"--tolerance must be a number, or one for each objective: {text!r}"
+        ) from None
+    return sizes if len(sizes) > 1 else sizes[0]
+
+
+def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]:
+    """Each text lists designs of one variable, or is one design of several, as in a=1,b=2."""
+    variables, pending = variables_of(designs), list[object]()
+
+    def value_of(variable: Variable, text: str) -> object:
+        if variable.kind == "category":
+            return {describe(label): label for label in variable.labels}.get(text, text)
+        if not _is_float(text):
+            raise ValueError(f"--pending: {variable.name} must be a number, not {text!r}")
+        return float(text)
+
+    for text in texts or ():
+        items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
+        if are_numbers(designs) or are_names(designs):
+            pending += [value_of(variables[0], item) for item in items]
+            continue
+        given = {
+            name.strip(): value.strip() for name, _, value in (i.partition("=") for i in items)
+        }
+        if given.keys() != {variable.name for variable in variables}:
+            example = ",".join(f"{variable.name}=..." for variable in variables)
+            raise ValueError(f"each --pending must be one design, as in {example}; got {text!r}")
+        design = {v.name: value_of(v, given[v.name]) for v in variables}
+        pending.append(design if isinstance(designs, DesignTable) else list(design.values()))
+    return pending

@@ -39,9 +39,20 @@ def fenced(arrays: T) -> T:
     return jax.lax.platform_dependent(arrays, cuda=_barriers, rocm=_barriers, default=_same)
 
 
+@jax.custom_jvp
 def _barriers(arrays: T) -> T:
+    """One for them all, or XLA would join two products that share an operand by a concatenation."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+@_barriers.defjvp
+def _tangents(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
     # One each, since JAX cannot transpose a barrier of which only some operands are linear.
-    return jax.tree.map(jax.lax.optimization_barrier, arrays)
+    return _barriers(*primals), jax.tree.map(_barrier_if_real, *tangents)
+
+
+def _barrier_if_real(tangent: Array) -> Array:
+    return tangent if tangent.dtype == jax.dtypes.float0 else jax.lax.optimization_barrier(tangent)
 
 
 def _same(arrays: T) -> T:

@@ -31,6 +31,14 @@ FOR_DECISIONS: dict[str, object] = {
 _CROWDED = 0.7
 
 
+def compiler_options() -> dict[str, object]:
+    """What studies are compiled with on the default device: `jax.jit(f, compiler_options=...)`.
+
+    On a CPU they make a `vmap` of rollouts faster, and keep it to one core. Elsewhere it is empty.
+    """
+    return cpu_options(FOR_STUDIES) if jax.default_backend() == "cpu" else {}
+
+
 def cpu_options(options: dict[str, object]) -> dict[str, object]:
     """Those that this release of XLA knows, and that the user's `XLA_FLAGS` do not set.
 

@@ -1,5 +1,6 @@
 """The designs as the caller lists them: numbers, an array of vectors, dictionaries or names."""
 
+import dataclasses
 import enum
 import numbers
 from collections.abc import Mapping, MappingView, Sequence, Sized
@@ -188,3 +189,9 @@ def one_variable(geometry: Geometry) -> Grid:
     """For code that `require_one_variable`, or the like, has already guarded."""
     assert isinstance(geometry, Grid)
     return geometry
+
+
+def some_of(designs: Designs, index: np.ndarray) -> Designs:
+    if isinstance(designs, DesignTable):
+        return dataclasses.replace(designs, coordinates=designs.coordinates[index])
+    return designs[index]

@@ -9,16 +9,17 @@ from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits.linalg import dot
 
 Rank = Int[Array, ""]
+Partners = Int[Array, " #n"]  # the design that each of n is compared with, or one for them all
 LEAST_VARIANCE = 1e-24
 
 
 class Outlook(NamedTuple):
-    """What runs at some candidate designs would show of the gaps between rivals and a reference.
+    """What runs at some candidate designs would show of the gaps between rivals and their partners.
 
     A run gives a reading in each channel, and the channels' noises are independent.
     """
 
-    candidates: Int[Array, " n"]
+    candidates: Int[Array, " n"] | None  # None if every design is one
     covariance: Float[Array, "rivals channels n"]  # of each gap with each reading's true mean
     variance: Float[Array, "channels n"]  # of those means
     noise: Float[Array, "channels n"]  # of one run
@@ -33,6 +34,11 @@ class Gaussian:
         """ζ: the variance of each design's mean less that of the reference."""
         raise NotImplementedError
 
+    def pair_variances(self, partners: Partners, shocks: Array) -> Float[Array, " k"]:
+        """The same, when each design has a partner of its own. It is estimated from a few draws."""
+        drawn = self.deviations(shocks)
+        return jnp.mean((drawn - drawn[partners]) ** 2, axis=1) + LEAST_VARIANCE
+
     @property
     def num_shocks(self) -> int:
         """The standard normals that one draw takes."""
@@ -42,11 +48,11 @@ class Gaussian:
         """Draws of the means, less `mean`."""
         raise NotImplementedError
 
-    def outlook(self, reference: Rank, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
         raise NotImplementedError
 
-    def shares_noise(self, reference: Rank) -> Bool[Array, " k"]:
-        """The designs whose noise largely cancels against the reference's, run for run."""
+    def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
+        """The designs whose noise largely cancels against their partner's, run for run."""
         return jnp.zeros(len(self.mean), bool)
 
 
@@ -63,8 +69,11 @@ class LowRank(Gaussian):
         return LowRank(mean, own_var + jnp.sum(factor**2, axis=1), factor, own_var, noise_var)
 
     def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
-        shared = jnp.sum((self.factor - self.factor[reference][None]) ** 2, axis=1)
-        return shared + self.own_var + self.own_var[reference] + LEAST_VARIANCE
+        return self.pair_variances(reference[None])
+
+    def pair_variances(self, partners: Partners, shocks: Array | None = None) -> Float[Array, " k"]:
+        shared = jnp.sum((self.factor - self.factor[partners]) ** 2, axis=1)
+        return shared + self.own_var + self.own_var[partners] + LEAST_VARIANCE
 
     @property
     def num_shocks(self) -> int:
@@ -74,12 +83,10 @@ class LowRank(Gaussian):
         own, shared = shocks[: len(self.mean)], shocks[len(self.mean) :]
         return jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * own + dot(self.factor, shared)
 
-    def outlook(self, reference: Rank, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
-        size = len(self.mean)
-        shared = dot(self.factor[rivals] - self.factor[reference][None], self.factor.T)
-        own = contrasts(reference, rivals, size) * self.own_var[None]
-        ranks = jnp.arange(size, dtype=jnp.int32)
-        return Outlook(ranks, (shared + own)[:, None], self.variance[None], self.noise_var[None])
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+        shared = dot(self.factor[rivals] - self.factor[partners], self.factor.T)
+        own = contrasts(partners, rivals, len(self.mean)) * self.own_var[None]
+        return Outlook(None, (shared + own)[:, None], self.variance[None], self.noise_var[None])
 
 
 class Fitted(NamedTuple):
@@ -91,6 +98,6 @@ class Fitted(NamedTuple):
     leverage: Float[Array, " k"]  # the weight of that sample mean in the design's fit
 
 
-def contrasts(reference: Rank, rivals: Int[Array, " n"], size: int) -> Float[Array, "n size"]:
+def contrasts(partners: Partners, rivals: Int[Array, " n"], size: int) -> Float[Array, "n size"]:
     ranks = jnp.arange(size, dtype=jnp.int32)[None]
-    return (ranks == rivals[:, None]).astype(float) - (ranks == reference).astype(float)
+    return (ranks == rivals[:, None]).astype(float) - (ranks == partners[:, None]).astype(float)

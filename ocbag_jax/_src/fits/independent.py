@@ -1,7 +1,7 @@
 """The model with no order among the designs.
 
-Either their means scatter about a common level, by one of a few sizes, or several are all but tied
-for the best and the others lie above them. The widest scatter leaves each design to its own runs.
+Either their means scatter about a common level, or several are all but tied for the best and the
+others lie above them. The data give the size of the scatter.
 """
 
 import math
@@ -16,66 +16,80 @@ from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gaussian import Fitted, LowRank
 from ocbag_jax._src.fits.hypotheses import Hypotheses
 from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
-from ocbag_jax._src.fits.prior import Claim, log_prior
+from ocbag_jax._src.fits.prior import Claim
 from ocbag_jax._src.fits.readings import Readings
 
-SCATTERS = {"tight": 0.3, "narrow": 0.7, "even": 1.4, "unrelated": 1000.0}  # over the sample's
-SCATTERED = tuple(Claim((kind,)) for kind in SCATTERS)
+SCATTERED = (Claim("independent", ("scattered",), part=1 / 3),) * 3  # a small, middling, large one
+UNRELATED = 1e5  # a variance, of standardised means, that leaves each design to its own runs
+_GRID = np.linspace(0, 1, 32)  # of the scatter's logarithm
 # Where the tie may lie, in standard errors from the design that most surely has a low mean.
 _LEVELS, _STEP = np.linspace(-1.2, 2.4, 5, retstep=True)
-TIED = (Claim(("tied",), part=float(_STEP)),) * len(_LEVELS)
+TIED = (Claim("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
 # of the tie, the others' commonest height, and their spread below it and above it.
 _IN_TIE, _TIE_WIDTH, _HEIGHT, _NEAR_WIDTH, _FAR_WIDTH = 0.14, 0.03, 1.55, 0.58, 2.0
 
 
 def fit(readings: Readings) -> Hypotheses:
-    both = _tied(readings), scattered(readings)
-    return jax.tree.map(lambda *parts: joining.concatenate(parts), *both)
+    scatters = scatter_variances(readings, readings.means[0], readings.precision[0])
+    fitted, log_evidence = jax.vmap(_scattered, (None, 0))(readings, scatters)
+    # Both kinds are judged at the middling scatter, so that neither pays for having fitted it.
+    middle = len(scatters) // 2
+    scattered = Hypotheses.of(SCATTERED, fitted, log_evidence[middle] + 0 * scatters, readings)
+    tied = _tied(readings, jnp.sqrt(scatters[middle]))
+    pairs = ((found.gaussians, found.odd, found.log_evidence) for found in (tied, scattered))
+    both = jax.tree.map(lambda *parts: joining.concatenate(parts), *pairs)
+    return Hypotheses(*both, claims=TIED + SCATTERED)  # type: ignore[misc]
 
 
-def scattered(readings: Readings, kept: slice = slice(None)) -> Hypotheses:
+def unrelated(readings: Readings) -> Hypotheses:
+    found = jax.vmap(_scattered, (None, 0))(readings, jnp.full(1, UNRELATED, readings.unit.dtype))
+    return Hypotheses.of(SCATTERED[:1], *found, readings)
+
+
+def scatter_variances(readings: Readings, means: Array, precision: Array) -> Float[Array, " 3"]:
+    """For designs with these sample means: one from each third of the scatter's posterior.
+
+    Its prior is uniform up to the noise of one run, and log-uniform beyond. So a few designs whose
+    sample means happen to agree are not taken to be alike (Gelman, 2006).
+    """
+    counted = jnp.where(readings.penalised, 0, precision)
+    designs, runs = jnp.sum(counted > 0), jnp.sum(jnp.where(counted > 0, readings.counts[0], 0))
+    usual = ratio(jnp.sum(jnp.log(jnp.where(counted > 0, counted, 1))), designs)
+    stderr = jnp.exp(-usual / 2)
+    least = jnp.log(jnp.clip(stderr / 30, 1e-5, 1))
+    logs = least + (math.log(4) - least) * _GRID.astype(means.dtype)
+    noise_sd = stderr * jnp.sqrt(ratio(runs, designs) + 1)
+    evidence = jax.vmap(lambda log: _level(means, counted, jnp.exp(2 * log))[2])(logs)
+    mass = jax.nn.softmax(evidence + jax.nn.log_sigmoid(logs - jnp.log(noise_sd)))
+    count, reached = len(SCATTERED), jnp.cumsum(mass)[None]
+    ends = count * reached - np.arange(count, dtype=means.dtype)[:, None]
+    within = jnp.clip(ends, 0, 1) - jnp.clip(ends - count * mass[None], 0, 1)
+    return jnp.exp(2 * jnp.sum(within * logs[None], axis=1))
+
+
+def _level(means: Array, precision: Array, scatter_var: Array) -> tuple[Array, Array, Array]:
+    """The common level, its variance, and the log evidence of this scatter."""
+    weights = precision / (1 + precision * scatter_var)
+    level_var = 1 / (jnp.sum(weights) + 1e-12)
+    level = level_var * jnp.sum(weights * means)
+    deviance = jnp.sum(weights * (means - level) ** 2 + jnp.log1p(precision * scatter_var))
+    return level, level_var, (jnp.log(2 * math.pi * level_var) - deviance) / 2
+
+
+def _scattered(readings: Readings, scatter_var: Array) -> tuple[Fitted, Array]:
     means, precision = readings.means[0], readings.precision[0]
     counted = jnp.where(readings.penalised, 0, precision)
-
-    def under(scatter_var: Array) -> tuple[Fitted, Array]:
-        keep = 1 / (1 + precision * scatter_var)  # the common level's part in a design's mean
-        weights = counted * keep
-        level_var = 1 / (jnp.sum(weights) + 1e-12)
-        level = level_var * jnp.sum(weights * means)
-        deviance = jnp.sum(weights * (means - level) ** 2 + jnp.log1p(counted * scatter_var))
-        residual, factor = keep * (means - level), keep[:, None] * jnp.sqrt(level_var)
-        noise_var = readings.noise.variance[0]
-        gaussian = LowRank.of(means - residual, factor, keep * scatter_var, noise_var)
-        fitted = Fitted(gaussian, residual, precision, precision * gaussian.variance)
-        return fitted, (jnp.log(2 * math.pi * level_var) - deviance) / 2
-
-    found = jax.vmap(under)(scatter_variances(readings, means, precision)[kept])
-    return Hypotheses.of("independent", SCATTERED[kept], *found, readings)
+    level, level_var, log_evidence = _level(means, counted, scatter_var)
+    keep = 1 / (1 + precision * scatter_var)  # the common level's part in a design's mean
+    residual, factor = keep * (means - level), keep[:, None] * jnp.sqrt(level_var)
+    gaussian = LowRank.of(means - residual, factor, keep * scatter_var, readings.noise.variance[0])
+    return Fitted(gaussian, residual, precision, precision * gaussian.variance), log_evidence
 
 
-def scatter_variances(readings: Readings, means: Array, precision: Array) -> Float[Array, " n"]:
-    """Of each hypothesis, for designs with these sample means."""
-    scatter, error = _scatter_and_error(readings, means, precision)
-    return (scatter + error / 4) * np.square(list(SCATTERS.values())).astype(means.dtype)
-
-
-def _scatter_and_error(readings: Readings, means: Array, precision: Array) -> tuple[Array, Array]:
-    """The variance of the sample means, and their average squared error."""
-    seen = (precision > 0) & ~readings.penalised
-
-    def average(by_design: Array) -> Array:
-        return ratio(jnp.sum(jnp.where(seen, by_design, 0)), jnp.sum(seen))
-
-    scatter = average((means - average(means)) ** 2) + 1e-12
-    return scatter, average(1 / jnp.where(seen, precision, 1))
-
-
-def _tied(readings: Readings) -> Hypotheses:
+def _tied(readings: Readings, sd: Array) -> Hypotheses:
     """The designs outside the tie are this hypothesis's odd ones."""
     means, precision = readings.means[0], readings.precision[0]
-    scatter, error = _scatter_and_error(readings, means, precision)
-    sd = jnp.sqrt(jnp.maximum(scatter - error, SCATTERS["narrow"] ** 2 * (scatter + error / 4)))
     counted = jnp.where(readings.penalised, 0, precision)
     stderr = jax.lax.rsqrt(counted + 1e-6)
     surest = jnp.argmin(means + stderr)
@@ -103,8 +117,4 @@ def _tied(readings: Readings) -> Hypotheses:
 
     levels = means[surest] + stderr[surest] * _LEVELS.astype(means.dtype)
     gaussians, odd, evidence = jax.vmap(under)(levels)
-    log_weights = (
-        evidence + jnp.log(stderr[surest]) + log_prior("independent", TIED).astype(sd.dtype)
-    )
-    neither = jnp.zeros(len(TIED), bool)
-    return Hypotheses(gaussians, odd, log_weights, neither, neither)
+    return Hypotheses(gaussians, odd, evidence + jnp.log(stderr[surest]), TIED)

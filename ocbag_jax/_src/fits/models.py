@@ -52,10 +52,13 @@ def independent(grid: Geometry, table: Summary) -> Posterior:
 
 @jax.jit
 def sample_means(grid: Geometry, table: Summary) -> Posterior:
-    """Each design is left to its own runs: the widest hypothesis of `independent`, alone."""
+    """Each design is left to its own runs."""
     readings = Readings.of(grid, table.with_partials().values_only(), ordered=False)
-    fit = independent_model.scattered if table.numbered is None else kriging_model.fit_scattered
-    found = _mixture(fit(readings, slice(-1, None)), readings, table)
+    if table.numbered is None:
+        unrelated = independent_model.unrelated(readings)
+    else:
+        unrelated = kriging_model.fit_scattered(readings, unrelated=True)
+    found = _mixture(unrelated, readings, table)
     log_odds = jnp.where(readings.penalised[None], found.odd.log_odds, -CERTAIN)
     return dataclasses.replace(found, odd=found.odd._replace(log_odds=log_odds))
 
@@ -68,16 +71,17 @@ def _on_each_scale(
         return _mixture(fit(readings), readings, table)
     plain = readings.on_plain_scale(grid)
     found = jax.lax.map(fit, jax.tree.map(lambda *both: joining.stack(both), readings, plain))
-    log_prior = np.log([[prior.LOG_SCALE], [1 - prior.LOG_SCALE]]).astype(readings.unit.dtype)
-    found = found._replace(log_weights=found.log_weights + log_prior)
+    parts = prior.LOG_SCALE, 1 - prior.LOG_SCALE
+    claims = tuple(claim._replace(part=claim.part * p) for p in parts for claim in found.claims)
     flat = jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]), found)
-    return _mixture(flat, readings, table)
+    return _mixture(dataclasses.replace(flat, claims=claims), readings, table)
 
 
 def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior:
-    gaussians, odd, log_weights, biased, _ = found
+    gaussians, odd, claims = found.gaussians, found.odd, found.claims
+    log_weights = found.log_evidence + prior.log_prior(claims).astype(readings.unit.dtype)
     finite = jnp.isfinite(log_weights + jnp.sum(gaussians.mean + gaussians.variance, axis=1))
-    possible = finite & (readings.has_gradients | ~biased)
+    possible = finite & (readings.has_gradients | np.array([not claim.biased for claim in claims]))
     log_weights = jnp.maximum(jax.nn.log_softmax(jnp.where(possible, log_weights, -1e30)), -1e30)
     # A hypothesis that rounding has spoilt has no weight, and the likeliest takes its place.
     source = jnp.where(finite, jnp.arange(len(finite)), jnp.argmax(log_weights))
@@ -94,6 +98,8 @@ def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior
         readings.origin,
         readings.unit,
         _bias_log_odds(log_weights, found, readings) if len(readings.means) > 1 else None,
+        jnp.any(readings.counts[1:] > 0, axis=1),
+        claims,
     )
 
 
@@ -116,7 +122,8 @@ def _bias_log_odds(log_weights: Array, found: Hypotheses, readings: Readings) ->
     """
     counts = readings.counts[0]
     covered = jnp.all((counts > 0) | (readings.spread_rank >= SPREAD))
-    misleading = found.biased | (covered & found.rough)
+    biased, rough = np.array([(c.biased, "rough" in c.kinds) for c in found.claims]).T
+    misleading = biased | (covered & rough)
     against, sound = (
         jax.nn.logsumexp(jnp.where(side, log_weights, -1e30)) for side in (misleading, ~misleading)
     )

@@ -20,6 +20,7 @@ from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.points import Points, squared_distances
+from ocbag_jax._src.fits.two_outcomes import TwoOutcomes
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # For each account: what its level is worth in replications, and its prior probability.
@@ -27,7 +28,7 @@ _WORTH, _PRIOR = np.array([[60, 0.7], [3, 0.1], [16, 0.1], [6, 0.1]]).T
 ADVISERS = 128  # designs, spread over the range, whose scatter informs their neighbours
 _KURTOSIS_MARGIN = 3.0  # standard errors over 3, which Gaussian noise passes 1 time in 200
 _MAX_CORRELATION = 0.995
-_SMALLEST = 1e-20
+_SMALLEST = 1e-18  # a derivative divides by its square, which float32 must hold
 
 
 class Noise(NamedTuple):
@@ -69,33 +70,14 @@ def estimate_noise(
     correlation = _correlation(table, runs[1:], variance)
     correlation *= jnp.sqrt(variance[:1] / allowed[:1])
     noise = Noise(allowed, correlation, jnp.maximum(borrowed + dof[0], 1), variance[0])
-    return noise if table.tails is None else _for_two_outcomes(noise, table, table.tails.skew)
-
-
-def _for_two_outcomes(noise: Noise, table: Summary, skew: Array) -> Noise:
-    """If every value is one of two, as with 0 and 1, a design's variance follows from its rate.
-
-    Laplace's rule of succession adds one of each outcome, so that no variance is ever 0.
-    """
-    runs, means = jnp.maximum(table.count, 1).astype(skew.dtype), table.value_mean
-    # The skewness of any design that has varied gives its rate, and so the two outcomes.
-    source = jnp.argmax(table.value_scatter)
-    skewness = skew[source] * jnp.sqrt(runs[source])
-    spread = jnp.sqrt(table.value_scatter[source] / runs[source] + _SMALLEST)
-    span = spread * jnp.sqrt(4 + skewness**2)
-    rates = (means - means[source] + (span - spread * skewness) / 2) / span
-    misfit = jnp.abs(table.value_scatter / runs / span**2 - rates * (1 - rates))
-    fits = jnp.all((misfit < 1e-3) | (table.count == 0)) & (jnp.sum(table.count) > 8)
-    fits &= table.value_scatter[source] > 0
-
-    tried = table.count.astype(skew.dtype)
-    rates = (tried * jnp.clip(rates, 0, 1) + 1) / (tried + 2)
-    variance = jnp.where(fits, span**2 * rates * (1 - rates), noise.variance[0])
+    if table.tails is None:
+        return noise
+    two = TwoOutcomes.of(table)  # whose variances follow from their rates
     return Noise(
-        noise.variance.at[0].set(variance),
-        noise.correlation,
-        jnp.where(fits, tried + float(_WORTH[2]), noise.dof),
-        jnp.where(fits, variance, noise.seen_var),
+        allowed.at[0].set(jnp.where(two.fits, two.variance, allowed[0])),
+        correlation,
+        jnp.where(two.fits, two.runs + float(_WORTH[2]), noise.dof),
+        jnp.where(two.fits, two.variance, noise.seen_var),
     )
 
 
@@ -130,7 +112,7 @@ def _levels(
     totals, weights = dot(advice, kernels).reshape(2, len(own), 2, -1).swapaxes(1, 2)
     # Runs that agree exactly may be luck, even at several neighbours.
     local = (totals + 1e-6 * pooled[None]) / (weights + 1e-6)
-    far, near = jnp.maximum(local, 1e-3 * jnp.minimum(typical, pooled)[None])
+    far, near = jnp.maximum(local, 1e-3 * jnp.minimum(typical, pooled)[None] + _SMALLEST)
     return joining.stack(jnp.broadcast_arrays(pooled, typical, far, near))
 
 

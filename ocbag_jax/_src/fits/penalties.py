@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxtyping import Array, Bool, Float
 
-from ocbag_jax._src.base.arrays import namespace, ratio
+from ocbag_jax._src.base.arrays import namespace, ratio, root
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # A mean is a penalty when it is this many times further from the best than all below it.
@@ -26,7 +26,7 @@ def penalty_ceiling(table: Summary) -> Float[Array, ""]:
     """How far above the lowest mean a mean may lie without being a penalty. It may be infinite."""
     xp, seen = namespace(table.value_mean), table.count > 0
     height = xp.where(seen, table.value_mean - lowest_mean(table), 0)
-    sd = xp.sqrt(ratio(table.value_scatter, degrees_of_freedom(table.count)))
+    sd = root(ratio(table.value_scatter, degrees_of_freedom(table.count)))
     others, reach = seen & (height > 0), height + sd
     nearest = xp.min(xp.where(others, reach, xp.inf)) + xp.max(xp.where(height == 0, sd, 0))
     typical = xp.exp(ratio(xp.sum(xp.log(xp.where(others, reach, 1))), xp.sum(others)))
@@ -48,7 +48,7 @@ def capped(table: Summary, ceiling: Float[Array, ""]) -> tuple[Summary, Bool[Arr
     height = xp.where(table.count > 0, table.value_mean - lowest, 0)
     penalised = height > ceiling
     shrink = xp.where(penalised, ceiling, 1) / xp.where(penalised, height, 1)
-    sd = xp.sqrt(ratio(table.value_scatter, degrees_of_freedom(table.count)))
+    sd = root(ratio(table.value_scatter, degrees_of_freedom(table.count)))
     steady = penalised & (height / _STEADY > sd)
     steepness = xp.abs(table.gradient_mean) + xp.sqrt(
         ratio(table.gradient_scatter, table.gradient_count)

@@ -1,15 +1,17 @@
 """The posterior of the designs' means: a mixture of Gaussians, one for each hypothesis."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.base.pytree import pytree, static
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, LowRank, Rank
 from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
+from ocbag_jax._src.fits.prior import Claim, Weights, log_prior
 from ocbag_jax._src.samples import normal, variates
 from ocbag_jax._src.samples.variates import Stream
 
@@ -30,18 +32,42 @@ class Posterior:
     origin: Float[Array, ""]
     unit: Float[Array, ""]
     bias_log_odds: Float[Array, ""] | None = None  # against the gradients, if the model weighs them
+    has_partial: Bool[Array, " partials"] | None = None  # which derivatives a run gives it
+    claims: tuple[Claim, ...] = static(default=())  # what each hypothesis stands for
 
     @staticmethod
-    def of_factor(mean: Array, factor: Array, own_var: Array, dof: Array | float) -> "Posterior":
-        """One Gaussian, whose covariance is `factor factorᵀ + diag(own_var)`."""
+    def of_factor(
+        mean: Array,
+        factor: Array,
+        own_var: Array,
+        dof: Array | float,
+        noise_var: Array | float = 1.0,
+    ) -> "Posterior":
+        """One Gaussian, whose covariance is `factor factorᵀ + diag(own_var)`.
+
+        `dof` is the degrees of freedom behind it. A rule needs `noise_var`, that of one run.
+        """
         zero, one = jnp.zeros((), mean.dtype), jnp.ones_like(mean)
-        parts = LowRank.of(mean, factor, own_var * one, one), Odd(-CERTAIN * one, 0 * one, 0 * one)
+        parts = (
+            LowRank.of(mean, factor, own_var * one, noise_var * one),
+            Odd(-CERTAIN * one, 0 * one, 0 * one),
+        )
         gaussians, odd = jax.tree.map(lambda leaf: leaf[None], parts)
-        return Posterior(zero[None], gaussians, odd, one, dof * one, zero, zero + 1)
+        return Posterior(zero[None], gaussians, odd, noise_var * one, dof * one, zero, zero + 1)
 
     @property
     def weights(self) -> Float[Array, " hypotheses"]:
         return jnp.exp(self.log_weights)
+
+    def with_prior(self, weights: Weights) -> "Posterior":
+        """Its hypotheses weighed under another prior, which is laid out as `models.PRIOR` is."""
+        change = log_prior(self.claims, weights) - log_prior(self.claims)
+        log_weights = jax.nn.log_softmax(self.log_weights + change.astype(self.unit.dtype))
+        return dataclasses.replace(self, log_weights=log_weights)
+
+    def scaled(self, factor: Array) -> "Posterior":
+        """Of the means times a positive `factor`."""
+        return dataclasses.replace(self, origin=self.origin * factor, unit=self.unit * factor)
 
     @property
     def curves(self) -> Float[Array, "hypotheses k"]:

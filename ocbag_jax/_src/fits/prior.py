@@ -11,35 +11,30 @@ import numpy as np
 from ocbag_jax._src.base.arrays import AnyArray, namespace
 from ocbag_jax._src.compiler import joining
 
+Weights = Mapping[str, Mapping[str, float]]
 WEIGHTS: dict[str, dict[str, float]] = {
     "spline": {
-        "quadratic": 0.068,
+        "quadratic": 0.06,
         "gentle": 0.068,
-        "wavy": 0.18,
-        "steep": 0.13,
-        "kinked": 0.124,
-        "rough": 0.158,
-        "offsets": 0.272,
+        "wavy": 0.193,
+        "steep": 0.106,
+        "kinked": 0.14,
+        "rough": 0.105,
+        "offsets": 0.328,
     },
     # A simulator that gives gradients is likelier to be smooth.
     "spline with gradients": {
-        "quadratic": 0.208,
-        "gentle": 0.138,
-        "wavy": 0.179,
-        "steep": 0.11,
-        "kinked": 0.146,
-        "rough": 0.131,
-        "offsets": 0.088,
+        "quadratic": 0.189,
+        "gentle": 0.148,
+        "wavy": 0.184,
+        "steep": 0.108,
+        "kinked": 0.129,
+        "rough": 0.176,
+        "offsets": 0.066,
     },
-    "kriging": {"quadratic": 0.092, "smooth": 0.303, "wavy": 0.107, "offsets": 0.498},
-    "independent": {
-        "tied": 0.452,
-        "tight": 0.134,
-        "narrow": 0.13,
-        "even": 0.112,
-        "unrelated": 0.172,
-    },
-    "gradients": {"sound": 0.584, "biased": 0.416},
+    "kriging": {"quadratic": 0.099, "smooth": 0.387, "wavy": 0.136, "offsets": 0.377},
+    "independent": {"tied": 0.311, "scattered": 0.689},
+    "gradients": {"sound": 0.71, "biased": 0.29},
 }
 # Set, and not fitted: that a variable whose values are spaced by ratios acts by ratios.
 LOG_SCALE = 0.8
@@ -48,18 +43,17 @@ LOG_SCALE = 0.8
 class Claim(NamedTuple):
     """What a hypothesis stands for."""
 
-    kinds: tuple[str, ...]  # of its model's weights
+    model: str
+    kinds: tuple[str, ...]  # of that model's weights
     biased: bool = False
     part: float = 1.0  # of those weights, when several hypotheses share them
 
 
-def log_prior(
-    model: str, claims: Sequence[Claim], weights: Mapping[str, Mapping[str, float]] = WEIGHTS
-) -> AnyArray:
+def log_prior(claims: Sequence[Claim], weights: Weights = WEIGHTS) -> AnyArray:
     """Up to a constant. The `weights` may be traced, to be fitted."""
     odds = weights["gradients"]["biased"] / weights["gradients"]["sound"]
     shares = [
-        claim.part * sum(weights[model][kind] for kind in claim.kinds) * odds**claim.biased
+        claim.part * sum(weights[claim.model][kind] for kind in claim.kinds) * odds**claim.biased
         for claim in claims
     ]
     xp = namespace(*shares)

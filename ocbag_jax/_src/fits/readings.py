@@ -30,7 +30,7 @@ class Readings(NamedTuple):
     @staticmethod
     def of(grid: Geometry, table: Summary, ordered: bool = True) -> "Readings":
         """On the designs' log scale, if they have one. Unless `ordered`, they count as names."""
-        points, table = Points.of(grid), table.with_partials()
+        points, table = Points.of(grid), table.with_partials().only_seen()
         if not ordered:
             points = Points(points.positions[:, :0], points.categories[:, :0])
         elif grid.log_scale is not None:

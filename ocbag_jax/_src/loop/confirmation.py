@@ -3,7 +3,7 @@
 A PCS is only as good as its model, and no model foresees an event that it has not met. So a
 selection is confirmed only when
 
-- the selected design has `confirm` runs of its own, enough to meet any event of probability
+- each selected design has `confirm` runs of its own, enough to meet any event of probability
   3 / `confirm` nineteen times in twenty;
 - every design has a run, or `confirm` designs spread over the range do, if there are more;
 - it is likelier right than wrong, also under the default model if the policy trusts its gradients.
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ocbag_jax._src.allocation.rounding import fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.policies.defaults import default_policy
@@ -35,7 +36,7 @@ ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
 class Review(NamedTuple):
     """What has been checked of a selection."""
 
-    lacking_at_best: Int[Array, " k"]  # the runs that the selected design lacks, at its rank
+    lacking_at_best: Int[Array, " k"]  # the runs that each selected design lacks
     unvisited: Bool[Array, " k"]  # designs that need a first run
     supported: Bool[Array, ""]
     gradients_refuted: Bool[Array, ""]
@@ -115,8 +116,7 @@ def _review(
     closed: Bool[Array, " k"] | None,
 ) -> Review:
     """With a `confirm` of 0 there is nothing to confirm."""
-    counts = state.table.count
-    is_best = jnp.arange(len(counts), dtype=jnp.int32) == found.best
+    counts, is_best = state.table.count, found.members
     lacking = jnp.where(is_best, jnp.maximum(confirm - counts, 0), 0)
     unvisited = (counts == 0) & (jnp.asarray(state.grid.spread_rank) < confirm) & ~is_best
     unvisited = unvisited if closed is None else unvisited & ~closed
@@ -143,7 +143,7 @@ def _confirming_runs(reviewed: Review, size: Int[Array, ""]) -> Int[Array, " k"]
     room = room - jnp.sum(first)
     # While it lacks support the selection may yet move, so the policy keeps half of the runs.
     room = jnp.where(reviewed.supported, room, room // 2)
-    return (first + jnp.minimum(reviewed.lacking_at_best, room)).astype(jnp.int32)
+    return (first + fill_in_order(reviewed.lacking_at_best, room)).astype(jnp.int32)
 
 
 def _by_design(plan: Plan, state: State) -> Int[Array, " k"]:

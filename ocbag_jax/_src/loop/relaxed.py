@@ -1,34 +1,47 @@
 """A smooth version of the whole procedure, so that `jax.grad` reaches a policy's parameters."""
 
 import dataclasses
+import functools
 import math
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.listing import one_variable
-from ocbag_jax._src.designs.space import Space
-from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.loop.start import begin, check_pair
-from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.regression import linear_fit
+from ocbag_jax._src.policies.estimate import Estimate
+from ocbag_jax._src.policies.protocol import Policy, checked_shares
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.samples import normal, variates
+from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+from ocbag_jax._src.samples.variates import Stream
 
 _LEAST_COUNT = 1e-6  # the noise of a mean has an infinite derivative at a count of 0
+_PROBIT = 1.7  # the logistic function of this times z is within 0.01 of Φ(z)
 
 
 @pytree
 class RelaxedRollout:
     loss: Float[Array, ""]  # a smooth stand-in for "the selection is wrong"
     state: State  # its counts are fractional
+    opportunity_cost: Float[Array, ""]  # the same, for how much worse than the best it is
+    correct: Float[Array, ""]  # 1 − loss, with all its digits when it is tiny
+    selection: Float[Array, " k"]  # each design's part in the smoothed selection
+
+
+class _Noise(NamedTuple):
+    """Sums over batches, of standard noise in the value and in each partial derivative."""
+
+    counts: Float[Array, " k"]
+    sums: Float[Array, "k channels"]
+    squares: Float[Array, "k channels"]
+    dof: Float[Array, " k"]  # of those
 
 
 def relaxed_rollout(
@@ -40,21 +53,19 @@ def relaxed_rollout(
     rounds: int = 10,
     temperature: ArrayLike = 1.0,
 ) -> RelaxedRollout:
-    """A rollout that is differentiable in the policy's leaves and in the problem's noise.
+    """A rollout that is differentiable in the policy's leaves, the noise and the true means.
 
-    After the policy's start, each of `rounds` equal batches follows `policy.shares` in fractions
-    of a replication. A batch's mean is the true mean plus σ ε/√n with ε fixed by `key`, and
-    sample variances are replaced by their expectations. The selection is by the quadratic fit:
+    After the policy's start, each of `rounds` batches follows `policy.shares` in fractions of a
+    replication. The batches grow as the policy's own do. A batch's mean is the true mean plus
+    σ ε/√n, with ε fixed by `key`, and its scatter is drawn in the same way.
 
-        loss = 1 − Π Φ(d / (temperature √ζ))
-
-    over the two rivals (9) of the true best, with d and ζ their fitted gaps to it and those gaps'
-    variances. As the temperature falls, its mean tends to 1 − PCS, provided that any designs that
-    tie for best are neighbours. With several variables the product is over all the other designs.
+    The policy's own selection is then smoothed. With z a design's estimated gap to it, in standard
+    errors, that design gets a part in proportion to exp(−1.7 z / temperature). `loss` is the part
+    on wrong designs. As the temperature falls, its mean tends to 1 − PCS.
 
     Args:
-        problem: One with Gaussian noise: from `from_function`, or a built-in test function.
-        policy: One that defines `shares`.
+        problem: One with Gaussian noise: from `from_function` or `from_prior`, or built in.
+        policy: One that defines `shares`, as every built-in policy but KN does.
         key: Draws the instance of a random problem, and all the noise.
         replications: How many to make in all, more than the policy's start; it may be traced.
         rounds: How many batches follow the start.
@@ -64,63 +75,120 @@ def relaxed_rollout(
     rounds = checks.whole_number("rounds", rounds, 1)
     budget = jnp.asarray(checks.positive("replications", replications), float)
     width = jnp.asarray(checks.positive("temperature", temperature), float)
-    instance, state, stream = begin(problem, key, 0.0)
-    simulator = instance.simulator
-    if not isinstance(simulator, GaussianSimulator):
+    if not isinstance(problem.simulator, GaussianSimulator):
         raise TypeError("a relaxed rollout needs Gaussian noise: use Problem.from_function")
-    grid = state.grid
-    if problem.constrained:
-        raise TypeError("a relaxed rollout has no constraints")
-    ranks = jnp.arange(grid.size, dtype=jnp.int32)
-    index, partials = grid.index_of(ranks), grid.gradient_shape
-    simulator, unit = _resolvable(simulator, index, jnp.min(jnp.asarray(grid.half_width)))
-    gradients = policy.uses_gradients and problem.has_gradients
-
-    def observe(counts: Array, sums: Array) -> State:
-        """The state that `counts` replications give, when their standard noises sum to `sums`."""
-        dof, shape = degrees_of_freedom(counts), (grid.size, *partials)
-        paired, paired_dof = (
-            jnp.broadcast_to(n[:, None] if partials else n, shape) for n in (counts, dof)
-        )
-        slopes = sums[:, 1:].reshape(shape) / paired
-        table = simulator.observe(
-            index, Summary(counts, sums[:, 0] / counts, dof, paired, slopes, paired_dof, 0 * slopes)
-        )
-        table = table.rescaled(0, state.sign / unit, state.sign / unit * grid.half_width)
-        return dataclasses.replace(
-            state, data=table if gradients else table.values_only(), spent=jnp.sum(counts)
-        )
-
-    def draw(step: Array, counts: Array) -> tuple[Array, Array]:
-        counts, channels = counts + _LEAST_COUNT, 1 + math.prod(partials)
-        draws = ranks[:, None] + grid.size * jnp.arange((channels + 1) // 2, dtype=jnp.int32)[None]
-        noise = joining.concatenate(
-            [variates.normal(word) for word in stream.at(step).bits(draws)], axis=1
-        )
-        return counts, jnp.sqrt(counts)[:, None] * noise[:, :channels]
-
-    start = policy.start(grid)
+    if problem.constrained or problem.goal is not None:
+        raise TypeError("a relaxed rollout has one objective, and no constraints")
+    if policy.has_guarantee:
+        raise TypeError(f"{type(policy).__name__} has no shares, since its runs are all or nothing")
+    start = policy.start(problem.grid)
     if not checks.is_traced(budget, start.counts) and budget < start.size:
         raise ValueError(
             f"replications must be at least {start.size}, the start of {policy!r}, not {budget:g}"
         )
-    first = jnp.zeros(grid.size).at[start.index].add(start.counts.astype(budget.dtype))
-    batch = jnp.maximum(budget - jnp.sum(first), 0) / rounds
+    return _relaxed(problem, policy, key, budget, width, rounds)
 
-    def play(totals: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        counts, sums = draw(step, batch * policy.shares(observe(*totals)))
-        return (totals[0] + counts, totals[1] + sums), None
 
-    totals, _ = jax.lax.scan(play, draw(jnp.asarray(0), first), jnp.arange(1, rounds + 1))
-    final = observe(*totals)
-
-    is_best = jnp.asarray(instance.regrets)[index] == 0
-    kept = (_beats_all if isinstance(grid, Space) else _beats_neighbours)(
-        final, gradients, is_best, width
+@functools.partial(jax.jit, static_argnums=5)
+def _relaxed(
+    problem: Problem, policy: Policy, key: PRNGKeyArray, budget: Array, width: Array, rounds: int
+) -> RelaxedRollout:
+    instance, empty, stream = begin(problem, key, 0.0)
+    grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
+    policy = policy if gradients else policy.without_gradients()
+    empty = dataclasses.replace(empty, budget=budget if policy.uses_budget else None)
+    index, shape = grid.index_of(jnp.arange(grid.size, dtype=jnp.int32)), grid.gradient_shape
+    simulator, unit = _resolvable(
+        cast(GaussianSimulator, instance.simulator), index, jnp.min(jnp.asarray(grid.half_width))
     )
+
+    def observe(noise: _Noise, spent: Array) -> State:
+        table = simulator.observe(index, _summary(noise, shape))
+        table = table.rescaled(0, empty.sign / unit, empty.sign / unit * grid.half_width)
+        return dataclasses.replace(
+            empty, data=table if gradients else table.values_only(), spent=spent
+        )
+
+    def play(noise: _Noise, batch: tuple[Array, Array, Array]) -> tuple[_Noise, None]:
+        step, spent, size = batch
+        state = dataclasses.replace(observe(noise, spent), next_batch=size)
+        shares = checked_shares(policy, policy.shares(state), state)
+        drawn = _batch(stream.at(step), size * shares / jnp.sum(shares), channels)
+        return jax.tree.map(jnp.add, noise, drawn), None
+
+    channels, first = 1 + math.prod(shape), policy.start(grid).by_design(grid.size)
+    spent = _schedule(policy, grid.size, jnp.sum(first).astype(float), budget, rounds)
+    batches = jnp.arange(1, rounds + 1), spent[:-1], jnp.maximum(spent[1:] - spent[:-1], 1e-6)
+    noise = jax.lax.scan(jax.checkpoint(play), _start(stream, first, channels), batches)[0]
+    final = observe(noise, spent[-1])
+
+    selection = grid.in_callers_order(_smoothed(policy.estimate(final), width))
+    regrets = jnp.asarray(instance.regrets, float)
     return RelaxedRollout(
-        1 - kept, dataclasses.replace(final, data=final.table.rescaled(0, unit, unit))
+        loss=jnp.sum(jnp.where(regrets > 0, selection, 0)),
+        state=dataclasses.replace(final, data=final.table.rescaled(0, unit, unit)),
+        opportunity_cost=jnp.sum(regrets * selection),
+        correct=jnp.sum(jnp.where(regrets > 0, 0, selection)),
+        selection=selection,
     )
+
+
+def _schedule(policy: Policy, designs: int, first: Array, budget: Array, rounds: int) -> Array:
+    """The runs made after each round. A round stands for equally many of the policy's own."""
+    steps = np.linspace(0, 1, 129).astype(budget.dtype) ** 2
+    extra = jnp.maximum(budget - first, 0)
+    middles = (first + extra * (steps[1:] + steps[:-1]) / 2).astype(jnp.int32)
+    sizes = jax.vmap(lambda spent: policy.batch_size(spent, designs))(middles)
+    needed = np.diff(steps) / jnp.maximum(sizes, 1).astype(budget.dtype)
+    before = jnp.cumsum(needed) - needed
+    ends = jnp.sum(needed) * np.linspace(0, 1, rounds + 1).astype(budget.dtype)
+    covered = jnp.clip((ends[:, None] - before[None]) / needed[None], 0, 1)
+    return first + extra * jnp.sum(covered * np.diff(steps)[None], axis=1)
+
+
+def _words(stream: Stream, designs: int, channels: int, part: int = 0) -> tuple[Array, Array]:
+    draws = jnp.arange(designs * channels, dtype=jnp.uint32).reshape(designs, channels)
+    return stream.fork(part).bits(draws)
+
+
+def _start(stream: Stream, counts: Array, channels: int) -> _Noise:
+    """Its runs are whole, so its scatter is an exact chi-square."""
+    dof, runs = degrees_of_freedom(counts), counts.astype(float) + _LEAST_COUNT
+    level, *others = (_words(stream, len(counts), channels, part) for part in range(3))
+    squares = variates.chi_square((*others[0], *others[1]), dof[:, None])
+    sums = jnp.sqrt(runs)[:, None] * variates.normal(level[0])
+    return _Noise(runs, sums, squares, dof.astype(float))
+
+
+def _batch(stream: Stream, counts: Array, channels: int) -> _Noise:
+    """Its scatter is lognormal, with a chi-square's mean and variance, which suits any fraction."""
+    runs = counts[:, None] + _LEAST_COUNT
+    level, spread = map(variates.normal, _words(stream, len(counts), channels))
+    log_variance = jnp.log1p(2 / runs)
+    squares = runs * jnp.exp(jnp.sqrt(log_variance) * spread - log_variance / 2)
+    return _Noise(runs[:, 0], jnp.sqrt(runs) * level, squares, runs[:, 0])
+
+
+def _summary(noise: _Noise, gradient_shape: tuple[int, ...]) -> Summary:
+    counts = jnp.broadcast_to(noise.counts[:, None], noise.sums.shape)
+    scatter = degrees_of_freedom(counts) * noise.squares / jnp.maximum(noise.dof, 1e-3)[:, None]
+    means = noise.sums / counts
+    paired, slopes, slope_scatter = (
+        field[:, 1:].reshape(len(counts), *gradient_shape) for field in (counts, means, scatter)
+    )
+    return Summary(
+        noise.counts, means[:, 0], scatter[:, 0], paired, slopes, slope_scatter, 0 * slopes
+    )
+
+
+def _smoothed(found: Estimate, width: Array) -> Float[Array, " k"]:
+    if found.log_odds is not None:
+        return jax.nn.softmax(found.log_odds / width)
+    means, errors = jnp.asarray(found.means, float), jnp.asarray(found.gap_errors, float)
+    counted = jnp.isfinite(errors) & ~found.members
+    gaps = jnp.where(counted, jnp.abs(means - means[found.best]), 0)
+    scores = gaps / jnp.maximum(jnp.where(counted, errors, 1), 1e-12)
+    return jax.nn.softmax(jnp.where(counted | found.members, -_PROBIT * scores / width, -1e30))
 
 
 def _resolvable(
@@ -141,34 +209,3 @@ def _resolvable(
         jnp.maximum(gradient_sd, jax.lax.stop_gradient(least / half_width)),
     )
     return dataclasses.replace(simulator, value_sd=floored[0], gradient_sd=floored[1]), unit
-
-
-def _beats_all(final: State, gradients: bool, is_best: Array, width: Array) -> Float[Array, ""]:
-    """In several variables, every design that does not tie with the best is its rival."""
-    fit = linear_fit(final, gradients)
-    gaps, vectors = fit.gaps(jnp.argmin(jnp.where(is_best, fit.means, jnp.inf)))
-    scores = gaps * jax.lax.rsqrt(jnp.where(is_best, 1, jnp.sum(vectors**2, axis=1)))
-    return jnp.exp(
-        jnp.sum(jnp.where(is_best, 0, normal.log_tail(jnp.clip(-scores / width, -30, 30))))
-    )
-
-
-def _beats_neighbours(
-    final: State, gradients: bool, is_best: Array, width: Array
-) -> Float[Array, ""]:
-    fit, grid = fit_moments(final.moments, gradients), final.grid
-    ranks = jnp.arange(grid.size, dtype=jnp.int32)
-    first_best, last_best = (
-        jnp.min(ranks, where=is_best, initial=grid.size),
-        jnp.max(ranks, where=is_best, initial=0),
-    )
-    kept = jnp.ones_like(width)
-    # Past one end, the rival is the other end.
-    for best, rival in ((first_best, first_best - 1), (last_best, last_best + 1)):
-        line = one_variable(grid)
-        here, there = line.position(best), line.position(rival % grid.size)
-        midpoint = (here + there) / 2
-        slope = jnp.sign(there - here) * fit.gradient(midpoint)
-        score = slope / jnp.sqrt(fit.gradient_variance(midpoint))
-        kept *= jnp.where(is_best[rival % grid.size], 1, normal.tail(-score / width))
-    return kept

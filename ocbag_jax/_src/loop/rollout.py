@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
+from ocbag_jax._src.allocation.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import choose, take
 from ocbag_jax._src.compiler.fusion import batched_like, each, largest
@@ -31,7 +32,8 @@ from ocbag_jax._src.policies.defaults import prepared
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.goals import posed
+from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.plan import Plan, PlanOverAll
 
@@ -53,6 +55,8 @@ def rollout(
     tolerance: ArrayLike = 0.0,
     confirm: int | None = None,
     common_random_numbers: bool = False,
+    top: int | None = None,
+    goal: Goal | None = None,
 ) -> Rollout:
     """Ask, simulate and tell until `replications` are made, then recommend.
 
@@ -62,12 +66,15 @@ def rollout(
         key: Draws the instance of a random problem, and all the noise.
         replications: How many to make; it may be traced. For a budget T and a gradient cost κ,
             that is floor(T / (1 + κ)). An ascending array gives one result for each entry, on a
-            leading axis and from one pass. Each is what a rollout to that entry alone gives.
+            leading axis. Each is what a rollout to that entry alone gives. They come from one pass,
+            unless the policy uses the budget.
         confidence: Stop early once the PCS reaches this and the selection is confirmed.
         tolerance: A design this close to the best counts as correct.
         confirm: The runs that the selected design needs, as in `select`. With 0, the default for
             a test function, the gradients are not checked either.
         common_random_numbers: Give replication j of every design the same noise.
+        top: Select this many best designs.
+        goal: Select the set that a `Goal` of your own asks for.
 
     >>> import ocbag_jax as ocbag
     >>> problem, keys = ocbag.problems.random_quadratic(), jax.random.split(jax.random.key(0), 100)
@@ -75,6 +82,7 @@ def rollout(
     >>> runs.regret.shape
     (100,)
     """
+    problem, tolerance = posed(checked_problem(problem), top, goal, tolerance)
     check_pair(problem, policy)
     if not checks.is_traced(replications):
         for count in checks.finite("replications", replications).flat:
@@ -84,7 +92,7 @@ def rollout(
         raise ValueError(
             f"replications must be a number or a flat array, not shape {targets.shape}"
         )
-    stopping = checks.confidence_level(confidence), checks.tolerance_size(tolerance)
+    stopping = checks.confidence_level(confidence), tolerance
     prepared(policy, problem.grid, bool(problem.constrained), common_random_numbers, *stopping)
     floor = checked_confirm(confirm, problem.simulator.is_test_function)
     runs = _rollout(
@@ -163,8 +171,10 @@ def run_to_each(
         return dataclasses.replace(run.state, spent=run.scheduled)
 
     def batch_size(run: _Run, target: Array) -> Array:
-        size = jnp.maximum(policy.batch_size(run.scheduled, grid.size), 1)
-        return jnp.clip(target - run.scheduled, 0, size).astype(jnp.int32)
+        size = policy.batch_size(run.scheduled, grid.size)
+        if policy.uses_budget:  # its schedule may depend on that
+            size = policy.round_size(known(run))
+        return jnp.clip(target - run.scheduled, 0, jnp.maximum(size, 1)).astype(jnp.int32)
 
     def play_round(run: _Run, plan: Plan, size: Array) -> _Run:
         # The start goes through the same loop, so that the simulator is compiled once.
@@ -232,8 +242,14 @@ def run_to_each(
     zero, never = jnp.zeros((), jnp.int32), jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
         zero, never = batched_like(empty.seed, (zero, never))
-    first = _Run(empty, zero, zero)
-    return jax.lax.scan(reach_supervised if supervised else reach, first, targets)[1]
+    advance = reach_supervised if supervised else reach
+    if not policy.uses_budget:
+        return jax.lax.scan(advance, _Run(empty, zero, zero), targets)[1]
+
+    def from_the_start(target: Array) -> Rollout:
+        return advance(_Run(dataclasses.replace(empty, budget=target), zero, zero), target)[1]
+
+    return jax.lax.map(from_the_start, targets)
 
 
 def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -> Plan:

@@ -7,9 +7,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.loop.steps import Recommendation, empty_state
-from ocbag_jax._src.policies.protocol import Policy, checked_policy
-from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.problems.problem import Problem, checked_problem
+from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
+from ocbag_jax._src.policies.state import Objectives, State
+from ocbag_jax._src.problems.goals import regret_of
+from ocbag_jax._src.problems.problem import Problem, checked_problem, required_outputs
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 
@@ -18,7 +19,7 @@ from ocbag_jax._src.samples.variates import Stream
 class Rollout:
     state: State
     recommendation: Recommendation
-    regret: Float[Array, ""] | None  # the selection's true mean less the best; None if unknown
+    regret: Float[Array, ""] | None  # the least tolerance at which it is right; None if unknown
     confirmed: Bool[Array, ""]  # False where nothing was checked; with KN, the guarantee is earned
     gradients_disagree: Bool[Array, ""]  # whether the values refuted them, where that was checked
 
@@ -32,15 +33,15 @@ class Rollout:
     ) -> "Rollout":
         regret, selected = None, chosen.best_index >= 0
         if problem.regrets is not None:
-            regret = jnp.where(
-                selected, jnp.asarray(problem.regrets, float)[chosen.best_index], jnp.inf
-            )
+            regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)  # type: ignore[arg-type]
+            regret = jnp.where(selected, regret, jnp.inf)
         return Rollout(state, chosen, regret, selected & confirmed, jnp.asarray(refuted))
 
 
 def check_pair(problem: object, policy: object) -> None:
     checked = checked_problem(problem)
     checked_policy(policy).check_designs(checked.grid)
+    check_goal(checked_policy(policy), checked.goal)
     if checked_policy(policy).needs_gradients and not checked.has_gradients:
         raise ValueError(needs_gradients(checked_policy(policy)))
 
@@ -59,8 +60,16 @@ def begin(
     stream = Stream.of(key)
     aside = stream.at(-1)
     state = empty_state(problem.grid, problem.maximize, tolerance, aside.bits(1)[0])
-    if problem.bounds is not None:
-        outputs = tuple(Summary.empty(state.grid.size) for _ in problem.constrained)
-        table = dataclasses.replace(state.table, outputs=outputs)
-        state = dataclasses.replace(state, data=table, bounds=jnp.asarray(problem.bounds, float))
+    names, objectives = required_outputs(problem), None
+    if problem.further:
+        index = jnp.asarray([names.index(name) for name in problem.further], jnp.int32)
+        objectives = Objectives(index, jnp.asarray(problem.scales, float))
+    outputs = tuple(Summary.empty(state.grid.size) for _ in names)
+    state = dataclasses.replace(
+        state,
+        data=dataclasses.replace(state.table, outputs=outputs),
+        bounds=None if problem.bounds is None else jnp.asarray(problem.bounds, float),
+        goal=problem.goal,
+        objectives=objectives,
+    )
     return problem.instance(aside.key(0)), state, stream

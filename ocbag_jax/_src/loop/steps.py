@@ -9,15 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ocbag_jax._src.allocation.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import length, pytree, take
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.moments import Moments
 from ocbag_jax._src.policies.estimate import Estimate
-from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch, Summary
@@ -34,19 +35,34 @@ class Recommendation:
     fit_p_value: Float[Array, ""]  # near 0 when the data reject the policy's model
     status: Int[Array, ""]
     failed_index: Int[Array, ""]
+    selected: Bool[Array, " k"] | None = None  # a set's members; `best_index` is the best of them
 
 
 def init(
-    designs: object, *, maximize: bool = False, tolerance: ArrayLike = 0.0, seed: ArrayLike = 0
+    designs: object,
+    *,
+    maximize: bool = False,
+    tolerance: ArrayLike = 0.0,
+    seed: ArrayLike = 0,
+    top: int | None = None,
+    goal: Goal | None = None,
+    budget: ArrayLike | None = None,
 ) -> State:
     """The state before any replication. It serves every policy.
 
     For a `Problem`, pass `problem.designs` and `maximize=problem.maximize`.
     Concrete `designs` are scaled in float64; traced ones work too, in JAX's precision.
-    `seed` is for policies that draw random numbers; ours do not.
+    `seed` is for policies that draw random numbers; ours do not. `top` and `goal` are as in
+    `select`. `budget` is all the replications to come, for a policy that asks to know it.
     """
     grid = geometry_of(checked_designs(designs))
-    return empty_state(grid, maximize, checks.tolerance_size(tolerance), seed)
+    if budget is not None and not checks.is_traced(budget):
+        budget = checks.whole_number("budget", budget, 1)
+    return dataclasses.replace(
+        empty_state(grid, maximize, checks.tolerance_size(tolerance), seed),
+        goal=checked_goal(top, goal, grid.size),
+        budget=None if budget is None else jnp.asarray(budget, jnp.int32),
+    )
 
 
 def empty_state(grid: Geometry, maximize: bool, tolerance: Any, seed: Any) -> State:
@@ -69,6 +85,7 @@ def ask(policy: Policy, state: State, size: ArrayLike | None = None) -> Plan:
     With `size`, the plan has exactly that many replications. Its shape never changes.
     """
     checked_policy(policy).check_designs(state.grid)
+    check_goal(policy, state.goal)
     if size is None:
         size = next_size(policy, state)
     elif not checks.is_traced(size):
@@ -145,6 +162,7 @@ def absorb(
 def recommend(policy: Policy, state: State) -> Recommendation:
     """The policy's selection, with its PCS and each design's estimated mean."""
     checked_policy(policy).check_designs(state.grid)
+    check_goal(policy, state.goal)
     return recommendation_of(policy.estimate(state), state)
 
 
@@ -163,6 +181,7 @@ def recommendation_of(found: Estimate, state: State) -> Recommendation:
         fit_p_value=jnp.asarray(found.fit_p_value, float),
         status=state.status,
         failed_index=state.failed_index,
+        selected=None if found.selected is None else ok & grid.in_callers_order(found.selected),
     )
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.rounding import apportion, toward_totals
+from ocbag_jax._src.allocation.rounding import toward_totals
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.fits.sample_means import sample_variances
@@ -55,9 +55,9 @@ class DOptimal(FewSupportsPolicy):
     def start(self, grid: Geometry) -> Plan:
         return start_on(ends_and_centre(one_variable(grid)), self.initial)
 
-    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         ranks = ends_and_centre(one_variable(state.grid))
-        return Plan(ranks, apportion(jnp.ones(len(ranks)), size, state.spent))
+        return ranks, jnp.ones(len(ranks))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +92,7 @@ class GradientBaseline(FewSupportsPolicy):
         line = one_variable(grid)
         return start_on(ends_and_centre(line) if self._stays_put else ends(line), self.initial)
 
-    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         ranks = (
             ends_and_centre(one_variable(state.grid))
             if self._stays_put
@@ -101,7 +101,7 @@ class GradientBaseline(FewSupportsPolicy):
         weights = jnp.ones(len(ranks))
         if self._follows_variances:
             weights = sample_variances(state.table)[ranks]
-        return Plan(ranks, apportion(weights, size, state.spent))
+        return ranks, weights
 
     @property
     def _stays_put(self) -> bool:

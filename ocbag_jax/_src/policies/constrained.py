@@ -5,13 +5,15 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ocbag_jax._src.allocation import greedy
-from ocbag_jax._src.allocation.doubts import direct_runs, log_risks
-from ocbag_jax._src.allocation.goal import Standing
+from ocbag_jax._src.allocation.doubts import share_out
+from ocbag_jax._src.allocation.goals import Goal
+from ocbag_jax._src.allocation.greedy import greedy
+from ocbag_jax._src.allocation.rounding import apportion
+from ocbag_jax._src.allocation.standing import Standing, standings_of
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of, read_off
-from ocbag_jax._src.policies.goals import goal_of
+from ocbag_jax._src.policies.outputs import feasibility_of
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
@@ -39,6 +41,13 @@ class Constrained(Policy):
     def needs_gradients(self) -> bool:
         return self.policy.needs_gradients
 
+    @property
+    def uses_budget(self) -> bool:
+        return self.policy.uses_budget
+
+    def serves(self, goal: Goal) -> bool:
+        return self.policy.serves(goal)
+
     def start(self, grid: Geometry) -> Plan:
         return self.policy.start(grid)
 
@@ -48,21 +57,29 @@ class Constrained(Policy):
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         if not self.policy.steers_by_doubt:
             return self.policy.allocate(state, size)
-        (own, standing), counts = self._standing(state), state.table.count
-        direct = direct_runs(standing, log_risks(standing), counts, size)
-        rest = size - jnp.sum(direct, dtype=size.dtype)
-        as_usual = direct + self.policy.allocate(state, rest).by_design(state.grid.size)
-        # The policy's own rule serves only while its own selection is the feasible one.
-        otherwise = greedy.place(standing, counts, size, jnp.ones(1, bool))
-        return Plan.over_all(jnp.where(own.best == standing.selected, as_usual, otherwise))
+        own, standings = self._standings(state)
+        planned = self.policy.allocate(state, size).by_design(state.grid.size)
+        agrees = jnp.all(own.members == standings[0].selected)
+
+        def rule(standing: Standing, counts: Array, runs: Array) -> Array:
+            """The policy's own, while its own selection is the feasible one."""
+            as_usual = planned.astype(float) / jnp.maximum(size, 1).astype(float)
+            return jnp.where(agrees, as_usual, greedy(standing, counts, runs))
+
+        counts, runs = state.table.count.astype(float), jnp.maximum(size, 1).astype(float)
+        shared = apportion(share_out(rule, standings, counts, runs), size, state.spent)
+        return Plan.over_all(jnp.where(jnp.all(planned >= 0), shared, -1))
 
     def estimate(self, state: State) -> Estimate:
-        own, standing = self._standing(state)
-        found = read_off(standing.posterior, standing.goal, standing.selected)
+        own, standings = self._standings(state)
         return dataclasses.replace(
-            found, means=own.means, stderr=own.stderr, fit_p_value=own.fit_p_value
+            read_off(standings, state),
+            means=own.means,
+            stderr=own.stderr,
+            fit_p_value=own.fit_p_value,
         )
 
-    def _standing(self, state: State) -> tuple[Estimate, Standing]:
-        own = self.policy.estimate(state)
-        return own, Standing.of(posterior_of(own), goal_of(state, models.independent))
+    def _standings(self, state: State) -> tuple[Estimate, tuple[Standing, ...]]:
+        own, feasibility = self.policy.estimate(state), feasibility_of(state, models.independent)
+        posteriors = posterior_of(own), *own.further
+        return own, standings_of(posteriors, state.goal, state.tolerance, feasibility)

@@ -7,17 +7,21 @@ from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.policies.bayesian import TopTwo
 from ocbag_jax._src.policies.constrained import Constrained
 from ocbag_jax._src.policies.kriging import KrigingOCBAG
+from ocbag_jax._src.policies.learned_independent import LearnedIndependent
 from ocbag_jax._src.policies.modelled import ModelPolicy
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.spline import SplineOCBAG
 
 MAX_PAIRED_DESIGNS = 10_000
+MANY_NAMES = 64  # from about here the learned rule wins; among fewer the two are level
 
 
 def default_policy(grid: Geometry) -> ModelPolicy:
     if isinstance(grid, Space):
         return KrigingOCBAG()
-    return SplineOCBAG() if grid.ordered else TopTwo()
+    if grid.ordered:
+        return SplineOCBAG()
+    return TopTwo() if grid.size < MANY_NAMES else LearnedIndependent()
 
 
 def values_policy(policy: Policy, grid: Geometry) -> Policy:

@@ -1,17 +1,20 @@
 """What a policy believes, and how that is read off a posterior."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.allocation.goal import Goal
+from ocbag_jax._src.allocation.feasibility import Feasibility
 from ocbag_jax._src.allocation.probability import allow_for_repeated_looks
-from ocbag_jax._src.allocation.verdict import Verdict, judge
+from ocbag_jax._src.allocation.standing import Standing, standings_of
+from ocbag_jax._src.allocation.verdict import Verdict, judge, judge_set
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.fits import models
-from ocbag_jax._src.fits.gaussian import Rank
 from ocbag_jax._src.fits.posterior import Posterior
+from ocbag_jax._src.policies.outputs import further_objectives
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 
@@ -32,6 +35,18 @@ class Estimate:
     _: dataclasses.KW_ONLY
     posterior: Posterior | None = None  # without one, the means count as independent and normal
     verdict: Verdict | None = None
+    selected: Bool[Array, " k"] | None = None  # if the goal is a set, whose best `best` then is
+    further: tuple[Posterior, ...] = ()  # of the objectives after the first
+    feasibility: Feasibility | None = None
+    # For a selection that is not by the means: its highest entry. A relaxed rollout smooths these.
+    log_odds: Float[Array, " k"] | None = None
+
+    @property
+    def members(self) -> Bool[Array, " k"]:
+        """`selected`, or the one design that is. It takes NumPy's arrays too."""
+        if self.selected is not None:
+            return self.selected
+        return self.best == np.arange(len(self.means), dtype=np.int32)
 
     @property
     def gap_errors(self) -> Float[Array, " k"]:
@@ -47,18 +62,22 @@ class Estimate:
         feasible = jnp.ones_like(self.means) if self.feasible is None else self.feasible
         numbers = self.pcs, self.means, self.stderr, self.fit_p_value, stopping, gap, feasible
         dtype = jnp.result_type(float)
-        return Estimate(
-            jnp.asarray(self.best, jnp.int32), *(jnp.asarray(n, dtype) for n in numbers)
-        )
+        arrays = (jnp.asarray(number, dtype) for number in numbers)
+        return Estimate(jnp.asarray(self.best, jnp.int32), *arrays, selected=self.selected)
 
     def reaches(self, confidence: Float[Array, ""] | float) -> Bool[Array, ""]:
         return (self.pcs if self.stopping_pcs is None else self.stopping_pcs) >= confidence
 
 
-def read_off(posterior: Posterior, goal: Goal, best: Rank) -> Estimate:
-    """The estimate for the selection `best`."""
+def read_off(standings: Sequence[Standing], state: State) -> Estimate:
+    """The estimate for the selection of these standings."""
+    first, *others = standings
+    posterior, best, feasibility = first.posterior, first.best, first.feasibility
     gap_variances = posterior.gap_variances(best)
-    verdict = judge(posterior, goal, best, gap_variances)
+    if state.goal is None:
+        verdict = judge(posterior, best, gap_variances, state.tolerance, feasibility)
+    else:
+        verdict = judge_set(standings, state.goal)
     return Estimate(
         best,
         verdict.pcs,
@@ -66,9 +85,13 @@ def read_off(posterior: Posterior, goal: Goal, best: Rank) -> Estimate:
         posterior.stderr(),
         stopping_pcs=allow_for_repeated_looks(verdict.pcs),
         gap_stderr=posterior.gap_stderr(best, gap_variances),
-        feasible=goal.feasible,
+        feasible=None if feasibility is None else feasibility.chance,
         posterior=posterior,
         verdict=verdict,
+        selected=None if state.goal is None else first.selected,
+        further=tuple(other.posterior for other in others),
+        feasibility=feasibility,
+        log_odds=first.log_odds,
     )
 
 
@@ -85,9 +108,17 @@ def posterior_of(found: Estimate) -> Posterior:
     return Posterior.of_factor(jnp.where(known, means, means[found.best]), factor, variance, 1e6)
 
 
+def by_sample_means(state: State) -> Estimate:
+    if state.goal is None:
+        return lowest_sample_mean(state)
+    first = models.sample_means(state.grid, state.table)
+    posteriors = first, *further_objectives(state, models.sample_means)
+    return read_off(standings_of(posteriors, state.goal, state.tolerance), state)
+
+
 def lowest_sample_mean(state: State, among: Bool[Array, " k"] | None = None) -> Estimate:
     """With Slepian's lower bound on its PCS, which costs far less than draws do."""
-    posterior, seen = models.sample_means(state.grid, state.table), state.table.count > 0
+    posterior, seen = models.sample_means(state.grid, state.table), state.table.seen
     means = jnp.where(seen, posterior.means(), state.table.value_mean)
     best = jnp.argmin(jnp.where(seen if among is None else among, means, jnp.inf)).astype(jnp.int32)
     gap_variances, dof = posterior.gap_variances(best), posterior.gap_dof(best)

@@ -9,7 +9,7 @@ from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.posterior import Posterior
-from ocbag_jax._src.policies.modelled import GreedyPolicy
+from ocbag_jax._src.policies.exploring import GreedyPolicy
 from ocbag_jax._src.policies.protocol import require_variables
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
@@ -33,7 +33,7 @@ class KrigingOCBAG(GreedyPolicy):
         use_gradients: False ignores gradients, and does not pay for them.
     """
 
-    revision = 2
+    revision = 3
     initial: int = 2
     batch: int | None = None
     use_gradients: bool = True

@@ -13,10 +13,12 @@ from ocbag_jax._src.policies.baselines import (
 )
 from ocbag_jax._src.policies.bayesian import KnowledgeGradient, TopTwo
 from ocbag_jax._src.policies.defaults import default_policy
+from ocbag_jax._src.policies.explore_first import ExploreFirstGreedy
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.learned import LearnedPolicy
-from ocbag_jax._src.policies.ocba import OCBA
+from ocbag_jax._src.policies.learned_independent import LearnedIndependent
+from ocbag_jax._src.policies.ocba import OCBA, OCBAm
 from ocbag_jax._src.policies.ocbag import OCBAG
 from ocbag_jax._src.policies.osd import OSD
 from ocbag_jax._src.policies.partitioned import Partitioned
@@ -26,10 +28,13 @@ from ocbag_jax._src.policies.spline import SplineOCBAG
 POLICIES: dict[str, Callable[..., Policy]] = {
     "spline": SplineOCBAG,
     "kriging": KrigingOCBAG,
+    "learned-independent": LearnedIndependent,
     "top-two": TopTwo,
     "ocbag": OCBAG,
     "osd": OSD,
     "ocba": OCBA,
+    "ocba-m": OCBAm,
+    "efg": ExploreFirstGreedy,
     "kg": KnowledgeGradient,
     "kn": KN,
     "ea": EqualAllocation,

@@ -1,11 +1,14 @@
-"""OCBA: the optimal computing budget allocation of Chen, Lin, Yücesan and Chick (2000)."""
+"""The optimal computing budget allocations, for the best design and for the top m."""
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.rounding import toward_totals
+from ocbag_jax._src.allocation.goals import Goal, Top
+from ocbag_jax._src.allocation.independent import closeness_of, ocba_targets
+from ocbag_jax._src.allocation.rounding import shares_toward, toward_totals
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
@@ -14,7 +17,7 @@ from ocbag_jax._src.samples.plan import Plan
 
 @dataclasses.dataclass(frozen=True)
 class OCBA(Policy):
-    """No regression and no gradients: aim the totals at
+    """Chen, Lin, Yücesan and Chick (2000). No regression and no gradients: aim the totals at
 
         N_i ∝ (σ_i/δ_i)²        N_b = σ_b √Σ (N_i/σ_i)²
 
@@ -28,23 +31,41 @@ class OCBA(Policy):
     initial: int = 5
     batch: int = 14
 
+    def serves(self, goal: Goal) -> bool:
+        return False
+
+    def shares(self, state: State) -> Float[Array, " k"]:
+        return shares_toward(self._targets(state), state.table.count, self.round_size(state))
+
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        table = state.table
-        targets = ocba_targets(table.value_mean, sample_variances(table), state.tolerance)
-        return Plan.over_all(toward_totals(targets, table.count, size))
+        return Plan.over_all(toward_totals(self._targets(state), state.table.count, size))
+
+    def _targets(self, state: State) -> Float[Array, " k"]:
+        return ocba_targets(state.table.value_mean, sample_variances(state.table), state.tolerance)
 
 
-def ocba_targets(
-    means: Float[Array, " k"], variances: Float[Array, " k"], tolerance: Array | float = 0.0
-) -> Float[Array, " k"]:
-    """The totals, up to a factor. Designs tied with the best share the budget with it."""
-    if len(means) == 1:
-        return jnp.ones_like(means)
-    is_best = jnp.arange(len(means)) == jnp.argmin(means)
-    gaps = jnp.where(is_best, jnp.inf, means - jnp.min(means) + tolerance)
-    # Gaps and variances enter relative to the extreme one, so that nothing overflows.
-    closeness = jnp.where(gaps > jnp.min(gaps), jnp.min(gaps) / gaps, 1) ** 2
-    variances = jnp.maximum(variances / jnp.max(variances), 1e-18)
-    targets = variances * closeness
-    best_variance = jnp.sum(jnp.where(is_best, variances, 0))
-    return jnp.where(is_best, jnp.sqrt(best_variance * jnp.sum(targets * closeness)), targets)
+@dataclasses.dataclass(frozen=True)
+class OCBAm(OCBA):
+    """OCBA-m, for the top m (Chen, He, Fu and Lee, 2008): aim the totals at N_i ∝ (σ_i/δ_i)².
+
+    δ_i is the distance of design i's sample mean from a cut between the m-th and the next. The cut
+    divides their gap as their standard errors do. Half of any tolerance is added to each δ_i.
+
+    Args:
+        initial: n0, the replications at every design to start with.
+        batch: The replications in a round.
+    """
+
+    def serves(self, goal: Goal) -> bool:
+        return isinstance(goal, Top)
+
+    def _targets(self, state: State) -> Float[Array, " k"]:
+        means, variances = state.table.value_mean, sample_variances(state.table)
+        if len(means) == 1:
+            return jnp.ones_like(means)
+        size = state.goal.size if isinstance(state.goal, Top) else 1
+        pair = jax.lax.top_k(-means, size + 1)[1][-2:]
+        errors = jnp.sqrt(variances / jnp.maximum(state.table.count, 1).astype(means.dtype))[pair]
+        cut = jnp.sum(errors[::-1] / jnp.sum(errors) * means[pair])
+        distances = jnp.abs(means - cut) + state.tolerance / 2
+        return variances / jnp.max(variances) * closeness_of(distances)

@@ -3,10 +3,9 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.comparison import compare_on_grid
-from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import lagrange_weights, third_support
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Geometry, one_variable
@@ -30,13 +29,12 @@ class OSD(FewSupportsPolicy):
     def start(self, grid: Geometry) -> Plan:
         return start_on(ends_and_centre(one_variable(grid)), self.initial)
 
-    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         grid = one_variable(state.grid)
         if grid.size < 3:
-            return Plan(ends(grid), apportion(jnp.ones(grid.size), size, state.spent))
+            return ends(grid), jnp.ones(grid.size)
         comparison = compare_on_grid(self.fit(state), grid)
         midpoint = (comparison.best + comparison.rivals[0]) / 2
         inner = third_support(grid, midpoint)
         ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
-        weights = lagrange_weights(grid.position(inner), midpoint)
-        return Plan(ranks, apportion(weights, size, state.spent))
+        return ranks, lagrange_weights(grid.position(inner), midpoint)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.pytree import take
@@ -50,6 +50,10 @@ class Partitioned(Policy):
         return self.policy.needs_gradients
 
     @property
+    def uses_budget(self) -> bool:
+        return self.policy.uses_budget
+
+    @property
     def revision(self) -> int:  # type: ignore[override]
         return self.policy.revision
 
@@ -72,18 +76,24 @@ class Partitioned(Policy):
         each = self.policy.batch_size(spent // self.groups, -(-num_designs // self.groups))
         return self.groups * jnp.minimum(each, checks.MAX_BUDGET // self.groups)
 
+    def shares(self, state: State) -> Float[Array, " k"]:
+        def share_group(ranks: Array, _: Array) -> Array:
+            return self.policy.shares(self._section(state, ranks)) / self.groups
+
+        return self._in_each_group(one_variable(state.grid), share_group)
+
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         def allocate_group(ranks: Array, group: Array) -> Plan:
             # What does not divide goes round the groups, from where the last batch left off.
             extra = (group - state.spent) % self.groups < size % self.groups
             part = size // self.groups + extra.astype(size.dtype)
-            return _located(self.policy.allocate(_section(state, ranks), part), ranks)
+            return _located(self.policy.allocate(self._section(state, ranks), part), ranks)
 
         return self._in_each_group(one_variable(state.grid), allocate_group)
 
     def estimate(self, state: State) -> Estimate:
         def estimate_group(ranks: Array, group: Array) -> tuple[Estimate, Array, Array]:
-            section = _section(state, ranks)
+            section = self._section(state, ranks)
             found = self.policy.estimate(section)
             p_value = jnp.asarray(found.fit_p_value, found.pcs.dtype)
             stderr = jnp.where(section.spent > 0, found.stderr, jnp.inf)
@@ -105,6 +115,20 @@ class Partitioned(Policy):
         )
         return Estimate(best, pcs, found.means, found.stderr, p_value, stopping)
 
+    def _section(self, state: State, ranks: Array) -> State:
+        grid = one_variable(state.grid).section(ranks)
+        table = take(state.table, ranks).rescaled(0, 1, grid.half_width)
+        return dataclasses.replace(
+            state,
+            grid=grid,
+            data=table,
+            spent=jnp.sum(table.count, dtype=state.spent.dtype),
+            bounds=None,
+            allowed=None,
+            budget=None if state.budget is None else state.budget // self.groups,
+            next_batch=None if state.next_batch is None else state.next_batch / self.groups,
+        )
+
     def _in_each_group(self, grid: Grid, function: Callable[[Array, Array], Any]) -> Any:
         """`function(ranks, group)` for every group, with each leaf flattened and joined."""
         if self.groups > grid.size:
@@ -124,10 +148,3 @@ class Partitioned(Policy):
 
 def _located(plan: Plan, ranks: Array) -> Plan:
     return Plan(ranks[plan.index], plan.counts)
-
-
-def _section(state: State, ranks: Array) -> State:
-    grid = one_variable(state.grid).section(ranks)
-    table = take(state.table, ranks).rescaled(0, 1, grid.half_width)
-    spent = jnp.sum(table.count, dtype=state.spent.dtype)
-    return dataclasses.replace(state, grid=grid, data=table, spent=spent, bounds=None, allowed=None)

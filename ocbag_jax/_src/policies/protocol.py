@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ocbag_jax._src.allocation.goals import Goal, Top
 from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import total
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.designs.space import Space
-from ocbag_jax._src.policies.estimate import Estimate, lowest_sample_mean
+from ocbag_jax._src.policies.estimate import Estimate, by_sample_means
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
 
@@ -61,12 +62,21 @@ class Policy:
         return self.uses_gradients
 
     @property
+    def uses_budget(self) -> bool:
+        """Whether it reads `state.budget`. A study then plays each budget on its own."""
+        return False
+
+    @property
     def reads_table(self) -> bool:
         """If False, a study keeps `state.moments` alone, and a round's work is constant."""
         return True
 
     def check_designs(self, grid: Geometry) -> None:
         """Raise if the policy cannot serve designs of this kind. By default it serves all."""
+
+    def serves(self, goal: Goal) -> bool:
+        """Whether it can select a set. The default `estimate` can, whatever the allocation."""
+        return type(self).estimate is Policy.estimate
 
     def start(self, grid: Geometry) -> Plan:
         """The first batch. By default, `initial` replications at every design."""
@@ -79,7 +89,9 @@ class Policy:
         return jnp.full_like(spent, self.batch)
 
     def round_size(self, state: State) -> Int[Array, ""]:
-        """`batch_size`, for a single selection, in which it may also depend on the data."""
+        """The size of this state's next batch. In a single selection it may depend on the data."""
+        if state.next_batch is not None:
+            return state.next_batch
         return self.batch_size(state.spent, state.grid.size)
 
     def shares(self, state: State) -> Float[Array, " k"]:
@@ -88,19 +100,11 @@ class Policy:
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         """Exactly `size` replications. By default, `shares` in whole numbers."""
-        shares = jnp.asarray(self.shares(state), float)
-        if shares.shape != (state.grid.size,):
-            raise ValueError(
-                f"{type(self).__name__}.shares must give one number for each of the "
-                f"{state.grid.size} designs, not shape {shares.shape}"
-            )
-        sound = jnp.all(jnp.isfinite(shares) & (shares >= 0)) & jnp.any(shares > 0)
-        # Negative counts make the status BAD_PLAN.
-        return Plan.over_all(jnp.where(sound, apportion(shares, size, state.spent), -1))
+        return Plan.over_all(in_whole_runs(self, self.shares(state), state, size))
 
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
-        return lowest_sample_mean(state)
+        return by_sample_means(state)
 
     # The drivers call what follows. A policy seldom needs to change it.
 
@@ -160,6 +164,33 @@ class Policy:
         ranks = joining.concatenate([lacking.index, later.index.astype(jnp.int32)])
         counts = jnp.where(rest > 0, later.counts, 0).astype(jnp.int32)
         return Plan(ranks, joining.concatenate([first, counts]))
+
+
+def checked_shares(policy: Policy, shares: ArrayLike, state: State) -> Float[Array, " k"]:
+    found = jnp.asarray(shares, float)
+    if found.shape != (state.grid.size,):
+        raise ValueError(
+            f"{type(policy).__name__}.shares must give one number for each of the "
+            f"{state.grid.size} designs, not shape {found.shape}"
+        )
+    return found
+
+
+def in_whole_runs(policy: Policy, shares: ArrayLike, state: State, size: Array) -> Int[Array, " k"]:
+    """Unsound shares give negative counts, which make the status BAD_PLAN."""
+    shares = checked_shares(policy, shares, state)
+    sound = jnp.all(jnp.isfinite(shares) & (shares >= 0)) & jnp.any(shares > 0)
+    return jnp.where(sound, apportion(shares, size, state.spent), -1)
+
+
+def check_goal(policy: Policy, goal: Goal | None) -> None:
+    if goal is not None and not policy.serves(goal):
+        asked = f"the top {goal.size}" if isinstance(goal, Top) else f"a {type(goal).__name__} set"
+        baseline = "OCBAm" if isinstance(goal, Top) else "EqualAllocation"
+        raise ValueError(
+            f"{type(policy.as_named).__name__} cannot select {asked}: use the default policy, or "
+            f"{baseline}"
+        )
 
 
 def require_variables(policy: Policy, grid: Geometry) -> None:

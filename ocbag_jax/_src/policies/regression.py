@@ -1,11 +1,12 @@
 """What the policies that fit a quadratic share: where they start and how they select."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.comparison import rival_ranks
 from ocbag_jax._src.allocation.probability import probability_best, probability_best_of_many
 from ocbag_jax._src.allocation.quadratic_surface import squared_scores
+from ocbag_jax._src.allocation.rounding import apportion
 from ocbag_jax._src.allocation.supports import centre_rank
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
@@ -90,6 +91,18 @@ class FewSupportsPolicy(QuadraticPolicy):
     @property
     def reads_table(self) -> bool:
         return self.batch is None or self.batch < _SMALLEST_BATCH_WITHOUT_TABLE
+
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+        """The ranks that get the next batch, and their shares up to a factor."""
+        raise NotImplementedError
+
+    def shares(self, state: State) -> Float[Array, " k"]:
+        ranks, weights = self.weighted_supports(state)
+        return jnp.zeros(state.grid.size).at[ranks].add(weights / jnp.sum(weights))
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        ranks, weights = self.weighted_supports(state)
+        return Plan(ranks, apportion(weights, size, state.spent))
 
 
 def linear_fit(state: State, use_gradients: bool) -> LinearFit:

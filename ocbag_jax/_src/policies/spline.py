@@ -9,7 +9,7 @@ from ocbag_jax._src.designs.grid import spreading_order
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.posterior import Posterior
-from ocbag_jax._src.policies.modelled import GreedyPolicy
+from ocbag_jax._src.policies.exploring import GreedyPolicy
 from ocbag_jax._src.policies.protocol import require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
@@ -32,7 +32,7 @@ class SplineOCBAG(GreedyPolicy):
         use_gradients: False ignores gradients, and does not pay for them.
     """
 
-    revision = 3
+    revision = 4
     initial: int = 2
     batch: int | None = None
     use_gradients: bool = True

@@ -2,9 +2,11 @@
 
 import dataclasses
 import enum
+from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ocbag_jax._src.allocation.goals import Goal
 from ocbag_jax._src.base.arrays import Flag
 from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.designs.listing import Geometry
@@ -21,6 +23,14 @@ class Status(enum.IntEnum):
     BAD_PLAN = 3  # an index was out of range, or the counts were negative or missed the batch size
     BAD_ESTIMATE = 4  # the policy's estimate was not finite: rescale the values, or use float64
     OVER_BUDGET = 5  # the budget is less than the policy's start: raise it
+
+
+class Objectives(NamedTuple):
+    """Those after the first, for a Pareto set."""
+
+    outputs: Int[Array, " n"]  # their places in `table.outputs`
+    # Times this, an output is better when lower, and the state's tolerance applies to it.
+    scale: Float[Array, " n"]
 
 
 @pytree
@@ -44,6 +54,10 @@ class State:
     bounds: Float[Array, "constraints 2"] | None = None
     allowed: Bool[Array, " k"] | None = None  # the designs that may be selected, if not all may
     confidence: Float[Array, ""] | None = None  # at which the run may stop
+    goal: Goal | None = None  # None for a single best
+    objectives: Objectives | None = None
+    budget: Int[Array, ""] | None = None  # all the replications, for a policy that `uses_budget`
+    next_batch: Float[Array, ""] | None = None  # its size, where a relaxed rollout has set that
 
     @property
     def table(self) -> Summary:

@@ -1,8 +1,8 @@
 """A test function whose means are drawn anew for each selection."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.programs import Program, same_numbers, trace
 from ocbag_jax._src.problems.simulator import check_function
 from ocbag_jax._src.problems.stored import kept_partials
-from ocbag_jax._src.problems.tabulated import TabulatedFunction
+from ocbag_jax._src.problems.tabulated import Output, TabulatedFunction
 
 
 @pytree
@@ -25,16 +25,19 @@ class DrawnFunction(TabulatedFunction):
     maximize: bool = static()
 
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]]:
-        means, *slopes = self.program(self.numbers, key)
+        means, *rest = self.program(self.numbers, key)
+        outputs = tuple(Output(new, old.sds) for new, old in zip(rest, self.outputs, strict=False))
+        slopes = [*rest[len(outputs) :], self.slopes][0]
         losses = -means if self.maximize else means
         # A fused multiply-add can leave a residue in the best mean less itself.
         is_best = jnp.arange(len(means)) == jnp.argmin(losses)
         regrets = jnp.where(is_best, 0, jnp.maximum(losses - jnp.min(losses), 0))
-        return dataclasses.replace(self, means=means, slopes=[*slopes, self.slopes][0]), regrets
+        return dataclasses.replace(self, means=means, slopes=slopes, outputs=outputs), regrets
 
     def identity(self) -> Identity:
         """By what it draws from one key, which an upgrade of JAX leaves as it is."""
         drawn = self.program(self.numbers, jax.random.key(0, impl="threefry2x32"))
+        drawn = *drawn, *(output.sds for output in self.outputs)
         return Identity(f"prior {digest(*drawn)}, {self.noise_name()}")
 
 
@@ -43,19 +46,27 @@ def traced_prior(
 ) -> tuple[Program, tuple[Array, ...], bool]:
     """Its program and numbers, and whether it gives gradients."""
     check_function("draw", draw)
-    sloped = []
+    sloped: list[bool] = []
 
     def checked(key: PRNGKeyArray) -> tuple[Array, ...]:
-        drawn = draw(key)
-        is_pair = isinstance(drawn, tuple) and len(drawn) == 2 and np.ndim(drawn[0]) > 0
-        means, *slopes = (jnp.asarray(part, float) for part in (drawn if is_pair else [drawn]))  # type: ignore[attr-defined]
-        if means.shape != (size,):
+        drawn: Any = draw(key)
+        is_pair = isinstance(drawn, tuple) and len(drawn) == 2
+        is_pair = is_pair and (isinstance(drawn[0], Mapping) or np.ndim(drawn[0]) > 0)
+        given, *slopes = drawn if is_pair else [drawn]
+        columns = [given]
+        if reader.objective or isinstance(given, Mapping):
+            parts = reader.split(given)
+            columns = [parts.value, *(parts.outputs[name] for name in reader.required)]
+        means = [jnp.asarray(column, float) for column in columns]
+        for shape in {column.shape for column in means} - {(size,)}:
             raise ValueError(
                 f"draw must give a mean for each of the {size} designs, or a pair (means, "
-                f"gradients), not shape {means.shape}"
+                f"gradients), not shape {shape}"
             )
         sloped.append(is_pair)
-        return means, *(kept_partials(part, (size,), reader, gradient_shape) for part in slopes)  # type: ignore[arg-type]
+        gradients = (jnp.asarray(part, float) for part in slopes)
+        kept = (kept_partials(g, (size,), reader, gradient_shape) for g in gradients)
+        return *means, *map(jnp.asarray, kept)
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     (program, numbers), (again, numbers_again) = trace(checked, key), trace(checked, key)

@@ -116,7 +116,7 @@ class _Model:
         gradient_shape: tuple[int, ...],
     ) -> None:
         self.simulate, self.designs, self.reader = simulate, designs, reader
-        self.gradient_shape, self.output_names = gradient_shape, reader.constrained
+        self.gradient_shape, self.output_names = gradient_shape, reader.required
         self.returns_gradient = False
         self.members, self.groups = category_groups(designs)
         if len(self.members) > MAX_COMBINATIONS:
@@ -181,9 +181,7 @@ class _Model:
         def measured(point: Array) -> tuple[Array, tuple[list[Array], list[Array | None]]]:
             parts = run(point)
             kept = {
-                n: o
-                for n, o in parts.outputs.items()
-                if n in self.reader.constrained or _is_number(o)
+                n: o for n, o in parts.outputs.items() if n in self.reader.required or _is_number(o)
             }
             self.output_names, self.returns_gradient = tuple(kept), parts.gradient is not None
             partials = self.reader.partials(parts.gradient if mode else None, where)

@@ -1,7 +1,7 @@
 """Which parts of a simulator's output are the value, the gradient and the other outputs."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,26 +26,35 @@ _GRADIENT = re.compile(
 class Parts(NamedTuple):
     value: object
     gradient: object | None
-    outputs: dict[str, object]  # the others, constrained ones first
+    outputs: dict[str, object]  # the others, the required ones first
 
 
 class Reader(NamedTuple):
     """Takes a simulator's output apart. It serves Python's numbers and JAX's tracers alike."""
 
-    objective: str | None
+    objective: str | None  # the first, if there are several
     constrained: tuple[str, ...]
+    further: tuple[str, ...]  # the other objectives
     variables: tuple[Variable, ...]
     sloped: tuple[int, ...]  # the variables whose partial derivatives are kept
     one_number: bool  # whether a design, and so a gradient, is a plain number
     named: bool  # whether a design is one of the caller's own objects
 
     @staticmethod
-    def of(designs: Designs, objective: str | None, constrained: tuple[str, ...]) -> "Reader":
-        if not isinstance(objective, str | None):
-            raise TypeError(f"objective must be the name of an output, not {objective!r:.80}")
+    def of(
+        designs: Designs,
+        objective: str | None,
+        constrained: tuple[str, ...],
+        further: tuple[str, ...],
+    ) -> "Reader":
         sloped = tuple(varying_columns(designs)[0])
         kinds = are_numbers(designs), are_names(designs)
-        return Reader(objective, constrained, variables_of(designs), sloped, *kinds)
+        return Reader(objective, constrained, further, variables_of(designs), sloped, *kinds)
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The outputs that every replication must give, besides the first objective."""
+        return tuple(dict.fromkeys(self.constrained + self.further))
 
     def split(self, output: object, where: str = "") -> Parts:
         """A plain pair is (value, gradient). In a named tuple or a dictionary the names decide."""
@@ -73,21 +82,23 @@ class Reader(NamedTuple):
                 f"simulate returned the outputs {', '.join(named)}{where}: say which to optimise, "
                 "with objective= (or --objective)"
             )
-        for name in (objective, *self.constrained):
+        for name in (objective, *self.required):
             if name not in named:
-                role = "the objective" if name == objective else "the constraint on"
+                role = (
+                    "the objective" if name in (objective, *self.further) else "the constraint on"
+                )
                 raise SimulationError(
                     f"{role} {name!r} names no output: simulate returned "
                     f"{', '.join(named) or 'none'}{where}"
                 )
-        others = [name for name in named if name not in (objective, *self.constrained)]
+        others = [name for name in named if name not in (objective, *self.required)]
         if self.objective is None:
             found = [name for name in others if _names_gradient(name, objective)]
         else:  # among several outputs, only a name that leaves no doubt
             found = [name for name in others if name.lower() in ("gradient", "grad")]
         if found and gradient is None:
             gradient = named[found[0]]
-        kept = (*self.constrained, *(name for name in others if name not in found))
+        kept = (*self.required, *(name for name in others if name not in found))
         return Parts(named[objective], gradient, {name: named[name] for name in kept})
 
     def partials(self, gradient: object, where: str = "") -> list[object | None]:
@@ -121,6 +132,31 @@ class Reader(NamedTuple):
 def _names_gradient(name: str, of: str) -> bool:
     name, of = name.lower(), of.lower()
     return bool(_GRADIENT.search(name)) or name.startswith((f"d{of}", f"d_{of}"))
+
+
+def checked_objectives(objective: object, maximize: object) -> tuple[tuple[str, ...], list[bool]]:
+    """The objectives' names, if they have any, and whether higher is better in each."""
+    several = isinstance(objective, Sequence) and not isinstance(objective, str)
+    names: tuple = tuple(objective) if several else () if objective is None else (objective,)  # type: ignore[arg-type]
+    if not all(isinstance(name, str) for name in names) or (several and not names):
+        raise TypeError(
+            f"objective must be the name of an output, or a list of such, not {objective!r:.80}"
+        )
+    if len(set(names)) < len(names):
+        raise ValueError(f"objective lists a name twice: {objective!r:.80}")
+    if isinstance(maximize, Mapping):
+        for name in maximize.keys() - set(names):
+            raise ValueError(f"maximize has the name {name!r}, which is no objective")
+        maximize = [maximize.get(name, False) for name in names]
+    listed = isinstance(maximize, list | tuple) or np.ndim(maximize) == 1  # type: ignore[arg-type]
+    directions = list(maximize) if listed else [maximize] * max(len(names), 1)  # type: ignore[call-overload]
+    if len(directions) != max(len(names), 1):
+        raise ValueError(
+            f"maximize must be True or False, or one of those for each objective, not {maximize!r}"
+        )
+    for direction in directions:
+        checks.one_of("maximize", direction, False, True)
+    return names, list(map(bool, directions))
 
 
 def checked_constraints(constraints: object) -> tuple[tuple[str, ...], np.ndarray | None]:

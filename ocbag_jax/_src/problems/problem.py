@@ -2,23 +2,27 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from ocbag_jax._src.allocation.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray
+from ocbag_jax._src.base.arrays import AnyArray, namespace
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Designs, Geometry, checked_designs, geometry_of
 from ocbag_jax._src.problems.differences import Differences, Step
 from ocbag_jax._src.problems.drawn import DrawnFunction, traced_prior
 from ocbag_jax._src.problems.evaluation import means_and_slopes
 from ocbag_jax._src.problems.jax_inputs import real_variables
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
-from ocbag_jax._src.problems.outputs import Reader, checked_constraints
+from ocbag_jax._src.problems.outputs import Reader, checked_constraints, checked_objectives
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.problems.regrets import regrets_of
+from ocbag_jax._src.problems.regrets import Truth, feasible_of, regrets_of
 from ocbag_jax._src.problems.simulator import Simulator, check_function
 from ocbag_jax._src.problems.stored import StoredRuns, checked_columns, kept_partials
 from ocbag_jax._src.problems.tabulated import offset_for, tabulate
@@ -27,6 +31,8 @@ from ocbag_jax._src.samples.summary import Batch
 from ocbag_jax._src.samples.variates import Stream
 
 Constraints = Mapping[str, tuple[float | None, float | None]] | None
+Objective = str | Sequence[str] | None
+Maximize = bool | Sequence[bool] | Mapping[str, bool]
 TrueMeans = ArrayLike | Mapping[str, ArrayLike] | None
 
 
@@ -56,6 +62,12 @@ class Problem:
     bounds: Float[ArrayLike, "constraints 2"] | None = None  # lower and upper, perhaps infinite
     objective: str | None = static(default=None)
     constrained: tuple[str, ...] = static(default=())  # the outputs that `bounds` apply to
+    # The objectives after the first, and what turns each so that lower is better and the first's
+    # tolerance applies to it.
+    further: tuple[str, ...] = static(default=())
+    scales: Float[ArrayLike, " further"] | None = None
+    goal: Goal | None = None  # None for a single best
+    truth: Truth | None = None  # only for scoring
 
     @staticmethod
     def from_function(
@@ -63,11 +75,11 @@ class Problem:
         designs: object,
         value_sd: ArrayLike | Mapping[str, ArrayLike] = 1.0,
         gradient_sd: ArrayLike | Mapping[str, float] | None = 1.0,
-        maximize: bool = False,
+        maximize: Maximize = False,
         gradient_cost: ArrayLike = 0.0,
         *,
         correlation: ArrayLike | None = None,
-        objective: str | None = None,
+        objective: Objective = None,
         constraints: Constraints = None,
     ) -> "Problem":
         """A test function: `mean(x)` and its autodiff gradient, plus Gaussian noise.
@@ -79,10 +91,11 @@ class Problem:
                 dictionary of those.
             gradient_sd: σg: one number, one for each variable, or one for each design. None gives
                 a problem without gradients.
-            maximize: Whether higher is better.
+            maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
             correlation: Between the noise of a value and that of each partial derivative.
             objective: When `mean` returns a dict or a named tuple, the output to optimise.
+                A list of them asks for their Pareto set.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
@@ -90,16 +103,15 @@ class Problem:
         listed = problem.designs
         gradients = gradient_sd is not None and bool(real_variables(listed, reader.sloped).any())
         evaluated = means, _, others = means_and_slopes(mean, listed, reader, gradients)
-        regrets = regrets_of(
-            means, maximize, [others[n] for n in problem.constrained], problem.bounds
-        )
+        problem = _scored(problem, means, others)
         noise, shape = (value_sd, gradient_sd, correlation), problem.grid.gradient_shape
-        simulator = tabulate(evaluated, regrets, listed, reader, shape, noise)
+        simulator = tabulate(
+            evaluated, cast(AnyArray, problem.regrets), listed, reader, shape, noise
+        )
         return dataclasses.replace(
             problem,
             simulator=simulator,
             offset=simulator.offset,
-            regrets=regrets,
             has_gradients=gradients,
         )
 
@@ -107,12 +119,12 @@ class Problem:
     def from_simulator(
         simulate: Callable[..., object],
         designs: object,
-        maximize: bool = False,
+        maximize: Maximize = False,
         gradient_cost: ArrayLike = 0.0,
         true_means: TrueMeans = None,
         *,
         gradient: str | None = "auto",
-        objective: str | None = None,
+        objective: Objective = None,
         constraints: Constraints = None,
     ) -> "Problem":
         """A simulator written in JAX. It is traced now, so a later edit needs a new problem.
@@ -121,24 +133,24 @@ class Problem:
             simulate: `simulate(x, key)` gives a value, which JAX differentiates along the path,
                 or a pair (value, gradient). In place of the value it may give named outputs.
             designs: Distinct designs of any kind, in any order.
-            maximize: Whether higher is better.
+            maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known; with constraints, a dictionary of those for
-                each output. Only studies read them, to score.
+            true_means: One for each design, if known; with several outputs, a dictionary of those
+                for each. Only studies read them, to score.
             gradient: None gives a problem without gradients.
             objective: When `simulate` returns a dict or a named tuple, the output to optimise.
+                A list of them asks for their Pareto set.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
-        means, regrets = _scored(problem, true_means)
+        means, problem = _scored_by(problem, true_means)
         gradients, shape = gradient is not None and bool(reader.sloped), problem.grid.gradient_shape
         simulator = JaxSimulator.of(simulate, problem.designs, reader, shape, gradients)
-        warn_if_unresolved(means, regrets)
+        warn_if_unresolved(means, cast(AnyArray | None, problem.regrets))
         return dataclasses.replace(
             problem,
             simulator=simulator,
-            regrets=regrets,
             has_gradients=gradients and simulator.sloped,
         )
 
@@ -146,14 +158,14 @@ class Problem:
     def from_callable(
         simulate: Callable[..., object],
         designs: object,
-        maximize: bool = False,
+        maximize: Maximize = False,
         gradient_cost: ArrayLike = 0.0,
         true_means: TrueMeans = None,
         *,
         gradient: str | None = "auto",
         step: Step = None,
         name: str | None = None,
-        objective: str | None = None,
+        objective: Objective = None,
         constraints: Constraints = None,
     ) -> "Problem":
         """Any Python function.
@@ -163,10 +175,10 @@ class Problem:
                 value it may give named outputs. It should draw all its random numbers from `rng`,
                 a NumPy generator. A gradient that is a dictionary may leave out variables.
             designs: Distinct designs of any kind, in any order.
-            maximize: Whether higher is better.
+            maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known; with constraints, a dictionary of those for
-                each output. Only studies read them, to score.
+            true_means: One for each design, if known; with several outputs, a dictionary of those
+                for each. Only studies read them, to score.
             gradient: "auto" takes a gradient when `simulate` gives one, and None never does.
                 "finite_difference" makes two more runs for each real variable, with the same
                 random numbers and inside the range of the designs, and raises κ to pay for them.
@@ -175,6 +187,7 @@ class Problem:
             name: Identifies the simulator in a run log or a checkpoint. By default that is its
                 module, its name and its parameters.
             objective: When `simulate` returns a dict or a named tuple, the output to optimise.
+                A list of them asks for their Pareto set.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
@@ -189,9 +202,8 @@ class Problem:
         elif step is not None:
             raise ValueError('step is for finite differences: add gradient="finite_difference"')
         return dataclasses.replace(
-            problem,
+            _scored_by(problem, true_means)[1],
             simulator=PythonSimulator.of(simulate, problem.designs, reader, differences, name),
-            regrets=_scored(problem, true_means)[1],
             gradient_cost=cost,
             has_gradients=gradients,
         )
@@ -202,9 +214,9 @@ class Problem:
         values: ArrayLike | Mapping[str, ArrayLike],
         gradients: ArrayLike | None = None,
         *,
-        maximize: bool = False,
+        maximize: Maximize = False,
         gradient_cost: ArrayLike = 0.0,
-        objective: str | None = None,
+        objective: Objective = None,
         constraints: Constraints = None,
     ) -> "Problem":
         """Stored replications, replayed: each run draws a row, so the column means are the truth.
@@ -214,16 +226,21 @@ class Problem:
             values: Shape (n, k), with a row for each stream of random numbers. With common random
                 numbers, all designs draw the same rows. For several outputs, a dictionary of those.
             gradients: Shape (n, k), or (n, k, d) with d variables.
-            maximize: Whether higher is better.
+            maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
             objective: When `values` is a dictionary, the output to optimise.
+                A list of them asks for their Pareto set.
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         others = checked_columns(values, reader, problem.grid.size)
-        table, shape = others.pop(objective), problem.grid.gradient_shape
-        bounded = [others[name].mean(axis=0) for name in problem.constrained]
-        regrets = regrets_of(table.mean(axis=0), maximize, bounded, problem.bounds)
+        table, shape = others.pop(problem.objective), problem.grid.gradient_shape
+        if problem.objective in problem.constrained:
+            others[problem.objective] = table
+        others = {name: others[name] for name in (*reader.required, *others)}
+        means = {str(name): column.mean(axis=0) for name, column in others.items()}
+        problem = _scored(problem, table.mean(axis=0), means)
+        regrets = cast(AnyArray, problem.regrets)
         offset = np.zeros(()) if checks.is_traced(regrets) else offset_for(table.mean(0), regrets)
         slopes = None
         if gradients is not None:
@@ -235,7 +252,6 @@ class Problem:
             problem,
             simulator=StoredRuns(table - offset, slopes, tuple(others.values()), names, shape),
             offset=offset,
-            regrets=regrets,
             has_gradients=slopes is not None,
         )
 
@@ -243,38 +259,46 @@ class Problem:
     def from_prior(
         draw: Callable[..., object],
         designs: object,
-        value_sd: ArrayLike = 1.0,
+        value_sd: ArrayLike | Mapping[str, ArrayLike] = 1.0,
         *,
         gradient_sd: ArrayLike | Mapping[str, float] = 1.0,
-        maximize: bool = False,
+        maximize: Maximize = False,
         gradient_cost: ArrayLike = 0.0,
         correlation: ArrayLike | None = None,
+        objective: Objective = None,
+        constraints: Constraints = None,
     ) -> "Problem":
         """A random problem: each selection faces new means, plus Gaussian noise.
 
         Args:
             draw: A JAX function. `draw(key)` gives a mean for each design, or a pair (means,
-                gradients). It is traced now, so a later edit needs a new problem.
+                gradients). In place of the means it may give a dictionary of those for each
+                output. It is traced now, so a later edit needs a new problem.
             designs: Distinct designs of any kind, in any order.
-            value_sd: σ: one number, or one for each design.
+            value_sd: σ: one number, or one for each design. With several outputs it may be a
+                dictionary of those.
             gradient_sd: σg: one number, one for each variable, or one for each design.
-            maximize: Whether higher is better.
+            maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
             correlation: Between the noise of a value and that of each partial derivative.
+            objective: When `draw` gives a dictionary, the output to optimise.
+                A list of them asks for their Pareto set.
+            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
-        problem, reader = described(designs, maximize, gradient_cost)
+        problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         size, shape = problem.grid.size, problem.grid.gradient_shape
         program, numbers, sloped = traced_prior(draw, size, reader, shape)
         # Zeros stand in for the means until a selection draws its own.
         blank, noise = np.zeros(size), (value_sd, gradient_sd if sloped else None, correlation)
-        evaluated = blank, np.zeros((size, len(reader.sloped))), dict[str, AnyArray]()
+        others: dict[str, AnyArray] = dict.fromkeys(reader.required, blank)
+        evaluated = blank, np.zeros((size, len(reader.sloped))), others
         fields = vars(tabulate(evaluated, blank, problem.designs, reader, shape, noise))
         fields = fields | {"partials": (True,) * shape[0] if shape else None}
         simulator = DrawnFunction(
-            **fields, numbers=numbers, program=program, maximize=bool(maximize)
+            **fields, numbers=numbers, program=program, maximize=problem.maximize
         )
         return dataclasses.replace(
-            problem, simulator=simulator, regrets=blank, has_gradients=sloped
+            _scored(problem, blank, others), simulator=simulator, has_gradients=sloped
         )
 
     def instance(self, key: PRNGKeyArray) -> "Problem":
@@ -282,7 +306,13 @@ class Problem:
         drawn = self.simulator.instance(key)
         if drawn is None:
             return self
-        return dataclasses.replace(self, simulator=drawn[0], regrets=drawn[1])
+        simulator, regrets = drawn
+        faced = dataclasses.replace(self, simulator=simulator, regrets=regrets)
+        if not isinstance(simulator, DrawnFunction) or not simulator.outputs:
+            return faced
+        means = (cast(AnyArray, output.means) for output in simulator.outputs)
+        others = dict(zip(simulator.names, means, strict=True))
+        return _scored(faced, -regrets if self.maximize else regrets, others)
 
     def sample(self, plan: Plan, key: PRNGKeyArray, gradients: bool = True) -> Batch:
         """Simulate `plan`. The values are less `offset`."""
@@ -293,13 +323,13 @@ class Problem:
 
 def described(
     designs: object,
-    maximize: bool,
+    maximize: Maximize,
     gradient_cost: ArrayLike,
-    objective: str | None = None,
+    objective: Objective = None,
     constraints: Constraints = None,
 ) -> tuple[Problem, Reader]:
     """The checked problem, as yet with no simulator, and the reader of its outputs."""
-    checks.one_of("maximize", maximize, False, True)
+    names, (first, *others) = checked_objectives(objective, maximize)
     listed, (constrained, bounds) = checked_designs(designs), checked_constraints(constraints)
     if constrained and objective is None:
         raise ValueError("with constraints, say which output to optimise: give objective=")
@@ -312,20 +342,47 @@ def described(
         offset=np.zeros(()),
         regrets=None,
         simulator=Simulator(),
-        maximize=bool(maximize),
+        maximize=first,
         has_gradients=False,
         bounds=bounds,
-        objective=objective,
+        objective=names[0] if names else None,
         constrained=constrained,
+        further=names[1:],
+        scales=np.where(others, -1.0, 1.0) if others else None,
+        goal=checked_goal(None, None, len(listed), len(names)),
     )
-    return problem, Reader.of(listed, objective, constrained)
+    return problem, reader_of(problem)
 
 
-def _scored(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None, AnyArray | None]:
-    """The objective's true means and the regrets, or None twice."""
+def reader_of(problem: Problem) -> Reader:
+    return Reader.of(problem.designs, problem.objective, problem.constrained, problem.further)
+
+
+def required_outputs(problem: Problem) -> tuple[str, ...]:
+    """As `Reader.required`: the first of a summary's `outputs`."""
+    return tuple(dict.fromkeys(problem.constrained + problem.further))
+
+
+def _scored(problem: Problem, means: AnyArray, others: Mapping[str, AnyArray]) -> Problem:
+    """With its regrets, from the true means of the first objective and of the other outputs."""
+    if not required_outputs(problem):
+        return dataclasses.replace(problem, regrets=regrets_of(means, problem.maximize))
+    feasible, xp = None, namespace(means, *others.values())
+    if problem.bounds is not None:
+        feasible = feasible_of([others[name] for name in problem.constrained], problem.bounds)
+    further = [others[name] - others[name].min() for name in problem.further]
+    rows = (
+        joining.stack(further) if further and xp is jnp else np.reshape(further, (-1, len(means)))
+    )
+    regrets = regrets_of(means, problem.maximize, feasible)
+    return dataclasses.replace(problem, regrets=regrets, truth=Truth(rows, feasible))
+
+
+def _scored_by(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None, Problem]:
+    """The first objective's true means, if they are given, and the problem with its regrets."""
     if true_means is None:
-        return None, None
-    names = problem.objective, *problem.constrained
+        return None, problem
+    names = problem.objective, *required_outputs(problem)
     by_name = true_means if isinstance(true_means, Mapping) else {problem.objective: true_means}
     if not by_name.keys() >= set(names):
         needed = (
@@ -338,7 +395,7 @@ def _scored(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None, A
             raise ValueError(
                 f"true_means has shape {column.shape}, but there are {len(problem.designs)} designs"
             )
-    return means, regrets_of(means, problem.maximize, others, problem.bounds)
+    return means, _scored(problem, means, dict(zip(required_outputs(problem), others, strict=True)))
 
 
 def checked_problem(problem: object) -> Problem:

@@ -111,7 +111,7 @@ def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
         try:
             outputs[name] = _number(job, f"output {name} as", output)
         except SimulationError:  # an output that nothing depends on may be anything
-            if name in job.reader.constrained:
+            if name in job.reader.required:
                 raise
     return Outcome(value, tuple(gradient), outputs)
 

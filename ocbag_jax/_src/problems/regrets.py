@@ -1,30 +1,38 @@
 """How much worse than the best each design truly is. Only the scoring of a study reads this."""
 
+import functools
+import operator
 from collections.abc import Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Bool, Float
 
 from ocbag_jax._src.base.arrays import AnyArray, namespace
 
 
-def regrets_of(
-    means: AnyArray,
-    maximize: bool,
-    constrained_means: Sequence[AnyArray] = (),
-    bounds: ArrayLike | None = None,
-) -> AnyArray:
+class Truth(NamedTuple):
+    """What else scores a set, where there are several outputs."""
+
+    further: Float[
+        ArrayLike, "objectives k"
+    ]  # the means of those after the first, less their least
+    feasible: Bool[ArrayLike, " k"] | None
+
+
+def feasible_of(constrained_means: Sequence[AnyArray], bounds: ArrayLike) -> AnyArray:
+    rows = zip(constrained_means, cast(np.ndarray, bounds), strict=True)
+    meets = [(lower <= column) & (column <= upper) for column, (lower, upper) in rows]
+    return functools.reduce(operator.and_, meets)
+
+
+def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None) -> AnyArray:
     """Each design's distance from the best feasible mean. Means that differ by rounding alone tie.
 
     An infeasible design counts as worse than the best by the whole range of the means.
     """
-    xp = namespace(means, *constrained_means)
-    losses, feasible = -means if maximize else means, xp.ones(len(means), bool)
-    for column, (lower, upper) in zip(
-        constrained_means, () if bounds is None else cast(np.ndarray, bounds), strict=True
-    ):
-        feasible = feasible & (lower <= column) & (column <= upper)
+    xp, losses = namespace(means, feasible), -means if maximize else means
+    feasible = xp.ones(len(means), bool) if feasible is None else feasible
     lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))
     regrets, best = losses - lowest, xp.abs(lowest)
     # The other means show the size of the terms that were rounded, unless they are penalties.

@@ -46,8 +46,8 @@ class StoredRuns(Simulator):
 
 
 def checked_columns(values: object, reader: Reader, size: int) -> dict[str | None, AnyArray]:
-    """Each output's table: the objective first, and then the constrained ones."""
-    needed = reader.objective, *reader.constrained
+    """Each output's table: the objective first, and then the other required ones."""
+    needed = reader.objective, *reader.required
     given = dict(values) if isinstance(values, Mapping) else {None: values}
     if not given.keys() >= set(needed):
         raise ValueError(

@@ -40,7 +40,7 @@ class Summary:
     gradient_scatter: Float[Array, "..."]
     cross_scatter: Float[Array, "..."]
     tails: Tails | None = None  # None where the noise is Gaussian by construction
-    outputs: tuple["Summary", ...] = ()  # of the simulator's other outputs, constrained ones first
+    outputs: tuple["Summary", ...] = ()  # of the simulator's other outputs, the required ones first
     numbered: Numbered | None = None  # kept for common random numbers, and for KN
 
     @staticmethod
@@ -188,6 +188,20 @@ class Summary:
     def without_tails(self) -> "Summary":
         outputs = tuple(output.without_tails() for output in self.outputs)
         return dataclasses.replace(self, tails=None, outputs=outputs)
+
+    @property
+    def seen(self) -> Bool[Array, "*n"]:
+        """Where there are runs. In a relaxed rollout, less than half a run is none."""
+        return 2 * self.count >= 1
+
+    def only_seen(self) -> "Summary":
+        """Without the slivers of a relaxed rollout, whose means are all noise."""
+        if jnp.issubdtype(self.count.dtype, jnp.integer):
+            return self
+        seen = self.seen
+        return jax.tree.map(
+            lambda field: jnp.where(jnp.expand_dims(seen, range(1, field.ndim)), field, 0), self
+        )
 
     @property
     def has_partials(self) -> bool:

@@ -15,7 +15,7 @@ from ocbag_jax._src.selection.running.sources import Source
 
 class Ending(NamedTuple):
     assessment: Assessment
-    confident: bool  # whether the confidence ended the run, and not the budget
+    stopped_by: str  # "budget", "confidence" or "time"
 
 
 def play_to_each(
@@ -24,23 +24,32 @@ def play_to_each(
     """For each ascending budget, the end of a selection that has that budget, as in `rollout`.
 
     A batch that a budget cuts short does not count toward the next budget, so each ending is what
-    a selection with that budget alone gives.
+    a selection with that budget alone gives. A policy that uses the budget begins each anew.
     """
-    uncut = start, batch
+    policy, fork = start.rules.policy, (start, batch)
     for budget in budgets:
-        current, batch = uncut
-        cut = confident = False
-        while not confident and (most := _affordable_runs(problem, source, current, budget)) > 0:
-            if not cut:
-                uncut = current, batch
+        current, batch = fork
+        stopped_by, shared = None, not policy.uses_budget
+        if policy.uses_budget:
+            runs = affordable(budget, replication_cost(problem, policy.uses_gradients))
+            current = Assessment(current.rules, dataclasses.replace(current.record, budget=runs))
+        while not stopped_by and (most := _affordable_runs(problem, source, current, budget)) > 0:
+            if shared:
+                fork = current, batch
+            if source.deadline.has_passed and not source.waiting:
+                stopped_by = "time"
+                break
             counts = _plan(current, most)
             record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
             current = Assessment(current.rules, record)
-            cut = cut or counts.sum() == most
+            shared &= counts.sum() < most
             # A start alone is too little to stop on, unless a guarantee covers it.
-            confident = (batch > 0 or current.rules.policy.has_guarantee) and current.may_stop
+            if (batch > 0 or policy.has_guarantee) and current.may_stop:
+                stopped_by = "confidence"
             batch += 1
-        yield Ending(_settled(current, source), confident)
+        if not current.record.replications:
+            source.give_up()
+        yield Ending(settled(current), stopped_by or "budget")
 
 
 def _plan(current: Assessment, most: int) -> np.ndarray:
@@ -52,13 +61,11 @@ def _plan(current: Assessment, most: int) -> np.ndarray:
     return current.plan(most=most)
 
 
-def _settled(current: Assessment, source: Source) -> Assessment:
+def settled(current: Assessment) -> Assessment:
     """At the end, a design that has only ever failed may not be selected."""
     record = current.record
-    if not record.replications:
-        source.give_up()
     only_failed = (record.table.count == 0) & (record.failures > 0)
-    if not only_failed[int(current.estimate.best)]:
+    if not only_failed[current.estimate.members].any():
         return current
     record = dataclasses.replace(record, pretended=np.asarray(2 * only_failed))
     check_can_avoid(current.rules.policy, record)

@@ -1,10 +1,12 @@
 """`select`: the arguments, the log and the progress bar around one selection."""
 
 import contextlib
+import functools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 
+from ocbag_jax._src.allocation.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
@@ -14,6 +16,7 @@ from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.defaults import prepared
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.goals import posed
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.selection.deciding.assessment import Assessment, Rules
@@ -22,13 +25,15 @@ from ocbag_jax._src.selection.deciding.status_errors import replications_within
 from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
 from ocbag_jax._src.selection.reporting.report import report, warned
 from ocbag_jax._src.selection.reporting.result import Result
-from ocbag_jax._src.selection.rounds import play_to_each
+from ocbag_jax._src.selection.rounds import play_to_each, settled
+from ocbag_jax._src.selection.running.deadline import Deadline
 from ocbag_jax._src.selection.running.failures import can_be_skipped
 from ocbag_jax._src.selection.running.jax_source import JaxSource
 from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.selection.running.sources import PythonSource, Source
 
 _LOGGER = logging.getLogger("ocbag_jax")
+RESULT_SO_FAR = "result_so_far"  # a function on a KeyboardInterrupt, for the command to call
 
 
 def select(
@@ -38,7 +43,7 @@ def select(
     seed: int | None = 0,
     confidence: float | None = None,
     *,
-    tolerance: float = 0.0,
+    tolerance: float | Sequence[float] = 0.0,
     executor: Executor | None = None,
     log: PathLike | None = None,
     progress: bool | None = None,
@@ -47,22 +52,27 @@ def select(
     common_random_numbers: bool = False,
     workers: int | None = None,
     timeout: float | None = None,
+    top: int | None = None,
+    goal: Goal | None = None,
+    time_limit: float | None = None,
 ) -> Result:
-    """Spend a budget on a problem, and select its best design.
+    """Spend a budget on a problem, and select its best design, its top few or its Pareto set.
 
     It warns with `SelectionWarning`, and says so in the result, when there is reason for doubt.
 
     Args:
         problem: The designs and their simulator.
         policy: A policy or its name. By default `SplineOCBAG` for one variable, `KrigingOCBAG`
-            for several, and `TopTwo` for named designs.
+            for several, and `TopTwo` for names, or from 64 of them `LearnedIndependent`.
         budget: The most to spend. A value costs 1, and a value with its gradient 1 + κ.
         seed: Fixes all the randomness. None draws a fresh one, or takes that of the log.
         confidence: Stop early once the PCS reaches this, such as 0.95, and the selection is
             confirmed.
-        tolerance: A design whose mean is this close to the best counts as correct.
+        tolerance: A design whose mean is this close to the best counts as correct. With several
+            objectives it may be one number for each.
         executor: Runs the replications of a Python simulator: any `concurrent.futures.Executor`.
-        log: A CSV file that gets each replication as it finishes. The same call resumes from it.
+        log: A CSV file that gets each replication as it finishes. The same call resumes from it,
+            also with more designs.
         progress: Whether to show a progress bar. By default, only on a terminal.
         confirm: The runs that the selected design needs to count as confirmed. The values must
             also support it without the gradients. By default 60, or for `from_function` 0,
@@ -72,23 +82,24 @@ def select(
             compare the designs run for run.
         workers: Run a Python simulator in this many processes.
         timeout: The seconds after which a replication is ended, and counts as failed.
+        top: Select this many best designs.
+        goal: Select the set that a `Goal` of your own asks for.
+        time_limit: Start no replication after this many seconds, and give the result so far.
 
     >>> import ocbag_jax as ocbag
     >>> problem = ocbag.Problem.from_function(lambda x: (x - 4) ** 2, range(11))
     >>> select(problem, budget=2000).best_index
     4
     """
-    grid = checked_problem(problem).grid
+    deadline = Deadline.after(time_limit)
+    problem, within = posed(checked_problem(problem), top, goal, tolerance)  # type: ignore[arg-type]
     if isinstance(policy, int | float):
         raise TypeError(f"the second argument is the policy: for a budget, write budget={policy}")
-    named = resolved(policy, grid)
+    named = resolved(policy, problem.grid)
     check_pair(problem, named)
     checks.one_of("on_failure", on_failure, "raise", "skip")
     budget, skip = checks.whole_number("budget", budget, -(2**63)), on_failure == "skip"
-    confidence, tolerance = (
-        checks.confidence_level(confidence),
-        float(checks.tolerance_size(tolerance)),
-    )
+    confidence, tolerance = checks.confidence_level(confidence), float(within)  # type: ignore[arg-type]
     rules = rules_for(problem, named, confirm, confidence, tolerance, bool(common_random_numbers))
     release_programs_if_crowded()
     seed = logged_seed(log) if seed is None and log is not None else seed
@@ -108,21 +119,31 @@ def select(
         source: Source
         simulated, batch = problem, 0
         if not isinstance(problem.simulator, PythonSimulator):
-            source = compiled = JaxSource(problem, rules.policy, record.seed, advance)
+            source = compiled = JaxSource(problem, rules.policy, record.seed, advance, deadline)
             simulated = (
                 compiled.one_at_a_time() if opened or skip or rules.numbers_runs else problem
             )
         if isinstance(simulated.simulator, PythonSimulator):
-            source = PythonSource(simulated, rules, (record.seed,), pool, opened, skip, advance)
+            source = PythonSource(
+                simulated, rules, (record.seed,), pool, opened, skip, advance, deadline
+            )
             advance(len(source.waiting), resumed=True)
             record, batch = source.replay(record)
-        (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
-        result, doubts = report(
-            ending.assessment,
-            "confidence" if ending.confident else "budget",
-            [*(opened.doubts if opened else ()), *source.doubts],
-        )
+        logged = opened.doubts if opened else ()
+        try:
+            (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
+            result, doubts = report(*ending, [*logged, *source.doubts])
+        except KeyboardInterrupt as error:
+            vars(error)[RESULT_SO_FAR] = functools.partial(_so_far, rules, source, logged)
+            raise
     return warned(result, doubts)
+
+
+def _so_far(rules: Rules, source: Source, logged: Sequence[str]) -> Result | None:
+    record = source.so_far()
+    if record is None or not record.replications:
+        return None
+    return report(settled(Assessment(rules, record)), "interrupt", [*logged, *source.doubts])[0]
 
 
 def rules_for(
@@ -152,6 +173,7 @@ def _check_order(log: RunLog, policy: Policy, path: PathLike) -> None:
         starts = (run.replication < policy.initial for run in log.runs if not run.batch)
         if (
             not all(starts)
+            or log.has_grown
             or len(rounds) > len(dict(rounds))
             or min(dict(rounds).values(), default=policy.initial) < policy.initial
         ):

@@ -86,7 +86,7 @@ def read_told(
         try:
             outputs[name] = np.broadcast_to(_unmasked(column)[0], values.shape)[kept]
         except (TypeError, ValueError):  # an output that nothing depends on may be anything
-            if name in reader.constrained:
+            if name in reader.required:
                 raise ValueError(
                     f"the output {name} must be a number for each replication"
                 ) from None
@@ -98,7 +98,7 @@ def read_told(
         given = np.broadcast_to(np.asarray(labels), values.shape)[kept]
         if any(map(checks.is_missing, [*listed, *given])):
             raise ValueError("replication has a missing entry, which labels no random numbers")
-    return Told(index[kept], values[kept], gradients[kept], outputs, listed, reader.constrained)
+    return Told(index[kept], values[kept], gradients[kept], outputs, listed, reader.required)
 
 
 def _unmasked(numbers: object) -> tuple[np.ndarray, np.ndarray]:

@@ -194,7 +194,7 @@ def _behaviour(cell: Cell, settings: Settings) -> dict[str, int | bool]:
         "confirm": confirm,
         "heavy_tails": reads_pcs and not cell.problem.simulator.is_test_function,
         # Only where it plays a part, so that other studies go on from a checkpoint without it.
-        **({"posterior": 1} if reads_posterior else {}),
+        **({"posterior": 2} if reads_posterior else {}),
     }
 
 
@@ -215,6 +215,9 @@ def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
     }
     if problem.objective:
         described["outputs"] = _outputs(problem)
+    if problem.goal is not None:
+        scored = digest(*jax.tree.leaves((problem.scales, problem.truth)))
+        described["goal"] = re.sub(r" at 0x\w+", "", f"{problem.goal!r} {problem.further} {scored}")
     if problem.bounds is not None:
         rows = np.asarray(problem.bounds, np.float64).tolist()
         described["bounds"] = [[None if np.isinf(end) else end for end in row] for row in rows]

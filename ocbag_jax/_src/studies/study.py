@@ -16,6 +16,7 @@ from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.goals import regret_of
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.selection.deciding.assessment import Assessment
@@ -27,6 +28,7 @@ from ocbag_jax._src.selection.select import rules_for
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
 
 _CHUNK = 4096  # the most macro-replications added to the totals at a time
+_regret = jax.jit(regret_of)
 
 
 class Cell(NamedTuple):
@@ -200,11 +202,15 @@ def _in_python(
     for number in range(first, settings.macro_reps):
         source = PythonSource(problem, rules, (settings.seed, number), executor)
         endings, rows = play_to_each(problem, source, start, settings.budgets), []
-        for budget, (end, confident) in zip(settings.budgets, endings, strict=True):
+        for budget, (end, stopped_by) in zip(settings.budgets, endings, strict=True):
             found, record = end.estimate, end.record
             regret = np.asarray(problem.regrets)[found.best]
+            if problem.goal is not None:
+                regret = np.asarray(
+                    _regret(problem, found.best, found.selected, settings.tolerance)
+                )
             left = affordable(budget, cost, record.spent)
-            early = confident and left > 0
+            early = stopped_by == "confidence" and left > 0
             rows.append(
                 (regret, found.pcs, record.replications, 0, -1, record.paid_gradients, early)
             )

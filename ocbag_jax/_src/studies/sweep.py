@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocbag_jax._src.allocation.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.goals import posed
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.selection.running.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings
@@ -36,7 +38,7 @@ def estimate_pcs(
     seed: int = 0,
     *,
     confidence: float | None = None,
-    tolerance: float = 0.0,
+    tolerance: ArrayLike = 0.0,
     reported: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
@@ -44,10 +46,13 @@ def estimate_pcs(
     progress: bool | None = None,
     confirm: int | None = None,
     common_random_numbers: bool = False,
+    top: int | None = None,
+    goal: Goal | None = None,
 ) -> Curve:
-    """How often a policy selects correctly, at each budget, from one pass.
+    """How often a policy selects correctly, at each budget.
 
-    It uses every core or device, and its memory grows with neither budgets nor `macro_reps`.
+    It uses every core or device, and its memory grows with neither budgets nor `macro_reps`. One
+    pass serves all the budgets, unless the policy uses the budget.
 
     Args:
         problem: One whose true means are known.
@@ -64,6 +69,8 @@ def estimate_pcs(
         progress: Whether to show a progress bar. By default, only on a terminal.
         confirm: The runs that a selected design needs to count as confirmed, as in `select`.
         common_random_numbers: In a selection, replication j of every design gets the same noise.
+        top: Select this many best designs. A selection is correct if the whole set is.
+        goal: Select the set that a `Goal` of your own asks for.
 
     >>> import ocbag_jax as ocbag
     >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
@@ -85,6 +92,8 @@ def estimate_pcs(
         progress=progress,
         confirm=confirm,
         common_random_numbers=common_random_numbers,
+        top=top,
+        goal=goal,
     ).curve("policy")
 
 
@@ -97,7 +106,7 @@ def sweep(
     *,
     parameters: Mapping[str, Iterable[Any]] | None = None,
     confidence: float | None = None,
-    tolerance: float = 0.0,
+    tolerance: ArrayLike = 0.0,
     reported: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
@@ -105,6 +114,8 @@ def sweep(
     progress: bool | None = None,
     confirm: int | None = None,
     common_random_numbers: bool = False,
+    top: int | None = None,
+    goal: Goal | None = None,
 ) -> Sweep:
     """`estimate_pcs` for every policy at every setting of a problem's parameters, as a tidy table.
 
@@ -125,18 +136,22 @@ def sweep(
     [(0.5, 'OSD'), (0.5, 'OCBAG'), (2, 'OSD'), (2, 'OCBAG')]
     """
     asked = _checked_budgets(budgets)
+    instances = [
+        (setting, *posed(instance, top, goal, tolerance))  # type: ignore[arg-type]
+        for setting, instance in _problems(problem, parameters or {})
+    ]
     settings = Settings(
         budgets=tuple(np.unique(asked).tolist()),
         macro_reps=checks.whole_number("macro_reps", macro_reps, 1, checks.MAX_MACRO_REPS),
         seed=checks.seed_number(seed),
         confidence=checks.confidence_level(confidence),
-        tolerance=float(checks.tolerance_size(tolerance)),
+        tolerance=float(instances[0][2]),  # type: ignore[arg-type]
         reported=bool(reported),
         confirm=None if confirm is None else checked_confirm(confirm),
         common_random_numbers=bool(common_random_numbers),
     )
     labels, cells, named = [], list[Cell](), _named(policies)
-    for setting, instance in _problems(problem, parameters or {}):
+    for setting, instance, _ in instances:
         executor, baseline = checked_executor(executor, instance), len(cells)
         for name, policy in named.items():
             labels.append(setting | {"policy": name})

@@ -7,6 +7,7 @@ to factor is their errors' correlation plus a covariance.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.pytree import take
@@ -26,20 +27,20 @@ class Model(NamedTuple):
     amplitude: Float[Array, ""]  # of the Gaussian process; 0 leaves the quadratic
     wall: Float[Array, ""]  # of a design's own offset, over the square of its height
     offsets: Float[Array, ""]  # of every design's own offset
-    bias: Float[Array, ""]  # of each partial derivative's bias
+    bias: Float[Array, ""]  # of a second process, in the values, which the gradients miss
     metric: kernel.Metric
 
     @property
-    def slope_amplitude(self) -> Float[Array, ""]:
-        """The bias is linear in the variables, plus the slope of a second process."""
-        return self.amplitude + self.bias / jnp.mean(self.metric.slope_variances)
+    def value_amplitude(self) -> Float[Array, ""]:
+        """A bias leaves the gradients' own law as it is, so that only the values can refute it."""
+        return self.amplitude + self.bias
 
     def variances(self, channels: int) -> Float[Array, "channels 1"]:
         """Of the processes, in each channel, at a typical design."""
         if channels == 1:
-            return self.amplitude[None, None]
-        slopes = self.slope_amplitude * self.metric.slope_variances + 2 * self.bias
-        return joining.append(self.amplitude, slopes)[:, None]
+            return self.value_amplitude[None, None]
+        slopes = self.amplitude * self.metric.slope_variances
+        return joining.append(self.value_amplitude, slopes)[:, None]
 
 
 class Conditioned(NamedTuple):
@@ -55,7 +56,7 @@ class Conditioned(NamedTuple):
 def own_variances(data: KrigingData, model: Model) -> Float[Array, "channels k"]:
     """The prior variance of each reading's mean that no other reading shares."""
     least = WHITE * model.variances(data.channels)
-    white = jnp.maximum(least - 1 / jnp.maximum(data.precision, 1e-20), 0)
+    white = jnp.maximum(least - 1 / jnp.maximum(data.precision, 1e-18), 0)
     white = white if data.error_correlation is None else least + 0 * white
     return white.at[0].add(data.nugget + model.offsets + model.wall * data.height)
 
@@ -63,19 +64,20 @@ def own_variances(data: KrigingData, model: Model) -> Float[Array, "channels k"]
 def with_values(data: KrigingData, model: Model, index: Array) -> Float[Array, "rows n"]:
     """The processes' covariance between the matrix's rows and the values at some designs."""
     there = take(data.points, index)
-    blocks = [kernel.of_values(take(data.points, data.members), there, model.metric)]
+    members = take(data.points, data.members)
+    blocks = [model.value_amplitude * kernel.of_values(members, there, model.metric)]
     if data.channels > 1:
         sloped = take(data.points, data.sloped)
-        blocks.append(kernel.of_slopes_with_values(sloped, there, model.metric))
-    return model.amplitude * joining.concatenate(blocks)
+        blocks.append(model.amplitude * kernel.of_slopes_with_values(sloped, there, model.metric))
+    return joining.concatenate(blocks)
 
 
 def with_slopes(data: KrigingData, model: Model, index: Array) -> Float[Array, "rows d*n"]:
     """The same, for the gradients at some designs."""
     members, sloped, there = (take(data.points, i) for i in (data.members, data.sloped, index))
-    top = model.amplitude * kernel.of_slopes_with_values(there, members, model.metric).T
-    rest = model.slope_amplitude * kernel.of_slopes(sloped, there, model.metric)
-    return joining.concatenate([top, rest + model.bias * kernel.of_linear_biases(sloped, there)])
+    top = kernel.of_slopes_with_values(there, members, model.metric).T
+    rest = kernel.of_slopes(sloped, there, model.metric)
+    return model.amplitude * joining.concatenate([top, rest])
 
 
 def row_covariance(data: KrigingData, model: Model) -> Float[Array, "rows rows"]:
@@ -98,41 +100,42 @@ def condition(
     whiten = inverse_root(errors + jnp.outer(w, w) * covariance)
     terms = kernel.trend_rows(data.points, data.channels)
     trend = dot(whiten, w[:, None] * data.rows(terms))
-    parts = [(trend, dot(whiten, w * data.rows(data.means)))]
-    has_outsiders = not rows_only and len(w) < data.means.size
-    if has_outsiders:
-        weight, own_weight, volume = _outsiders(data, model)
-        terms = terms.reshape(weight.size, -1)
-        parts.append((weight[:, None] * terms, weight * data.means.ravel()))
-
+    readings = dot(whiten, w * data.rows(data.means))
     prior = kernel.trend_precision(data.points.positions.shape[1]).astype(w.dtype)
-    information = sum(dot(part.T, part) for part, _ in parts) + jnp.diag(prior)
-    information += jnp.diag(10 * jnp.finfo(w.dtype).eps * jnp.diag(information))
-    root = inverse_root(information)
-    coefficients = jnp.zeros_like(prior)
-    for _ in range(2):  # the second pass mends the rounding of the normal equations
-        pull = sum(dot(y - dot(part, coefficients), part) for part, y in parts)
-        coefficients += dot(dot(root, pull - prior * coefficients), root)
-    residual = parts[0][1] - dot(trend, coefficients)
-    deviance = jnp.sum(residual**2) + jnp.sum(prior * coefficients**2)
+    root, coefficients = _fit_trend([(trend, readings)], prior)
+    # Only the matrix gives the evidence. Taken as independent, the other readings would each pay
+    # for a process that they mostly share.
+    deviance = jnp.sum((readings - dot(trend, coefficients)) ** 2) + jnp.sum(
+        prior * coefficients**2
+    )
     deviance += log_determinant(whiten) + log_determinant(root)
-    if has_outsiders:
-        misses = data.means.ravel() - dot(terms, coefficients)
-        deviance += jnp.sum(own_weight * misses**2) + volume
+    if not rows_only and len(w) < data.means.size:
+        weight = _outsiders(data, model)
+        others = weight[:, None] * terms.reshape(weight.size, -1), weight * data.means.ravel()
+        root, coefficients = _fit_trend([(trend, readings), others], prior)
+    residual = readings - dot(trend, coefficients)
     return Conditioned(w, whiten, trend, root, coefficients, residual, deviance)
 
 
-def _outsiders(data: KrigingData, model: Model) -> tuple[Array, Array, Array]:
-    """For the readings outside the matrix: root weights in the trend, precisions, log determinant.
+def _fit_trend(parts: list[tuple[Array, Array]], prior: np.ndarray) -> tuple[Array, Array]:
+    """From pairs of whitened terms and readings: the root of its covariance, and its mean."""
+    information = sum(dot(part.T, part) for part, _ in parts) + jnp.diag(prior)
+    information += jnp.diag(10 * jnp.finfo(prior.dtype).eps * jnp.diag(information))
+    root, coefficients = inverse_root(information), jnp.zeros_like(prior)
+    for _ in range(2):  # the second pass mends the rounding of the normal equations
+        pull = sum(dot(y - dot(part, coefficients), part) for part, y in parts)
+        coefficients += dot(dot(root, pull - prior * coefficients), root)
+    return root, coefficients
 
-    Their departures from the trend are taken as independent. In the trend they are widened, so that
-    all of them together count no more than the members do, and their bias does not average out.
+
+def _outsiders(data: KrigingData, model: Model) -> Float[Array, " readings"]:
+    """The root weights in the trend of the readings outside the matrix.
+
+    Their departures from the trend are taken as independent, and widened so that all of them
+    together count no more than the members do.
     """
     precision = jnp.where(data.in_matrix, 0, data.precision)
     many = jnp.sum(precision > 0, axis=1, keepdims=True).astype(precision.dtype)
-    own, shared = own_variances(data, model), model.variances(data.channels)
     crowding = jnp.maximum(many / len(data.members), 1)
-    widened = (own + crowding * shared).at[1:].add(many[1:] * model.bias)
-    widening = 1 + (own + shared) * precision
-    weight = jnp.sqrt(precision / (1 + widened * precision) + 1e-30)
-    return weight.ravel(), (precision / widening).ravel(), jnp.sum(jnp.log(widening))
+    widened = own_variances(data, model) + crowding * model.variances(data.channels)
+    return jnp.sqrt(precision / (1 + widened * precision) + 1e-30).ravel()

@@ -72,14 +72,6 @@ def of_slopes(a: Points, b: Points, metric: Metric) -> Float[Array, "d*a d*b"]:
     return blocks.reshape(a.positions.size, b.positions.size)
 
 
-def of_linear_biases(a: Points, b: Points) -> Float[Array, "d*a d*b"]:
-    """Each partial derivative has its own, which no number of designs averages out."""
-    size = a.positions.shape[1]
-    linear = 1 + 2 / size * dot(a.positions, b.positions.T)
-    blocks = np.eye(size, dtype=linear.dtype)[:, None, :, None] * linear[None, :, None, :]
-    return blocks.reshape(a.positions.size, b.positions.size)
-
-
 def trend_rows(points: Points, channels: int) -> Float[Array, "channels n terms"]:
     return quadratic_rows(points.positions, _trend_pairs(points.positions.shape[1]), channels)
 

@@ -1,7 +1,7 @@
 """A quadratic plus a Gaussian process, with room for what simulators do.
 
-    mean     = quadratic + Matérn 5/2 process + a design's own offset
-    gradient = slope of the first two + a bias
+    mean     = quadratic + Matérn 5/2 process + a second such process + a design's own offset
+    gradient = slope of the first two, which is biased if the third is there
 
 The sizes of the parts and the kernel's axes are learned afresh at each decision. A few Newton steps
 ascend their posterior, with the average information (Gilmour, Thompson and Cullis, 1995) for the
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits import independent
 from ocbag_jax._src.fits.gaussian import Fitted
@@ -30,7 +31,7 @@ from ocbag_jax._src.fits.readings import Readings
 # The parameters are the logarithms of these variances, the log lengths, and the shears.
 AMPLITUDE, WALL, OFFSETS, BIAS, LENGTHS = range(5)
 # The prior median of each variance, and the standard deviation of its logarithm. The amplitude is
-# in standardised values. Offsets and biases are over the typical height and the typical slope.
+# in standardised values. Offsets and biases are over the square of the typical height.
 _MEDIANS, _SPREADS = (0.05, 1e-3, 0.1, 0.5), (3.0, 2.0, 1.5, 1.5)
 # The median length in two variables, which grows as the root of their number, and the standard
 # deviations that all log lengths share, that each has of its own, and of a shear.
@@ -40,12 +41,12 @@ _ROUGHER = 1.5  # posterior standard deviations toward roughness, for the wavy h
 
 # Each hypothesis, and whether it has the process, is rougher, and has offsets.
 CLAIMS, _PARTS = zip(
-    (Claim(("quadratic",)), (0, 0, 0)),
-    (Claim(("smooth",)), (1, 0, 0)),
-    (Claim(("wavy",)), (1, 1, 0)),
-    (Claim(("offsets",)), (1, 0, 1)),
-    (Claim(("quadratic", "smooth", "wavy"), biased=True), (1, 0, 0)),
-    (Claim(("offsets",), biased=True), (1, 0, 1)),
+    (Claim("kriging", ("quadratic",)), (0, 0, 0)),
+    (Claim("kriging", ("smooth",)), (1, 0, 0)),
+    (Claim("kriging", ("wavy",)), (1, 1, 0)),
+    (Claim("kriging", ("offsets",)), (1, 0, 1)),
+    (Claim("kriging", ("quadratic", "smooth", "wavy"), biased=True), (1, 0, 0)),
+    (Claim("kriging", ("offsets",), biased=True), (1, 0, 1)),
     strict=True,
 )
 
@@ -74,18 +75,25 @@ def fit(readings: Readings) -> Hypotheses:
     models = jax.vmap(lambda logs, used: _model(logs, used, data))(parameters, used)
     fitted, deviance = _condition_each(data, models)
     log_evidence = dot(used, narrowing) - (penalty + deviance) / 2
-    return Hypotheses.of("kriging", claims, fitted, log_evidence, readings)
+    return Hypotheses.of(claims, fitted, log_evidence, readings)
 
 
-def fit_scattered(readings: Readings, kept: slice = slice(None)) -> Hypotheses:
+def fit_scattered(readings: Readings, unrelated: bool = False) -> Hypotheses:
     """`independent.scattered`, when common random numbers correlate the sample means."""
     data = KrigingData.of(readings)
-    scatters = independent.scatter_variances(readings, data.means[0], data.precision[0])[kept]
+    assert data.error_correlation is not None
+    scatters = independent.UNRELATED * jnp.ones(1, readings.unit.dtype)
+    if not unrelated:
+        # The part of the errors that all designs share does not scatter their sample means.
+        seen = (data.rows(data.precision) > 0).astype(scatters.dtype)
+        pairs = jnp.outer(seen, seen) * (1 - np.eye(len(seen), dtype=seen.dtype))
+        unshared = 1 - ratio(jnp.sum(pairs * data.error_correlation), jnp.sum(pairs))
+        precision = data.precision[0] / jnp.maximum(unshared, 1e-4)
+        scatters = independent.scatter_variances(readings, data.means[0], precision)
     size, zero = len(scatters), jnp.zeros_like(scatters)
     metric = Metric(jnp.zeros((size, 0, 0), zero.dtype), jnp.zeros((size, 0), zero.dtype))
-    fitted, deviance = _condition_each(data, Model(zero, zero, scatters, zero, metric))
-    claims = independent.SCATTERED[kept]
-    return Hypotheses.of("independent", claims, fitted, -deviance / 2, readings)
+    fitted, _ = _condition_each(data, Model(zero, zero, scatters, zero, metric))
+    return Hypotheses.of(independent.SCATTERED[:size], fitted, zero, readings)
 
 
 def _condition_each(data: KrigingData, models: Model) -> tuple[Fitted, Array]:
@@ -113,11 +121,9 @@ def _prior(readings: Readings) -> tuple[Float[Array, " n"], np.ndarray]:
     centre = np.log([*_MEDIANS, *[_LENGTH * math.sqrt(max(size, 2) / 2)] * size, *[1] * shears])
     covariance = np.diag(np.square([*_SPREADS, *[_OWN_SPREAD] * size, *[_SHEAR_SPREAD] * shears]))
     covariance[LENGTHS:, LENGTHS:][:size, :size] += _SHARED_SPREAD**2
-    typical = readings.typical
-    slope = jnp.sqrt(
-        jnp.sum(typical[1:] ** 2 + typical[0] ** 2 / size) / max(len(typical) - 1, 1) + 1e-20
-    )
-    sizes = 2 * jnp.log(joining.stack([typical[0], slope]))
+    # Gradients that are far too large are biased by the height that they imply.
+    squares = readings.typical**2
+    sizes = jnp.log(joining.stack([squares[0], squares[0] + jnp.sum(squares[1:]) / 3]))
     mean = jnp.asarray(centre, dtype).at[OFFSETS : BIAS + 1].add(sizes)
     return mean, np.linalg.inv(covariance).astype(dtype)
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.pytree import pytree, take
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Rank
+from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Partners, Rank
 from ocbag_jax._src.fits.kriging import kernel
 from ocbag_jax._src.fits.kriging.conditioning import (
     Conditioned,
@@ -20,7 +20,7 @@ from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.samples.variates import evenly_varying
 
 PIVOTS = 64  # the designs whose draws are exact; the others follow them, plus an error of their own
-# Besides the reference and its rivals, the candidates for runs are the most visited designs, the
+# Besides the rivals and their partners, the candidates for runs are the most visited designs, the
 # design that the trend favours for each rival, and others that change from round to round.
 MOST_VISITED, OTHERS = 8, 8
 
@@ -43,7 +43,7 @@ class Surface(Gaussian):
     by_trend: Float[Array, "terms k"]
 
     def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
-        prior = self.own_var + self.share**2 * self.model.amplitude
+        prior = self.own_var + self.share**2 * self.model.value_amplitude
         gap = prior + prior[reference] - 2 * self._prior_with(reference[None])[0]
         gap += jnp.sum((self.by_trend - self.by_trend[:, reference, None]) ** 2, axis=0)
         gap -= jnp.sum((self.explained - self.explained[:, reference, None]) ** 2, axis=0)
@@ -60,7 +60,7 @@ class Surface(Gaussian):
         pivots = jax.lax.top_k(contention, PIVOTS)[1] if size > PIVOTS else jnp.arange(size)
         # The trend is drawn apart, which keeps a quadratic's draws exact at every design.
         covariance = self._prior_with(pivots) - dot(self.explained[:, pivots].T, self.explained)
-        prior = self.own_var + self.share**2 * self.model.amplitude
+        prior = self.own_var + self.share**2 * self.model.value_amplitude
         jitter = 3e-6 * prior[pivots] + LEAST_VARIANCE
         factor = dot(covariance.T, inverse_root(covariance[:, pivots] + jnp.diag(jitter)).T)
         # A row for each design: the GPU compiler fails on this product if it must transpose first.
@@ -68,12 +68,11 @@ class Surface(Gaussian):
         left = jnp.clip(self.variance - jnp.sum(factor**2, axis=1), 0, prior) + LEAST_VARIANCE
         return jnp.sqrt(left)[:, None] * shocks[:size] + dot(factor, shocks[size:])
 
-    def outlook(self, reference: Rank, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
         data, model, conditioned = self.data, self.model, self.conditioned
-        compared, index = (
-            joining.append(reference, rivals),
-            self._candidates(reference, rivals, spent),
-        )
+        compared = joining.append(partners, rivals)
+        candidates = self._candidates(partners, rivals, spent)
+        index = jnp.arange(len(self.mean), dtype=jnp.int32) if candidates is None else candidates
         explained, by_trend = self.explained[:, compared].T, self.by_trend[:, compared].T
         covariance = self._prior_with(compared)[:, index] + dot(by_trend, self.by_trend[:, index])
         covariance = (covariance - dot(explained, self.explained[:, index]))[:, None]
@@ -89,26 +88,23 @@ class Surface(Gaussian):
                 [covariance, slopes.reshape(len(compared), -1, len(index))], axis=1
             )
             learned = jnp.sum(of_trend**2, axis=0) - jnp.sum(seen**2, axis=0)
-            linear = 2 * jnp.mean(there.positions**2, axis=1)[None]
-            left = (
-                model.variances(data.channels)[1:]
-                + model.bias * (linear - 1)
-                + learned.reshape(-1, len(index))
-            )
+            left = model.variances(data.channels)[1:] + learned.reshape(-1, len(index))
             variance = joining.concatenate([variance, jnp.maximum(left, 0)])
-        return Outlook(index, covariance[1:] - covariance[:1], variance, data.noise[:, index])
+        of_gaps = covariance[len(partners) :] - covariance[: len(partners)]
+        return Outlook(candidates, of_gaps, variance, data.noise[:, index])
 
-    def shares_noise(self, reference: Rank) -> Bool[Array, " k"]:
-        data, none = self.data, super().shares_noise(reference)
+    def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
+        data, none = self.data, super().shares_noise(partners)
         if data.run_correlation is None:
             return none
-        with_reference = dot((data.members == reference).astype(float), data.run_correlation)
-        return none.at[data.members].set(with_reference > 0.5)
+        theirs = jnp.broadcast_to(partners, none.shape)[data.members]
+        is_partner = theirs[:, None] == data.members[None]
+        return none.at[data.members].set(jnp.any(is_partner & (data.run_correlation > 0.5), axis=1))
 
     def _prior_with(self, index: Int[Array, " n"]) -> Float[Array, "n k"]:
         data, ranks = self.data, jnp.arange(len(self.mean), dtype=index.dtype)
         process = kernel.of_values(take(data.points, index), data.points, self.model.metric)
-        prior = self.model.amplitude * jnp.outer(self.share[index], self.share) * process
+        prior = self.model.value_amplitude * jnp.outer(self.share[index], self.share) * process
         same = index[:, None] == ranks[None]
         if data.error_correlation is not None:
             sd = jnp.where(self.direct, jnp.sqrt(self.own_var + LEAST_VARIANCE), 0)
@@ -118,21 +114,19 @@ class Surface(Gaussian):
             prior += jnp.where(same, 0, shared)
         return prior + jnp.where(same, self.own_var[None], 0)
 
-    def _candidates(self, reference: Rank, rivals: Array, spent: Array) -> Int[Array, " n"]:
+    def _candidates(self, partners: Array, rivals: Array, spent: Array) -> Int[Array, " n"] | None:
         data, size = self.data, len(self.mean)
         if size * data.channels <= 256:
-            return jnp.arange(size, dtype=jnp.int32)
+            return None
         runs = (data.precision[0] * data.noise[0])[data.members]
         visited = data.members[jax.lax.top_k(runs, min(MOST_VISITED, len(runs)))[1]]
         turns = evenly_varying(spent * OTHERS + jnp.arange(OTHERS, dtype=spent.dtype))
         # For each rival, the design that would say most of its gap if the mean were a quadratic.
         terms, root = kernel.trend_rows(data.points, data.channels), self.conditioned.trend_root
-        levers = dot(
-            terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, reference][None]).T))
-        )
+        levers = dot(terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, partners]).T)))
         weights = jnp.where(jnp.any(data.precision > 0, axis=1, keepdims=True), 1 / data.noise, 0)
         telling = jnp.argmax(jnp.sum(levers**2 * weights[:, :, None], axis=0), axis=0)
-        parts = reference[None], rivals, visited, telling, turns * size
+        parts = partners, rivals, visited, telling, turns * size
         return joining.concatenate([part.astype(jnp.int32) for part in parts])
 
 
@@ -140,7 +134,7 @@ def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted
     """At every design."""
     readings, precision, own = data.means[0], data.precision[0], own_variances(data, model)[0]
     is_member, w = data.in_matrix[0], conditioned.root_precision
-    direct = is_member & (precision * (own + model.amplitude) > 1)
+    direct = is_member & (precision * (own + model.value_amplitude) > 1)
     error_var = 1 / jnp.where(precision > 0, precision, 1)
     picks = _picks(data)
     errors = picks if data.error_correlation is None else dot(data.error_correlation, picks)
@@ -153,7 +147,7 @@ def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted
     mean += jnp.where(direct, readings, 0)
 
     # A design outside the matrix takes in its own runs here. The trend has had them already.
-    prior = jnp.where(direct, error_var, own + model.amplitude)
+    prior = jnp.where(direct, error_var, own + model.value_amplitude)
     apart = jnp.maximum(prior - jnp.sum(explained**2, axis=0), 1e-6 * prior)
     keep = 1 / (1 + jnp.where(is_member, 0, precision) * apart)
     taken_var = (1 - keep) ** 2 * error_var

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.base import checks
@@ -12,7 +11,7 @@ from ocbag_jax._src.base.pytree import pytree
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.grid import Grid
 from ocbag_jax._src.fits.quadratic.moments import GradientMoments, Moments, Scalar, ValueMoments
-from ocbag_jax._src.fits.quadratic.surface import SurfaceFit, fit_surface
+from ocbag_jax._src.fits.quadratic.surface import SurfaceFit, f_test, fit_surface
 from ocbag_jax._src.samples.summary import Summary
 
 _TINY = 1e-30
@@ -210,6 +209,4 @@ def lack_of_fit(fit: QuadraticFit, x: Float[Array, " k"], table: Summary, dof: S
         weight = count.astype(x.dtype)
         statistic += jnp.sum(weight * residual**2 / (variance + weight * rounding))
         spare += jnp.sum(count > 0).astype(x.dtype)
-    dof = jnp.clip(dof, 1, 1000)  # betainc is inaccurate in float32 beyond this
-    p_value = betainc(dof / 2, jnp.maximum(spare, 1) / 2, dof / (dof + statistic))
-    return jnp.where(spare > 0, p_value, 1)
+    return f_test(statistic, spare, dof)

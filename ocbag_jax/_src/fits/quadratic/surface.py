@@ -117,10 +117,14 @@ class LinearFit:
         statistic = jnp.sum(self.weights * (readings - fitted) ** 2 / (1 + self.weights * rounding))
         used = jnp.sum(self.weights * jnp.sum(dot(self.rows, self.root.T) ** 2, axis=2))
         spare = jnp.rint(jnp.sum(self.weights > 0).astype(dtype) - used)
-        dof = jnp.clip(jnp.sum(degrees_of_freedom(table.count)).astype(dtype), 1, 1000)
-        return jnp.where(
-            spare > 0, betainc(dof / 2, jnp.maximum(spare, 1) / 2, dof / (dof + statistic)), 1
-        )
+        return f_test(statistic, spare, jnp.sum(degrees_of_freedom(table.count)).astype(dtype))
+
+
+def f_test(squares: Array, spare: Array, dof: Array) -> Float[Array, ""]:
+    """The p-value of this sum of `spare` squared residuals, over a variance with `dof`."""
+    # JAX cannot differentiate betainc in its shapes, and in float32 it is inaccurate beyond 1,000.
+    dof, shape = jax.lax.stop_gradient((jnp.clip(dof, 1, 1000), jnp.maximum(spare, 1)))
+    return jnp.where(spare > 0, betainc(dof / 2, shape / 2, dof / (dof + squares)), 1)
 
 
 @pytree

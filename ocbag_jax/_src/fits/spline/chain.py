@@ -21,6 +21,7 @@ from ocbag_jax._src.fits.gaussian import (
     Fitted,
     Gaussian,
     Outlook,
+    Partners,
     Rank,
     contrasts,
 )
@@ -75,7 +76,7 @@ class Chain(Gaussian):
         own = jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * shocks[size][1:]
         return self.keep[:, None] * curve + own
 
-    def outlook(self, reference: Rank, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
         def with_readings(contrast: Array) -> Array:
             value, *gradient = _covariance_with(self, contrast * self.keep)
             value = self.keep * value + contrast * self.own_var
@@ -86,9 +87,8 @@ class Chain(Gaussian):
             cross, gradient_var = _of_gradient(_full(self.state))
             variances = [_uncoupled(self.variance, self.keep * cross, gradient_var, self.coupling)]
             variances.append(gradient_var)
-        covariance = jax.vmap(with_readings)(contrasts(reference, rivals, len(self.mean)))
-        ranks = jnp.arange(len(self.mean), dtype=jnp.int32)
-        return Outlook(ranks, covariance, joining.stack(variances), self.noise)
+        covariance = jax.vmap(with_readings)(contrasts(partners, rivals, len(self.mean)))
+        return Outlook(None, covariance, joining.stack(variances), self.noise)
 
 
 def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array) -> Fitted:

@@ -74,13 +74,14 @@ BIASED = (
     Family(("rough",), (_FOUND, 0.2), walks=(1.0,), biases=_BIASES),
     Family(("offsets",), (_FOUND, 0.2), offsets=(0.5,), biases=_BIASES),
 )
-CLAIMS = tuple(Claim(family.kinds, family in BIASED) for family in SMOOTH + UNEVEN + BIASED)
 
 
 def fit(readings: Readings) -> Hypotheses:
     evidence, noise = _evidence(readings)
     has_gradients, dtype = len(noise) > 1, noise.dtype
-    prior_name = "spline with gradients" if has_gradients else "spline"
+    name = "spline with gradients" if has_gradients else "spline"
+    further = UNEVEN + (BIASED if has_gradients else ())
+    claims = tuple(Claim(name, family.kinds, family in BIASED) for family in SMOOTH + further)
 
     def filtered(members: ArrayLike, with_bias: bool) -> tuple[kalman.Filtered, kalman.Model]:
         models = _models(readings, evidence, members)
@@ -89,11 +90,11 @@ def fit(readings: Readings) -> Hypotheses:
 
     members, belongs = _members(SMOOTH, dtype)
     smooth_evidence, curves = _by_family(filtered(members, False)[0].log_evidence, members, belongs)
-    shares = jax.nn.log_softmax(log_prior(prior_name, CLAIMS[: len(SMOOTH)]).astype(dtype))
+    shares = jax.nn.log_softmax(log_prior(claims[: len(SMOOTH)]).astype(dtype))
     weights = jax.nn.softmax(shares + smooth_evidence)
     found = jnp.sum(weights[:, None] * curves, axis=0)
 
-    members, belongs = _members(UNEVEN + (BIASED if has_gradients else ()), dtype)
+    members, belongs = _members(further, dtype)
     follows = members[:, 0] == _FOUND
     sizes = jnp.where(follows[:, None] & (np.arange(len(found)) < 3)[None], found[None], members)
     scores = filtered(joining.vstack([found, sizes]), has_gradients)[0].log_evidence
@@ -107,8 +108,7 @@ def fit(readings: Readings) -> Hypotheses:
 
     fitted = jax.vmap(smoothed)(*filtered(joining.vstack([curves, others]), has_gradients))
     log_evidence = joining.concatenate([smooth_evidence, other_evidence])
-    claims = CLAIMS[: len(log_evidence)]
-    return Hypotheses.of(prior_name, claims, fitted, log_evidence, readings)
+    return Hypotheses.of(claims, fitted, log_evidence, readings)
 
 
 def _members(families: tuple[Family, ...], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:

@@ -20,13 +20,15 @@ SIGNIFICANT = 2.5  # standard errors, for a gradient's sign to be believed
 class _Side(NamedTuple):
     """What the nearest designs with data show, on one side of the step into each design."""
 
+    has_value: Float[Array, " k"]  # 1 or 0. Where a side has no such design, its fields are 0
     value: Float[Array, " k"]
     value_at: Float[Array, " k"]
     penalised: Float[Array, " k"]  # 1 or 0
     noise_sd: Float[Array, " k"]
     may_be_lowest: Float[Array, " k"]  # 1 or 0
+    has_slope: Float[Array, " k"]
     slope: Float[Array, " k"]
-    slope_is_clear: Float[Array, " k"]  # 1 or 0; NaN where no design on this side has a gradient
+    slope_is_clear: Float[Array, " k"]  # 1 or 0
     slope_at: Float[Array, " k"]
     clear_slope: Float[Array, " k"]  # of the nearest design whose gradient has a clear sign
     clear_slope_at: Float[Array, " k"]
@@ -46,9 +48,10 @@ def local_roughness(
         noise.variance[0] / jnp.maximum(table.count, 1).astype(at.dtype)
     )
     low = table.value_mean - margin <= jnp.min(jnp.where(seen, table.value_mean + margin, jnp.inf))
-    of_values = table.value_mean, at, penalised, jnp.sqrt(noise.seen_var), low
-    columns = (column.astype(at.dtype) for column in (*of_values, slope, clear, at, slope, at))
-    left, right = _nearest(_Side(*columns), [seen] * 5 + [sloped] * 3 + [clear] * 2)
+    of_values = seen, table.value_mean, at, penalised, jnp.sqrt(noise.seen_var), low
+    of_slopes = sloped, slope, clear, at
+    columns = (column.astype(at.dtype) for column in (*of_values, *of_slopes, slope, at))
+    left, right = _nearest(_Side(*columns), [seen] * 6 + [sloped] * 4 + [clear] * 2)
     blind_kink = _kink_from_values(spacing, left, right, table)
     kink = jnp.where(jnp.any(sloped), _kink(spacing, left, right), blind_kink)
     return _boost(spacing, left, right, noise), kink, blind_kink, _jump(spacing, left, right)
@@ -59,6 +62,7 @@ def _kink_from_values(
 ) -> Float[Array, " k"]:
     """Without gradients: the turn of a V as high as the data, anywhere that the minimum may be."""
     length = jnp.where(left.may_be_lowest + right.may_be_lowest > 0, spacing, 0)
+    length *= left.has_value * right.has_value
     return (2 * jnp.max(table.value_mean)) ** 2 * ratio(length, jnp.sum(length))
 
 
@@ -69,14 +73,14 @@ def _jump(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
     smaller jump is allowed, so that they do not flatten the curve.
     """
     penalties = left.penalised + right.penalised
-    to_penalty = jnp.fmax(left.value, right.value) * jnp.where(penalties == 2, 1 / 8, 1)
+    to_penalty = jnp.maximum(left.value, right.value) * jnp.where(penalties == 2, 1 / 8, 1)
     quiet, loud = (
         jnp.minimum(left.noise_sd, right.noise_sd),
         jnp.maximum(left.noise_sd, right.noise_sd),
     )
     size = jnp.where(penalties > 0, to_penalty, loud - REGIME_RATIO * quiet)
     share = spacing / jnp.maximum(right.value_at - left.value_at, spacing + 1e-12)
-    return jnp.where(size > 0, size * size * share, 0)
+    return jnp.maximum(size, 0) ** 2 * share * left.has_value * right.has_value
 
 
 def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Array, " k"]:
@@ -84,7 +88,7 @@ def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Arr
 
     One λ for a curve with a steep wall would be set by the wall, and waste the smooth valley.
     """
-    height = jnp.nan_to_num(jnp.fmax(left.value, right.value))
+    height = jnp.maximum(left.value, right.value)
     log_height = jnp.log(height + jnp.sqrt(jnp.min(noise.variance[0])) + 1e-7)
     wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height), 0)
 
@@ -111,13 +115,13 @@ def _kink(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
     )
     # Between neighbours, one clear slope is enough if the other does not contradict it.
     may_turn = (left.slope * left.slope_is_clear <= 0) & (right.slope * right.slope_is_clear >= 0)
-    may_turn &= left.slope_is_clear + right.slope_is_clear > 0
+    may_turn &= (left.slope_is_clear + right.slope_is_clear) * left.has_slope * right.has_slope > 0
     narrow = shared_out(right.slope - left.slope, right.slope_at - left.slope_at)
     return jnp.maximum(jnp.where(turns, wide, 0), jnp.where(may_turn, narrow, 0))
 
 
 def _nearest(columns: _Side, marks: list[Bool[Array, " k"]]) -> tuple[_Side, _Side]:
-    """Each column at its nearest marked design before, and from, each design; NaN if none.
+    """Each column at its nearest marked design before, and from, each design; 0 if none.
 
     One scan does all of them, which compiles far sooner than a search and a gather for each.
     """
@@ -130,4 +134,5 @@ def _nearest(columns: _Side, marks: list[Bool[Array, " k"]]) -> tuple[_Side, _Si
     before = jnp.pad(known[:-1], ((1, 0), (0, 0)), constant_values=jnp.nan)
     rows = joining.concatenate([before, known[::-1]], axis=1)
     filled = jax.lax.scan(fill, rows[0], rows)[1].T
+    filled = jnp.where(jnp.isnan(filled), 0, filled)
     return _Side(*filled[: len(marks)]), _Side(*filled[len(marks) :, ::-1])

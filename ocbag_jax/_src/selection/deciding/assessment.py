@@ -8,7 +8,6 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.loop.confirmation import (
-    Decision,
     Review,
     endorsed_by,
     is_supervised,
@@ -88,6 +87,11 @@ class Assessment:
         return self.deciding._decision.review
 
     @property
+    def further(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The means and standard errors of each objective after the first."""
+        return self.deciding._decision.further
+
+    @property
     def may_stop(self) -> bool:
         confidence = self.rules.confidence
         if not (confidence and self.record.replications and self.estimate.reaches(confidence)):
@@ -118,10 +122,10 @@ class Assessment:
         return int(self.review.confirming * lacking)
 
     @functools.cached_property
-    def _decision(self) -> Decision:
+    def _decision(self) -> decisions.Decided:
         return self._decide(0, checks.MAX_BUDGET)
 
-    def _decide(self, least: int, most: int) -> Decision:
+    def _decide(self, least: int, most: int) -> decisions.Decided:
         policy, confirm, confidence = self.rules[:3]
         endorsed = np.ones(self.record.grid.size, bool)
         if self._second_opinion:

@@ -3,17 +3,17 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ocbag_jax._src.allocation.goal import Goal
 from ocbag_jax._src.allocation.verdict import Verdict, judge
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.loop import steps
-from ocbag_jax._src.loop.confirmation import Decision, Review, supervise
+from ocbag_jax._src.loop.confirmation import Review, supervise
 from ocbag_jax._src.loop.start import needs_gradients
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of
 from ocbag_jax._src.policies.protocol import Policy
@@ -32,6 +32,15 @@ class _Question(NamedTuple):
     closed: Bool[Array, " k"]
 
 
+class Decided(NamedTuple):
+    """A `Decision`, as NumPy arrays in the caller's order and units."""
+
+    found: Estimate
+    review: Review
+    counts: np.ndarray
+    further: list[tuple[np.ndarray, np.ndarray]]  # each further objective's means and errors
+
+
 class Asked(NamedTuple):
     """A policy and a state, as the compiled programs take them."""
 
@@ -44,10 +53,11 @@ class Asked(NamedTuple):
         if policy.needs_gradients and record.replications and not record.has_gradients:
             raise ValueError(needs_gradients(policy.as_named))
         level = None if confidence is None else checks.float_dtype().type(confidence)
+        budget = np.int32(record.budget) if policy.uses_budget and record.budget else None
         return Asked(
             record.grid.size <= _FEW_DESIGNS,
             policy if record.has_gradients else policy.without_gradients(),
-            dataclasses.replace(record.scaled.state, confidence=level),
+            dataclasses.replace(record.scaled.state, confidence=level, budget=budget),  # type: ignore[arg-type]
         )
 
 
@@ -58,12 +68,12 @@ def decide(
     confidence: float | None,
     endorsed: np.ndarray,
     sizes: tuple[int, int],
-) -> Decision:
-    """`supervise`, as NumPy arrays in the caller's order and units."""
+) -> Decided:
+    """`supervise`, with a next batch that is kept within the two `sizes`."""
     scaled, table = record.scaled, record.table
     order = slice(None) if record.grid.order is None else record.grid.order
-    numbers = np.array([max(sizes[0], 1), sizes[1], confirm], np.int32)
-    question = _Question(*numbers, endorsed[order], record.barred[order])  # type: ignore[call-arg]
+    limits = np.array([max(sizes[0], 1), sizes[1], confirm], np.int32)
+    question = _Question(*limits, endorsed[order], record.barred[order])  # type: ignore[call-arg]
     found = programs.run(_decide, *Asked.of(policy, record, confidence), question)
     raise_for(found["status"], found["failed_index"], record.designs, policy)
     means = scaled.origin + scaled.unit * found["means"].astype(np.float64)
@@ -78,8 +88,13 @@ def decide(
     )
     judged = found["fit_p_value"], found["stopping_pcs"], gap_stderr, found["feasible"]
     verdict = found["verdict"] and Verdict(*found["verdict"])
-    estimate = Estimate(found["best_index"], found["pcs"], means, stderr, *judged, verdict=verdict)
-    return Decision(estimate, Review(*found["review"]), found["counts"])
+    numbers = found["best_index"], found["pcs"], means, stderr, *judged
+    estimate = Estimate(*numbers, verdict=verdict, selected=found["selected"])
+    further = [
+        (scale.origin + scale.unit * means.astype(float), abs(scale.unit) * stderr.astype(float))
+        for scale, (means, stderr) in zip(scaled.further, found["further"], strict=True)
+    ]
+    return Decided(estimate, Review(*found["review"]), found["counts"], further)
 
 
 def verdict_on(found: Estimate, policy: Policy, record: Record) -> Verdict:
@@ -129,6 +144,7 @@ def _decide(policy: Policy, state: State, question: _Question) -> dict[str, obje
         "gap_stderr": in_order(whole.gap_errors),
         "feasible": in_order(whole.feasible),  # type: ignore[type-var]
         "verdict": verdict and _in_callers_order(verdict, state),
+        "further": [(in_order(p.means()), in_order(p.stderr())) for p in found.further],
         "review": (in_order(lacking), in_order(unvisited), *flags),
         "counts": in_order(jnp.where(jnp.sum(counts) == size, counts, -1)),
     }
@@ -137,13 +153,12 @@ def _decide(policy: Policy, state: State, question: _Question) -> dict[str, obje
 def _verdict(policy: Policy, state: State) -> tuple[Array, ...]:
     found = policy.estimate(state)
     posterior, best = posterior_of(found), jnp.asarray(found.best, jnp.int32)
-    verdict = judge(posterior, Goal(state.tolerance), best, posterior.gap_variances(best))
+    verdict = judge(posterior, best, posterior.gap_variances(best), state.tolerance)
     return _in_callers_order(verdict, state)
 
 
 def _in_callers_order(verdict: Verdict, state: State) -> tuple[Array, ...]:
-    chances = state.grid.in_callers_order(verdict.probability_best)
-    return tuple(verdict._replace(probability_best=chances))
+    return tuple(jax.tree.map(lambda x: state.grid.in_callers_order(x) if x.ndim else x, verdict))
 
 
 def _plan(policy: Policy, state: State, least: Array, most: Array) -> Array:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,14 +13,21 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Designs, Geometry
 from ocbag_jax._src.fits.penalties import capped, lowest_mean, penalty_ceiling
 from ocbag_jax._src.fits.scaling import standardised
-from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.policies.state import Objectives, State, Status
+from ocbag_jax._src.problems.problem import Problem, required_outputs
 from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.summary import Summary
 
 LARGEST_VALUE = 1e100  # beyond this a value is clipped, so that its square cannot overflow
 _PENALTY_HEADROOM = 1e3  # over the ceiling: still plainly a penalty, yet within float32's reach
 _LARGEST_SCALED = 1e9
+
+
+class Scale(NamedTuple):
+    """The caller's value is `origin + unit * value`."""
+
+    origin: float
+    unit: float  # negative when higher is better
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Scaled:
     origin: float
     unit: float  # negative when higher is better
     penalised: np.ndarray  # in the caller's order: the designs whose means the state has capped
+    further: tuple[Scale, ...] = ()  # from the posteriors of the objectives after the first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,16 +55,18 @@ class Record:
     pretended: np.ndarray
     allowed: np.ndarray | None = None  # the designs that may be selected, if not all may
     paid_gradients: int = 0  # which may be more than the table holds
+    budget: int | None = None  # all the replications, if that is known
 
     @staticmethod
     def empty(
         problem: Problem, tolerance: float, seed: int | None, numbered: bool = False
     ) -> "Record":
         size, shape = problem.grid.size, problem.grid.gradient_shape
-        table = Summary.empty(size, np, shape, len(problem.constrained))
+        required = required_outputs(problem)
+        table = Summary.empty(size, np, shape, len(required))
         settings = float(checks.tolerance_size(tolerance)), checks.seed_number(seed)
         none = np.zeros(size, np.int32)
-        record = Record(problem, *settings, table, problem.constrained, none, none)
+        record = Record(problem, *settings, table, required, none, none)
         return record.with_numbering() if numbered else record
 
     @property
@@ -156,20 +166,9 @@ class Record:
         losses = self.table.rescaled(0, sign, sign * np.asarray(self.grid.half_width, np.float64))
         losses = losses if self.has_gradients else losses.values_only()
         table, origin, unit, penalised = self._in_own_units(losses)
-        outputs, bounds = [], self.problem.bounds
-        if bounds is not None:
-            bounds = np.array(bounds)
-            for row, (lower, upper) in enumerate(bounds):
-                # Turned so that failing designs and penalties lie on the infeasible side.
-                turn = -1.0 if np.isinf(upper) else 1.0
-                output, zero, one, _ = self._in_own_units(
-                    losses.outputs[row].rescaled(0, turn, 1), turn * min(lower, upper, key=abs)
-                )
-                ends = np.sort((turn * bounds[row] - zero) / one)
-                bounds[row] = np.where(
-                    np.isinf(ends), ends, ends.clip(-_LARGEST_SCALED, _LARGEST_SCALED)
-                )
-                outputs.append(output)
+        bounded, bounds = self._constrained_outputs()
+        further, scales, ways_back = self._further_objectives(unit)
+        index = len(bounded) + np.arange(len(further), dtype=np.int32)
         order = slice(None) if self.grid.order is None else self.grid.order
 
         def cast(field: np.ndarray) -> np.ndarray:
@@ -186,15 +185,48 @@ class Record:
             "seed": np.uint32(self.seed % 2**32),
             "status": np.int32(Status.OK),
             "failed_index": np.int32(-1),
-            "bounds": None if bounds is None else bounds.astype(dtype),
+            "bounds": np.array(bounds, dtype) if bounded else None,
             "allowed": None if self.allowed is None else self.allowed[order],
+            "goal": self.problem.goal,
+            "objectives": Objectives(index, np.array(scales, dtype)) if further else None,  # type: ignore[arg-type]
         }
         state = State(
             self.grid,
-            jax.tree.map(cast, dataclasses.replace(table, outputs=tuple(outputs))),
+            jax.tree.map(cast, dataclasses.replace(table, outputs=(*bounded, *further))),
             **fields,
         )
-        return Scaled(state, sign * origin, sign * unit, penalised | (self.pretended > 0))
+        return Scaled(
+            state, sign * origin, sign * unit, penalised | (self.pretended > 0), tuple(ways_back)
+        )
+
+    def _constrained_outputs(self) -> tuple[list[Summary], list[np.ndarray]]:
+        """Each in its own units, and its bounds in those."""
+        outputs, bounds = [], []
+        rows = () if self.problem.bounds is None else np.asarray(self.problem.bounds)
+        for given, ends in zip(self.table.outputs, rows, strict=False):
+            # Turned so that failing designs and penalties lie on the infeasible side.
+            turn = -1.0 if np.isinf(ends[1]) else 1.0
+            nearer = turn * min(ends, key=abs)
+            output, zero, one, _ = self._in_own_units(given.rescaled(0, turn, 1), nearer)
+            ends = np.sort((turn * ends - zero) / one)
+            outputs.append(output)
+            bounds.append(
+                np.where(np.isinf(ends), ends, ends.clip(-_LARGEST_SCALED, _LARGEST_SCALED))
+            )
+        return outputs, bounds
+
+    def _further_objectives(self, unit: float) -> tuple[list[Summary], list[float], list[Scale]]:
+        """Each in its own units, the factor to the first's `unit`, and the way back from that."""
+        outputs, scales, ways_back = [], [], []
+        for number, name in enumerate(self.problem.further):
+            scale = np.asarray(self.problem.scales)[number]
+            given, turn = self.table.outputs[self.output_names.index(name)], np.sign(scale)
+            output, zero, one, _ = self._in_own_units(given.rescaled(0, turn, 1))
+            outputs.append(output)
+            # The factor matters only to the tolerance, so it is kept well within float32.
+            scales.append(np.clip(abs(scale) * one / unit, 1 / _LARGEST_SCALED, _LARGEST_SCALED))
+            ways_back.append(Scale(turn * zero, turn * one / scales[-1]))
+        return outputs, scales, ways_back
 
     def _in_own_units(
         self, losses: Summary, bound: float | None = None

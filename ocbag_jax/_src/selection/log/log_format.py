@@ -16,6 +16,7 @@ from ocbag_jax._src.designs.listing import (
     are_numbers,
     checked_designs,
     coordinates_of,
+    some_of,
     stored_designs,
     variables_of,
     varying_columns,
@@ -23,8 +24,9 @@ from ocbag_jax._src.designs.listing import (
 from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.display.text_tables import spreadsheet_safe
 from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.selection.log.matching import is_near, places_in
 from ocbag_jax._src.selection.log.runs import Run, has_gradient
-from ocbag_jax._src.storage.log_mark import LOG_MARK, LOG_VERSION
+from ocbag_jax._src.storage.log_mark import GROWN_VERSION, LOG_MARK, LOG_VERSION
 from ocbag_jax._src.storage.versions import refuse_if_newer
 
 RESAVED = "another program has saved it in its own way"
@@ -56,7 +58,7 @@ def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
     return json.loads(json.dumps(header, default=str))
 
 
-def header_line(header: dict, problem: Problem) -> bytes:
+def header_line(header: dict, problem: Problem, version: int = LOG_VERSION) -> bytes:
     bounds = [
         [None if np.isinf(b) else b for b in row]
         for row in np.asarray(problem.bounds).tolist() or ()
@@ -66,7 +68,10 @@ def header_line(header: dict, problem: Problem) -> bytes:
         "constraints": dict(zip(problem.constrained, bounds, strict=True)),
         "details": dict(problem.simulator.identity().details),
     }
-    return f"{LOG_MARK}{_inert_json({'version': LOG_VERSION} | header | further)}\n".encode()
+    if problem.further:
+        turned = (np.asarray(problem.scales) < 0).tolist()
+        further["further_objectives"] = dict(zip(problem.further, turned, strict=True))
+    return f"{LOG_MARK}{_inert_json({'version': version} | header | further)}\n".encode()
 
 
 def _inert_json(value: object) -> str:
@@ -149,7 +154,7 @@ class Columns(NamedTuple):
             shown, numbers = cells[3 : 3 + len(expected)], cells[3 + len(expected) :]
             value, *others = (float(cell) if cell else math.nan for cell in numbers)
             pairs = zip(shown, expected, strict=True)
-            placed = all(isinstance(x, str) or float(cell) == x for cell, x in pairs)
+            placed = all(isinstance(x, str) or is_near(float(cell), x) for cell, x in pairs)
             outputs = dict(zip(self.outputs, others[self.width :], strict=True))
         except (IndexError, ValueError):
             return None
@@ -175,6 +180,14 @@ class Columns(NamedTuple):
         ]
 
 
+def with_slopes(run: Run, held: Sequence[int], wanted: Sequence[int]) -> Run:
+    """The run with a gradient in the `wanted` variables, from one in those `held`."""
+    if held == wanted:
+        return run
+    slopes = dict(zip(held, run.gradient, strict=True))
+    return run._replace(gradient=tuple(slopes.get(n, math.nan) for n in wanted))
+
+
 def line_of(cells: Sequence[object]) -> bytes:
     """One line, whatever the cells hold."""
     text = io.StringIO()
@@ -183,10 +196,11 @@ def line_of(cells: Sequence[object]) -> bytes:
 
 
 class Contents(NamedTuple):
-    header: dict
+    header: dict  # the last in force
     runs: list[Run]
     columns: Columns  # the last in force
     torn: bytes  # a last line that has no end
+    designs: Designs  # all of them, in the log's order
 
 
 def read_header(path: object, line: bytes, number: int = 1) -> dict:
@@ -199,8 +213,9 @@ def read_header(path: object, line: bytes, number: int = 1) -> dict:
         raise ValueError(
             f"{path} is not an ocbag run log, or {RESAVED}: name a new file, or an unchanged log"
         ) from None
-    refuse_if_newer(path, header.get("version"), LOG_VERSION)
-    if header.get("version") not in (1, LOG_VERSION):
+    newest = LOG_VERSION if number == 1 else GROWN_VERSION
+    refuse_if_newer(path, header.get("version"), newest)
+    if header.get("version") not in (1, LOG_VERSION, newest):
         raise ValueError(
             f"{path}, line {number} is damaged: its version is {header.get('version')!r}"
         )
@@ -213,24 +228,58 @@ def split_lines(content: bytes) -> tuple[list[bytes], bytes]:
     return [line.rstrip(b"\r") for line in lines] or [b""], torn
 
 
-def read_log(path: object, content: bytes, designs: Designs | None = None) -> Contents:
-    """`designs` are by default those of the log's own first line."""
-    lines, torn = split_lines(content)
+def header_in_force(path: object, lines: list[bytes]) -> dict:
+    """The first line's, or that of the last line from which the log has more designs."""
     header = read_header(path, lines[0])
+    for number, line in enumerate(lines[1:], start=2):
+        if line.startswith(LOG_MARK.encode()):
+            header = _after(path, number, header, read_header(path, line, number))
+    return header
+
+
+def _after(path: object, number: int, header: dict, later: dict) -> dict:
+    """Any other such line only marks where a log of version 1 goes on in version 2."""
+    if later["version"] != GROWN_VERSION:
+        return header
+    old, new = header.get("designs"), later.get("designs")
+    if not (
+        isinstance(old, list)
+        and isinstance(new, list)
+        and places_in(new, old) == list(range(len(old)))
+    ):
+        raise ValueError(
+            f"{path}, line {number} is damaged: it lacks the designs of the lines above"
+        )
+    return later | {"details": header["details"]}  # so that a changed simulator stays known
+
+
+def read_log(path: object, content: bytes, designs: Designs | None = None) -> Contents:
+    """`designs` are in the log's order, and by default its own."""
+    lines, torn = split_lines(content)
+    first, header = read_header(path, lines[0]), header_in_force(path, lines)
     designs = _own_designs(header.get("designs")) if designs is None else designs
+
+    def columns_under(line: dict) -> Columns:
+        known = some_of(designs, np.arange(len(line.get("designs") or designs)))
+        return Columns.of(known, min(line["version"], LOG_VERSION))
+
     runs: dict[tuple[int, int], Run] = {}
-    columns = Columns.of(designs, header["version"])
+    columns, wanted = columns_under(first), varying_columns(designs)[0]
+    held = varying_columns(columns.designs)[0]
     for number, line, cells in _rows(lines):
-        if line.startswith(LOG_MARK.encode()):  # where a log of version 1 goes on in version 2
-            read_header(path, line, number)
+        if line.startswith(LOG_MARK.encode()):
+            if (later := read_header(path, line, number))["version"] == GROWN_VERSION:
+                columns = columns_under(later)
+                held = varying_columns(columns.designs)[0]
         elif number == 2 or cells[0] == "batch":
-            columns = _columns_of(path, number, cells, columns, header.get("constraints") or ())
+            whole = [*(header.get("constraints") or ()), *header.get("further_objectives", ())]
+            columns = _columns_of(path, number, cells, columns, whole)
         elif (run := columns.parse(cells)) is None or run[1:3] in runs:
             fault = "is damaged" if run is None else "repeats a replication"
             raise ValueError(f"{path}, line {number} {fault}: {line[:80]!r}. Delete that line")
         else:
-            runs[run[1:3]] = run
-    return Contents(header, list(runs.values()), columns, torn)
+            runs[run[1:3]] = with_slopes(run, held, wanted)
+    return Contents(header, list(runs.values()), columns, torn, designs)
 
 
 def _own_designs(stored: object) -> Designs:

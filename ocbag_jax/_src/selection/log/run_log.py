@@ -13,11 +13,14 @@ from typing import BinaryIO
 import numpy as np
 
 from ocbag_jax._src.base.errors import SelectionWarning
-from ocbag_jax._src.designs.listing import Designs, stored_designs, varying_columns
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.designs.listing import some_of, stored_designs, varying_columns
+from ocbag_jax._src.problems.problem import Problem, required_outputs
+from ocbag_jax._src.problems.stored import StoredRuns
+from ocbag_jax._src.problems.tabulated import TabulatedFunction
 from ocbag_jax._src.selection.log.log_format import (
     Columns,
     Contents,
+    header_in_force,
     header_line,
     header_of,
     line_of,
@@ -25,47 +28,63 @@ from ocbag_jax._src.selection.log.log_format import (
     read_header,
     read_log,
     split_lines,
+    with_slopes,
 )
+from ocbag_jax._src.selection.log.matching import places_in
 from ocbag_jax._src.selection.log.runs import Run, cost_of
 from ocbag_jax._src.storage.differences import contrast
 from ocbag_jax._src.storage.locking import try_lock
-from ocbag_jax._src.storage.log_mark import LOG_VERSION
+from ocbag_jax._src.storage.log_mark import GROWN_VERSION, LOG_VERSION
 
 _SYNC_SECONDS = 1.0
 PathLike = str | os.PathLike[str]
 
 
 class RunLog:
+    """It speaks the problem's order of designs. The file keeps its own, with later ones last."""
+
     def __init__(
         self,
         file: BinaryIO,
-        first_line: bytes,
         found: Contents,
         doubts: Sequence[str],
-        designs: Designs,
+        problem: Problem,
+        header: dict,
+        order: np.ndarray,
     ) -> None:
+        """`order` gives the problem's index of each design in the log's order."""
+        self._numbers, self._columns = np.argsort(order).tolist(), found.columns
         # A log that holds named designs as numbers has gradient columns for them too.
         self._given, self._logged = (
-            tuple(varying_columns(d)[0]) for d in (designs, found.columns.designs)
+            varying_columns(d)[0] for d in (problem.designs, found.designs)
         )
-        self.runs = [_with_slopes(run, self._logged, self._given) for run in found.runs]
-        self.doubts = doubts
-        self._file, self._first_line, self._columns = file, first_line, found.columns
-        self._synced, self._failure = -math.inf, ""
+        self.runs = [
+            with_slopes(run._replace(design=int(order[run.design])), self._logged, self._given)
+            for run in found.runs
+        ]
+        self._grows = len(found.columns.designs) < len(order)
+        self.has_grown = self._grows or found.header["version"] == GROWN_VERSION
+        version = GROWN_VERSION if self._grows else LOG_VERSION
+        self._first_line, self._designs = header_line(header, problem, version), found.designs
+        self.doubts, self._file, self._synced, self._failure = doubts, file, -math.inf, ""
+
+    def number_of(self, design: int) -> int:
+        return self._numbers[design]
 
     def append(self, run: Run) -> None:
         if self._failure:  # a line after a torn one would damage the log
             raise OSError(self._failure)
-        opening = b""
-        if not self._columns.holds(run):
-            opening = self._first_line if self._columns.version < LOG_VERSION else b""
+        opening, logged = b"", run._replace(design=self.number_of(run.design))
+        if self._grows or not self._columns.holds(run):
+            if self._grows or self._columns.version < LOG_VERSION:
+                opening, self._grows = self._first_line, False
             outputs = tuple(dict.fromkeys([*self._columns.outputs, *run.outputs]))
-            self._columns = self._columns._replace(version=LOG_VERSION, outputs=outputs)
+            self._columns = Columns.of(self._designs)._replace(outputs=outputs)
             opening += line_of(self._columns.names())
         try:
             _write(
                 self._file,
-                opening + self._columns.row(_with_slopes(run, self._given, self._logged)),
+                opening + self._columns.row(with_slopes(logged, self._given, self._logged)),
             )
             # The write alone survives the death of the process. A sync is for that of the machine.
             if time.monotonic() - self._synced > _SYNC_SECONDS:
@@ -88,14 +107,6 @@ class RunLog:
         return {logged(name): output for name, output in outputs.items()}
 
 
-def _with_slopes(run: Run, held: tuple[int, ...], wanted: tuple[int, ...]) -> Run:
-    """The run with a gradient in the `wanted` variables, from one in those `held`."""
-    if held == wanted:
-        return run
-    slopes = dict(zip(held, run.gradient, strict=True))
-    return run._replace(gradient=tuple(slopes.get(n, math.nan) for n in wanted))
-
-
 def logged_seed(path: PathLike) -> int | None:
     """For `seed=None`, which goes on with the seed that a log began with."""
     with contextlib.suppress(OSError, ValueError), Path(path).open("rb") as file:
@@ -109,8 +120,7 @@ def open_log(
 ) -> Iterator[RunLog]:
     """Start or resume a log. A file that is refused is left as it is."""
     header, columns = header_of(problem, seed, common_random_numbers), Columns.of(problem.designs)
-    first_line = header_line(header, problem)
-    opening = first_line + line_of(columns.names())
+    opening = header_line(header, problem) + line_of(columns.names())
     with Path(path).open("a+b", buffering=0) as file:
         if not try_lock(file):
             raise ValueError(f"{path} is being written by another run: wait, or use another log")
@@ -118,18 +128,15 @@ def open_log(
         content = file.readall()
         if len(content) < len(opening) and opening.startswith(content):
             _write(file, opening[len(content) :])
-            found, doubts = Contents(header, [], columns, b""), []
+            found = Contents(header | {"version": LOG_VERSION}, [], columns, b"", problem.designs)
+            order, doubts = np.arange(problem.grid.size), list[str]()
         else:
-            stored = read_header(path, split_lines(content)[0][0])
-            numbered = []
-            if stored.get("designs") == _designs_as_printed(problem):
-                numbered = _numbers_for_names(path, stored["designs"], header["designs"])
-                stored["designs"] = header["designs"]
-                if numbered:
-                    stored["steps"] = header["steps"]
-            _check_header(path, stored, header)
-            found = read_log(path, content, None if numbered else problem.designs)
-            doubts = numbered + _check_runs(path, found, problem, budget)
+            stored = header_in_force(path, split_lines(content)[0])
+            order, doubts = _match_designs(path, stored, header, problem)
+            as_numbers = bool(doubts)
+            doubts += _check_header(path, stored, _in_order(header, order), problem, as_numbers)
+            found = read_log(path, content, None if as_numbers else some_of(problem.designs, order))
+            doubts += _check_runs(path, found, problem, budget)
             if found.torn:
                 message = (
                     f"{path} ends in the torn line {found.torn[:80]!r}; "
@@ -140,7 +147,7 @@ def open_log(
             if content.count(b"\n") == 1:  # it ended before its columns were written
                 _write(file, line_of(found.columns.names()))
         try:
-            yield RunLog(file, first_line, found, doubts, problem.designs)
+            yield RunLog(file, found, doubts, problem, _in_order(header, order), order)
         finally:
             with contextlib.suppress(OSError):  # a failed write has already said so
                 os.fsync(file.fileno())
@@ -159,6 +166,29 @@ def _designs_as_printed(problem: Problem) -> object:
         return stored_designs(problem.designs)
 
 
+def _match_designs(
+    path: PathLike, stored: dict, expected: dict, problem: Problem
+) -> tuple[np.ndarray, list[str]]:
+    """The problem's index of each logged design and then of each new one, and any doubt."""
+    logged, printed = stored.get("designs"), _designs_as_printed(problem)
+    every = np.arange(problem.grid.size)
+    if logged == printed:
+        return every, _numbers_for_names(path, logged, expected["designs"])  # type: ignore[arg-type]
+    for listed in (expected["designs"], printed) if isinstance(logged, list) and logged else ():
+        if (found := places_in(listed, logged)) is not None:  # type: ignore[arg-type]
+            return np.append(found, np.setdiff1d(every, found)), []
+    raise ValueError(
+        f"{path} is the log of another problem: it has designs "
+        f"{contrast(logged, expected['designs'])}. Designs may be added, but none may be left out. "
+        "Use another log"
+    )
+
+
+def _in_order(header: dict, order: np.ndarray) -> dict:
+    by_design = (name for name in ("designs", "steps") if header[name] is not None)
+    return header | {name: [header[name][n] for n in order] for name in by_design}
+
+
 def _numbers_for_names(path: PathLike, stored: list, expected: list) -> list[str]:
     """True equals 1, as a member of an IntEnum may, but a simulator can tell them apart."""
     rows = [row if isinstance(row, dict) else {"": row} for row in (stored[0], expected[0])]
@@ -172,9 +202,22 @@ def _numbers_for_names(path: PathLike, stored: list, expected: list) -> list[str
     return []
 
 
-def _check_header(path: PathLike, stored: dict, expected: dict) -> None:
+def _check_header(
+    path: PathLike, stored: dict, expected: dict, problem: Problem, as_numbers: bool
+) -> list[str]:
+    """Raise if it is another problem's, and otherwise give any reason to doubt that it is not."""
+    grows, doubts, excused = len(stored["designs"]) < problem.grid.size, [], {"designs"}
+    # A design's steps depend on its neighbours, and so may change when designs are added.
+    if as_numbers or (grows and (stored.get("steps") is None) == (expected["steps"] is None)):
+        excused.add("steps")
+    if grows and isinstance(problem.simulator, TabulatedFunction | StoredRuns):
+        excused.add("simulator")
+        doubts.append(
+            f"This problem is known only by its values, so nothing shows that {path} is its log "
+            "with fewer designs. If it is not, the result is wrong: use another log."
+        )
     for name, value in expected.items():
-        if stored.get(name) != value:
+        if name not in excused and stored.get(name) != value:
             rename = f", or pass name={stored.get(name)!r} if it is the same" * (
                 name == "simulator"
             )
@@ -182,6 +225,7 @@ def _check_header(path: PathLike, stored: dict, expected: dict) -> None:
                 f"{path} is the log of another problem: it has {name} "
                 f"{contrast(stored.get(name), value)}. Use another log{rename}"
             )
+    return doubts
 
 
 def _check_runs(path: PathLike, found: Contents, problem: Problem, budget: int) -> list[str]:
@@ -192,7 +236,7 @@ def _check_runs(path: PathLike, found: Contents, problem: Problem, budget: int) 
             f"the replications in {path} have already cost {cost:,.10g}, which is more than "
             f"{budget:,}: raise the budget"
         )
-    for name in problem.constrained:
+    for name in required_outputs(problem):
         if any(name not in run.outputs for run in found.runs if not run.failure):
             raise ValueError(
                 f"{path} holds replications without the output {name!r}: use another log"

@@ -33,5 +33,8 @@ class Log(Protocol):
 
     def append(self, run: Run) -> None: ...
 
+    def number_of(self, design: int) -> int:
+        """The design's number in the log, which names its streams however the list has grown."""
+
     def named_as_logged(self, outputs: Mapping[str, float]) -> Mapping[str, float]:
         """A new replication's outputs, under the names that they have in the logged ones."""

@@ -1,12 +1,20 @@
 """The numbers of a result, apart from how they are shown."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ocbag_jax._src.designs.listing import Designs
 from ocbag_jax._src.designs.table import Design
+
+
+class Estimated(NamedTuple):
+    """One objective's estimated means, and their 95% intervals."""
+
+    means: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -16,6 +24,10 @@ class Findings:
     best_index: int
     best_design: Design
     pcs: float
+    selected: np.ndarray
+    probability_selected: np.ndarray
+    goal: str
+    objectives: dict[str, Estimated] | None
     probability_best: np.ndarray
     expected_loss: float
     confirmed: bool

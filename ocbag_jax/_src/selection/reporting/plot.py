@@ -1,11 +1,18 @@
 """The figure of one selection."""
 
+import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocbag_jax._src.designs.listing import coordinates_of, describe, variables_of, varying_columns
+from ocbag_jax._src.designs.listing import (
+    coordinates_of,
+    describe,
+    design_at,
+    variables_of,
+    varying_columns,
+)
 from ocbag_jax._src.designs.table import Variable
 from ocbag_jax._src.display.figures import (
     BLUE,
@@ -17,6 +24,7 @@ from ocbag_jax._src.display.figures import (
     saved,
 )
 from ocbag_jax._src.selection.reporting.findings import Findings
+from ocbag_jax._src.selection.reporting.text import set_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMES = 60  # shown, the closest to the selection first
+_MOST_LABELS = 12  # on a front
 # Hollow, so that the selected design's own sample mean shows through.
 _STAR: dict[str, Any] = {
     "marker": "*",
@@ -40,16 +49,53 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     """The estimated means, the selection, and where the budget went. See `Result.plot`."""
     numeric, categories = varying_columns(result.designs)
     columns = sorted(numeric + categories)
-    if len(columns) == 1:
+    if result.objectives:
+        figure = _front(result, path)
+    elif len(columns) == 1:
         figure = (_curve if numeric else _intervals)(result, columns[0], path)
     else:
         figure = (_surface if len(columns) == 2 else _slices)(result, columns, path)
     doubt = " (in doubt: see the warnings)" if result.warnings else ""
-    title = (
-        f"Best design {describe(result.best_design, 4)}, PCS {min(result.pcs, 0.999):.3f}{doubt}"
-    )
+    answer = f"Best design {describe(result.best_design, 4)}"
+    answer = answer if result.goal == "best" else set_name(result)
+    title = f"{answer}, PCS {min(result.pcs, 0.999):.3f}{doubt}"
     figure.suptitle(literal(title), wrap=True)
     return saved(figure, path)
+
+
+def _front(result: Findings, path: OptionalPath) -> "Figure":
+    """Every design's means with their intervals, for each pair of objectives."""
+    assert result.objectives is not None
+    pairs = list(itertools.combinations(result.objectives.items(), 2))
+    wide, high = min(len(pairs), 3), math.ceil(len(pairs) / 3)
+    figure = new_figure(path, (7.5, 5.5) if len(pairs) == 1 else (4.2 * wide, 3.6 * high + 0.8))
+    members, every = result.selected, np.arange(len(result.counts))
+    for place, ((x_name, x), (y_name, y)) in enumerate(pairs):
+        axes = figure.add_subplot(high, wide, place + 1)
+        axes.hlines(y.means, x.lower, x.upper, GREY, alpha=0.5, label="95% interval")
+        axes.vlines(x.means, y.lower, y.upper, GREY, alpha=0.5)
+        shades = {"cmap": "Blues", "vmin": 0, "vmax": 1, "edgecolors": GREY, "zorder": 3}
+        dots = axes.scatter(x.means, y.means, 36, result.probability_selected, **shades)  # type: ignore[arg-type]
+        joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 else {}
+        axes.plot(x.means[members], y.means[members], **_STAR | joined)
+        for index in members if len(members) <= _MOST_LABELS else ():
+            name = literal(describe(design_at(result.designs, index), 4))
+            spot = x.means[index], y.means[index]
+            axes.annotate(name, spot, (9, 9), textcoords="offset points", fontsize="small")
+        _cross_out(axes, result, every, x.means, y.means)
+        # A design with no runs has an interval that would hide all the others.
+        axes.set(
+            xlabel=literal(x_name), xlim=_view(x.means), ylabel=literal(y_name), ylim=_view(y.means)
+        )
+    figure.colorbar(dots, ax=figure.axes, label="probability of being on the front")
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _view(means: np.ndarray) -> tuple[float, float]:
+    margin = 0.2 * (np.ptp(means) or 1)
+    return means.min() - margin, means.max() + margin
 
 
 def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
@@ -60,7 +106,7 @@ def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
     fit.set(ylabel=_value_name(result))
     fit.legend()
     used, width = result.counts > 0, float(np.clip(300 / len(x), 1.5, 12))
-    colours = np.where(np.arange(len(x)) == result.best_index, ORANGE, GREY)[used].tolist()
+    colours = np.where(np.isin(np.arange(len(x)), result.selected), ORANGE, GREY)[used].tolist()
     budget.vlines(x[used], 0, result.counts[used], colours, linewidth=width)
     name = "design" if variable.name == "x" else literal(variable.name)
     budget.set(xlabel=name, ylabel="replications", ylim=(0, None))
@@ -82,7 +128,8 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
         label="95% interval",
     )
     fit.plot(result.means[shown], rows, "o", color=BLUE, markersize=4, label="estimated mean")
-    fit.plot(result.means[result.best_index], rows[shown == result.best_index], **_STAR)
+    chosen = np.isin(shown, result.selected)
+    fit.plot(result.means[shown][chosen], rows[chosen], **_STAR)
     _cross_out(fit, result, shown, result.means[shown], rows)
     variable, codes = (
         variables_of(result.designs)[column],
@@ -91,9 +138,7 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
     fit.set_yticks(rows, [literal(describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
     fit.legend()
-    budget.barh(
-        rows, result.counts[shown], color=np.where(shown == result.best_index, ORANGE, GREY)
-    )
+    budget.barh(rows, result.counts[shown], color=np.where(chosen, ORANGE, GREY))
     budget.set(xlabel="replications")
     return figure
 
@@ -118,7 +163,7 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
     figure.colorbar(surface, label=f"estimated {_value_name(result)}")
     used = result.counts > 0
     axes.scatter(x[used], y[used], _sizes(result)[used], "white", edgecolors=GREY, label="runs")
-    axes.plot(*points[result.best_index], **_STAR, markeredgewidth=2)
+    axes.plot(*points[result.selected].T, **_STAR, markeredgewidth=2)
     _cross_out(axes, result, np.arange(len(x)), x, y)
     for axis, column in zip((axes.xaxis, axes.yaxis), columns, strict=True):
         _name_axis(axis, variables_of(result.designs)[column])
@@ -176,7 +221,8 @@ def _draw_along(
     axes.scatter(
         x, result.sample_means[shown], _sizes(result)[shown], GREY, alpha=0.6, label="sample mean"
     )
-    axes.plot(x[shown == result.best_index], result.means[result.best_index], **_STAR)
+    chosen = np.isin(shown, result.selected)
+    axes.plot(x[chosen], result.means[shown][chosen], **_STAR)
     _cross_out(axes, result, shown, x, result.means[shown])
 
 

@@ -13,13 +13,15 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.designs.listing import describe, design_at
 from ocbag_jax._src.policies.defaults import default_policy
-from ocbag_jax._src.policies.goals import SURELY_FEASIBLE
+from ocbag_jax._src.policies.outputs import SURELY_FEASIBLE
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
 from ocbag_jax._src.samples.normal import Z_95
 from ocbag_jax._src.selection.deciding import decisions
 from ocbag_jax._src.selection.deciding.assessment import Assessment
 from ocbag_jax._src.selection.reporting.draws import Sampler
+from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result
+from ocbag_jax._src.selection.reporting.shortlist import DEFAULT_LEVEL
 
 LACK_OF_FIT_LEVEL = 1e-3
 _NEVER_VARIED = (
@@ -67,6 +69,13 @@ def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
             f"No design {finding}. The likeliest to be is {describe(result.best_design)}, with "
             f"probability {chance:.3f}. {advice}."
         )
+    elif result.feasible is not None and (
+        doubtful := np.sum(result.feasible[result.selected] < level)
+    ):
+        yield (
+            f"Too few designs are feasible with probability {level:g}, so {doubtful} of the "
+            f"{len(result.selected)} selected are not. Raise the budget, or ask for fewer."
+        )
     if result.lack_of_fit:
         yield (
             f"The data do not fit the quadratic that {type(policy).__name__} assumes, so its "
@@ -113,7 +122,9 @@ def _unchecked(assessment: Assessment) -> str | None:
     """What the confirmation still lacks, in a line."""
     reviewed, confirm = assessment.review, assessment.rules.confirm
     lacking, unvisited, gaps = reviewed.lacking_at_best.sum(), reviewed.unvisited.sum(), []
-    if lacking:
+    if lacking and assessment.record.problem.goal is not None:
+        gaps.append(f"the selected designs lack {lacking} runs, to have {confirm} each")
+    elif lacking:
         gaps.append(f"the selected design has {confirm - lacking} of the {confirm} runs it needs")
     if unvisited:
         gaps.append(f"{unvisited} more design{'s need' if unvisited > 1 else ' needs'} a first run")
@@ -153,7 +164,23 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         guaranteed = bool(found.stopping_pcs == 1) and in_step
     policy, data = assessment.deciding.rules.policy, assessment.deciding.record
     verdict = decisions.verdict_on(found, policy, data)
+    selected, objectives = np.flatnonzero(found.members), None
+    if problem.further:
+        columns = [(means, np.asarray(found.stderr)), *assessment.further]
+        objectives = {
+            str(name): Estimated(centre, centre - Z_95 * error, centre + Z_95 * error)
+            for name, (centre, error) in zip(
+                (problem.objective, *problem.further), columns, strict=True
+            )
+        }
+        outputs |= {name: float(estimated.means[best]) for name, estimated in objectives.items()}
+    belongs = verdict.probability_best if problem.goal is None else verdict.probability_selected
     return Result(
+        selected=selected[np.lexsort((gaps[selected], selected != best))],
+        probability_selected=np.asarray(belongs, np.float64),
+        goal="best" if problem.goal is None else type(problem.goal).__name__.lower(),
+        objectives=objectives,
+        _level=rules.confidence or DEFAULT_LEVEL,
         best_index=best,
         best_design=design_at(record.designs, best),
         pcs=float(found.pcs),

@@ -1,6 +1,7 @@
 """The result of one selection, and how it reads."""
 
 import dataclasses
+import functools
 import html
 import importlib.util
 from typing import TYPE_CHECKING
@@ -13,8 +14,9 @@ from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.figures import OptionalPath
 from ocbag_jax._src.display.text_tables import aligned, html_table
 from ocbag_jax._src.selection.reporting.draws import Sampler
-from ocbag_jax._src.selection.reporting.findings import Findings
+from ocbag_jax._src.selection.reporting.findings import Estimated, Findings
 from ocbag_jax._src.selection.reporting.plot import plot_result
+from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
 from ocbag_jax._src.selection.reporting.text import contenders, footnote, headline
 
 if TYPE_CHECKING:
@@ -26,11 +28,17 @@ class Result(Findings):
     """A selection and its evidence. Arrays follow the caller's order of designs.
 
     Attributes:
-        best_index: The selected design's index, from 0.
-        best_design: The selected design.
-        pcs: The posterior probability that it is the best, or within the tolerance of it.
+        best_index: The selected design's index, from 0. Of a set, the best in the first objective.
+        best_design: That design.
+        pcs: The posterior probability that it is the best, or within the tolerance of it. For a
+            set, that the whole set is right.
+        selected: The indices chosen, best first: one, the top m, or the Pareto set.
+        probability_selected: Each design's probability of belonging to the right answer.
+        goal: "best", "top", "pareto", or the name of your own goal in lower case.
+        objectives: With several, each one's `means`, `lower` and `upper`, by name; else None. The
+            other fields speak of the first.
         probability_best: Each design's probability of being the best, with no tolerance.
-        expected_loss: The posterior mean of how much worse than the best the selection is.
+        expected_loss: The posterior mean of the least tolerance that would make it right.
         confirmed: Whether it has `confirm` runs of its own, the other designs have been looked at,
             and it is likelier right than wrong. Always True with `confirm=0`.
         unchecked: If it is not confirmed, what is still missing.
@@ -38,7 +46,7 @@ class Result(Findings):
         counts: The replications at each design that gave a value.
         failures: Those that failed, under `on_failure="skip"`.
         spent: The cost of both, in the units of the budget.
-        stopped_by: "budget" or "confidence"; None from a `Selector`.
+        stopped_by: "budget", "confidence", "time" or "interrupt"; None from a `Selector`.
         why_not_stopped: If the PCS passed `confidence` and the run went on, the reason.
         designs: All the designs.
         means: Each design's estimated mean.
@@ -57,16 +65,32 @@ class Result(Findings):
     """
 
     _sampler: Sampler
+    _level: float  # of the shortlist
 
-    def draws(self, count: int = 1000, seed: int = 0) -> np.ndarray:
-        """The designs' means, drawn from the posterior: shape (count, designs)."""
-        return self._sampler.draws(count, seed)
+    @functools.cached_property
+    def shortlist(self) -> np.ndarray:
+        """The fewest indices that hold a best design at `confidence`, or else at 0.95.
+
+        The selection comes first. A design within the tolerance of the best counts as one.
+        """
+        return shortlist_of(self, self._sampler, self._level)
+
+    def draws(
+        self, count: int = 1000, seed: int = 0, *, objective: str | None = None
+    ) -> np.ndarray:
+        """The designs' means, drawn from the posterior: shape (count, designs).
+
+        With several objectives they are of the one named, or else of the first.
+        """
+        names = list(self.objectives or list(self.outputs)[:1])
+        if objective is not None and objective not in names:
+            raise ValueError(f"objective must be one of {names}, not {objective!r}")
+        return self._sampler.draws(count, seed, names.index(objective) if objective else 0)
 
     def to_dict(self) -> dict[str, object]:
         """Plain data for JSON. Numbers that are not finite become None."""
-        return {
-            field.name: plain(getattr(self, field.name)) for field in dataclasses.fields(Findings)
-        }
+        names = [field.name for field in dataclasses.fields(Findings)]
+        return {name: plain(getattr(self, name)) for name in (*names, "shortlist")}
 
     def to_dataframe(self) -> object:
         """A row for each design: a frame of pandas, or of polars if only that is installed."""
@@ -81,8 +105,14 @@ class Result(Findings):
             "count": self.counts,
             "failures": self.failures,
             **({} if self.feasible is None else {"feasible": self.feasible}),
-            "selected": np.arange(len(self.counts)) == self.best_index,
+            "selected": np.isin(np.arange(len(self.counts)), self.selected),
+            "shortlisted": np.isin(np.arange(len(self.counts)), self.shortlist),
         }
+        if self.goal != "best":
+            found["probability_selected"] = self.probability_selected
+        for name, estimated in (self.objectives or {}).items():
+            ends = zip(("mean", "lower", "upper"), estimated, strict=True)
+            found |= {f"{name}_{part}": column for part, column in ends}
         columns: dict[str, object] = {
             variable.name: [variable.value(x) for x in column]
             for variable, column in zip(
@@ -99,19 +129,24 @@ class Result(Findings):
         """The estimated means, the selection, and where the budget went.
 
         One variable gives a curve, two a surface, and more a slice through the selection for each.
-        Named designs get an interval each. With a `path` the figure is saved there; without, it is
+        Named designs get an interval each, and a Pareto set its front.
+
+        With a `path` the figure is saved there; without, it is
         left to `matplotlib.pyplot`.
         """
         return plot_result(self, path)
 
+    def _headline(self) -> list[str]:
+        return headline(self, self.shortlist if self.goal == "best" else self.selected, self._level)
+
     def __repr__(self) -> str:
-        lines = [*headline(self), "", aligned(contenders(self)), *footnote(self)]
+        lines = [*self._headline(), "", aligned(contenders(self)), *footnote(self)]
         return "\n".join(lines + [f"\nWarning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(text)}</p>" for text in footnote(self))
         notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        summary = "<br>".join(map(html.escape, headline(self)))
+        summary = "<br>".join(map(html.escape, self._headline()))
         return f"<p>{summary}</p>{html_table(contenders(self))}{notes}"
 
 
@@ -121,6 +156,8 @@ def plain(value: object) -> object:
         return value.to_dict()
     if isinstance(value, np.ndarray | DesignTable):
         return plain(value.tolist())
+    if isinstance(value, Estimated):
+        return plain(value._asdict())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, dict):

@@ -1,31 +1,43 @@
 """How a result reads."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ocbag_jax._src.designs.listing import describe, design_at
 from ocbag_jax._src.selection.reporting.findings import Findings
 
-_CONTENDERS, _NAMED = 8, 3
+_CONTENDERS, _NAMED, _LISTED, _MEMBERS = 8, 3, 6, 30  # the most that are shown
 _RULED_OUT = 0.1  # a chance of being feasible
+_ENDINGS = {
+    "budget": ", which ended the budget",
+    "confidence": ", which reached the confidence",
+    "time": ", when the time ran out",
+    "interrupt": ", when the run was interrupted",
+}
 
 
-def headline(result: Findings) -> list[str]:
+def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]:
+    """`shortlist` is shown for a single best, at its `level`."""
     pcs = "above 0.999" if result.pcs > 0.999 else f"{result.pcs:.3f}"
     doubt = ", but see the warning" if result.warnings else ""
-    endings = {"budget": ", which ended the budget", "confidence": ", which reached the confidence"}
     runs = int(result.counts.sum() + result.failures.sum())
     lines = [
-        f"Best design: {describe(result.best_design)} (index {result.best_index}), "
-        f"PCS {pcs}{doubt}",
+        f"{_answer(result)}, PCS {pcs}{doubt}",
         f"{runs:,} replications cost {result.spent:,.10g}"
-        f"{endings.get(result.stopped_by or '', '')}.",
+        f"{_ENDINGS.get(result.stopped_by or '', '')}.",
     ]
-    if len(result.outputs) > 1:
+    if result.goal == "best" and len(shortlist) > 1:
+        lines.append(
+            f"Shortlist of {len(shortlist):,} that holds a best design with probability {level:g}: "
+            f"{_listed(result, shortlist)}."
+        )
+    if result.goal == "best" and len(result.outputs) > 1:
         lines.append(f"At that design: {describe(dict(result.outputs), 4)}.")
     if result.guaranteed is not None:
-        ended = "the budget ended first" if result.stopped_by == "budget" else "replications failed"
+        causes = {"budget": "the budget ended first", "confidence": "replications failed"}
+        ended = causes.get(result.stopped_by or "", "the run ended first")
         lines.append(
             "KN's guarantee was earned. It stands apart from the PCS, which is a posterior one."
             if result.guaranteed
@@ -38,11 +50,30 @@ def headline(result: Findings) -> list[str]:
     return lines + [f"Not confirmed: {result.unchecked}."] * bool(result.unchecked)
 
 
+def set_name(result: Findings) -> str:
+    size = len(result.selected)
+    return f"Top {size:,}" if result.goal == "top" else f"{result.goal.title()} set of {size:,}"
+
+
+def _answer(result: Findings) -> str:
+    if result.goal == "best":
+        return f"Best design: {describe(result.best_design)} (index {result.best_index})"
+    return f"{set_name(result)}: {_listed(result, result.selected)}"
+
+
+def _listed(result: Findings, indices: np.ndarray) -> str:
+    names = [describe(design_at(result.designs, index), 6) for index in indices[:_LISTED]]
+    more = [f"and {len(indices) - _LISTED:,} more"] * (len(indices) > _LISTED)
+    return ("; " if any("," in name for name in names) else ", ").join(names + more)
+
+
 def _better_but_doubtful(result: Findings) -> str:
     """The designs that look better than the selection and may be feasible, likeliest first."""
-    if result.feasible is None:
+    if result.feasible is None or result.objectives:
         return ""
-    better = result.gap_lower + result.gap_upper < 0
+    gaps = result.gap_lower + result.gap_upper
+    better = gaps < gaps[result.selected[-1]]
+    better[result.selected] = False
     found = np.flatnonzero(better & (result.feasible > _RULED_OUT))
     found = found[np.argsort(-result.feasible[found], kind="stable")]
     named = [
@@ -54,38 +85,31 @@ def _better_but_doubtful(result: Findings) -> str:
 
 def contenders(result: Findings) -> list[list[str]]:
     """The selection and its closest rivals, as rows of cells."""
-    best = result.best_index
-    distance = np.nan_to_num(np.abs(result.means - result.means[best]), nan=np.inf)
-    distance[best] = -1
-    shown = np.argsort(distance, kind="stable")[:_CONTENDERS]
-    widths = np.append(
-        (result.gap_upper - result.gap_lower)[shown], (result.upper - result.lower)[best]
-    )
-    finest = min(
-        (width for width in widths if 0 < width < np.inf), default=abs(result.means[best]) or 1
-    )
-    decimals = 1 - math.floor(math.log10(finest))
-
-    def number(value: float) -> str:
-        fixed = decimals <= 8 and abs(value) < 1e10
-        return f"{value:z.{max(decimals, 0)}f}" if fixed else f"{value:.4g}"
-
-    def interval(lower: np.ndarray, upper: np.ndarray) -> list[str]:
-        ends = [number(end) for end in upper[shown]]
-        return [
-            f"{number(low)} to {end:>{max(map(len, ends))}}"
-            for low, end in zip(lower[shown], ends, strict=True)
-        ]
-
+    shown, best = _shown(result), result.best_index
     columns = {
-        "": ["*", *[""] * (len(shown) - 1)],
+        "": ["*" * (index in result.selected) for index in shown],
         "index": [f"{index}" for index in shown],
         "design": [describe(design_at(result.designs, index), 6) for index in shown],
-        "mean": [number(mean) for mean in result.means[shown]],
-        "95% interval": interval(result.lower, result.upper),
-        "worse than * by": ["", *interval(result.gap_lower, result.gap_upper)[1:]],
-        "runs": [f"{count:,}" for count in result.counts[shown]],
     }
+    if result.objectives:
+        for name, (means, lower, upper) in result.objectives.items():
+            number = _formatter((upper - lower)[shown], means[best])
+            margins = map(number, (upper - lower)[shown] / 2)
+            columns[f"{name} (95%)"] = [
+                f"{number(mean)} ± {margin}"
+                for mean, margin in zip(means[shown], margins, strict=True)
+            ]
+    else:
+        widths = (result.gap_upper - result.gap_lower)[shown], (result.upper - result.lower)[best]
+        number = _formatter(np.append(*widths), result.means[best])
+        columns["mean"] = list(map(number, result.means[shown]))
+        columns["95% interval"] = _intervals(number, result.lower[shown], result.upper[shown])
+    if result.goal == "best":
+        gaps = _intervals(number, result.gap_lower[shown], result.gap_upper[shown])
+        columns["worse than * by"] = ["", *gaps[1:]]
+    else:
+        columns["belongs"] = [f"{chance:.3f}" for chance in result.probability_selected[shown]]
+    columns["runs"] = [f"{count:,}" for count in result.counts[shown]]
     if result.failures.any():
         columns["failed"] = [f"{count:,}" for count in result.failures[shown]]
     if result.feasible is not None:
@@ -94,5 +118,32 @@ def contenders(result: Findings) -> list[list[str]]:
 
 
 def footnote(result: Findings) -> list[str]:
-    size = len(result.counts)
-    return [f"These are the closest {_CONTENDERS} of {size:,} designs."] * (size > _CONTENDERS)
+    size, shown = len(result.counts), len(_shown(result))
+    return [f"These are the closest {shown} of {size:,} designs."] * (size > shown)
+
+
+def _shown(result: Findings) -> np.ndarray:
+    """The selected designs, and then the likeliest others, or for a single best the nearest."""
+    members = result.selected[:_MEMBERS]
+    distance = np.nan_to_num(np.abs(result.means - result.means[members[-1]]), nan=np.inf)
+    order = np.lexsort((distance, -result.probability_selected * (result.goal != "best")))
+    others = order[~np.isin(order, result.selected)]
+    return np.append(members, others[: max(_CONTENDERS - len(members), _CONTENDERS // 2)])
+
+
+def _formatter(widths: np.ndarray, typical: float) -> Callable[[float], str]:
+    """With two digits of the narrowest interval."""
+    finest = min((width for width in widths if 0 < width < np.inf), default=abs(typical) or 1)
+    decimals = 1 - math.floor(math.log10(finest))
+
+    def number(value: float) -> str:
+        fixed = decimals <= 8 and abs(value) < 1e10
+        return f"{value:z.{max(decimals, 0)}f}" if fixed else f"{value:.4g}"
+
+    return number
+
+
+def _intervals(number: Callable[[float], str], lower: np.ndarray, upper: np.ndarray) -> list[str]:
+    ends = list(map(number, upper))
+    width = max(map(len, ends))
+    return [f"{number(low)} to {end:>{width}}" for low, end in zip(lower, ends, strict=True)]

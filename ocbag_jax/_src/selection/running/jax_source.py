@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,7 @@ from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.start import begin
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
-from ocbag_jax._src.problems.outputs import Reader
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.problem import Problem, reader_of
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.simulator import Simulator
 from ocbag_jax._src.samples.plan import Plan
@@ -24,6 +24,7 @@ from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream, seed_key
 from ocbag_jax._src.selection.deciding.record import Record
 from ocbag_jax._src.selection.deciding.status_errors import raise_for
+from ocbag_jax._src.selection.running.deadline import Deadline
 from ocbag_jax._src.selection.running.sources import Advance
 
 
@@ -32,7 +33,10 @@ class JaxSource:
 
     waiting = doubts = ()
 
-    def __init__(self, problem: Problem, policy: Policy, seed: int, advance: Advance) -> None:
+    def __init__(
+        self, problem: Problem, policy: Policy, seed: int, advance: Advance, deadline: Deadline
+    ) -> None:
+        self.deadline, self._latest = deadline, cast(Record | None, None)
         self._problem, self._policy, self._advance = problem, policy, advance
         self._offset = float(np.asarray(problem.offset))
         with compiling():
@@ -41,6 +45,8 @@ class JaxSource:
         self._gradients = policy.uses_gradients and problem.has_gradients
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
+        if self.deadline.has_passed:
+            return record
         # Among many designs only those that get runs have a slot. Powers of four recompile seldom.
         slots = min(
             len(counts), 4 ** max(4, int(np.count_nonzero(counts) - 1).bit_length() + 1 >> 1)
@@ -59,18 +65,23 @@ class JaxSource:
             raise_for(Status.NOT_FINITE, index[slot], record.designs, self._policy)
         self._advance(int(counts.sum()))
         paid = int(drawn.gradient_count.reshape(slots, -1).max(axis=1, initial=0).sum())
-        return record.with_summary(
+        self._latest = record.with_summary(
             drawn.grouped(index, len(counts)), self._simulator.output_names, paid
         )
+        return self._latest
+
+    def so_far(self) -> Record | None:
+        return self._latest
 
     def give_up(self) -> None:
-        """No replication can fail here without raising at once."""
+        """A replication that fails here raises at once, so only the time can be the cause."""
+        raise self.deadline.missed()
 
     def one_at_a_time(self) -> Problem:
         """The same problem as a Python function, so that each replication has its own stream."""
         problem, locator = self._problem, Locator(self._problem.designs)
         names = [variables_of(problem.designs)[n].name for n in varying_columns(problem.designs)[0]]
-        reader = Reader.of(problem.designs, problem.objective, problem.constrained)
+        reader = reader_of(problem)
 
         def simulate(x: Design, rng: np.random.Generator) -> tuple[object, object]:
             words = rng.integers(2**32, size=2, dtype=np.uint32)

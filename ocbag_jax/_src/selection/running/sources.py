@@ -18,12 +18,15 @@ from ocbag_jax._src.selection.deciding.record import Record
 from ocbag_jax._src.selection.log.runs import Log, Run, has_gradient
 from ocbag_jax._src.selection.running import failures
 from ocbag_jax._src.selection.running.copies import CopyWatch
+from ocbag_jax._src.selection.running.deadline import Deadline
 from ocbag_jax._src.selection.running.workers import run_jobs
 
 Advance = Callable[[int], None]  # told of each further replication made
 
 
 class Source(Protocol):
+    deadline: Deadline
+
     @property
     def waiting(self) -> Sequence[Run]:
         """The logged replications that no record has taken in yet."""
@@ -33,10 +36,13 @@ class Source(Protocol):
         """Reasons to doubt the replications made so far."""
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
-        """`record`, with `counts` more replications at each design."""
+        """`record`, with `counts` more replications at each design, or as many as time allows."""
+
+    def so_far(self) -> Record | None:
+        """The latest record, with the replications of an unfinished batch. None before any."""
 
     def give_up(self) -> None:
-        """Raise the simulator's error, when no replication has given a value."""
+        """Raise the cause, when no replication has given a value."""
 
 
 @dataclasses.dataclass
@@ -50,6 +56,7 @@ class PythonSource:
     log: Log | None = None
     skip_failures: bool = False
     advance: Advance = lambda _: None
+    deadline: Deadline = Deadline()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         self._simulator = cast(PythonSimulator, self.problem.simulator)
@@ -60,6 +67,7 @@ class PythonSource:
         self._counted_failures = np.zeros(self.problem.grid.size, np.int64)
         self._failures_in_a_row, self._latest_error = 0, cast(Exception | None, None)
         self._copies = CopyWatch(self._simulator.simulate)
+        self._latest: tuple[Record, list[Run]] | None = None  # and the runs that it lacks
 
     @property
     def waiting(self) -> Sequence[Run]:
@@ -74,6 +82,7 @@ class PythonSource:
         *finished, last = sorted(self._logged) or [0]
         for batch in finished:
             record = self._with(record, self._logged.pop(batch))
+        self._latest = record, list(self.waiting)
         return record, last
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
@@ -82,6 +91,10 @@ class PythonSource:
         # A log may come from another policy or budget, whose last batch was planned otherwise.
         missing = np.repeat(np.arange(len(counts)), np.maximum(counts - done, 0))
         missing = missing[: max(counts.sum() - len(runs), 0)]
+        self._latest = record, runs
+        if math.isfinite(self.deadline.at):  # so that a batch that is cut short is still spread
+            turns = np.arange(len(missing)) - np.searchsorted(missing, missing)
+            missing = missing[np.argsort(turns / counts[missing], kind="stable")]
 
         def finished(job: Job, outcome: Outcome | Exception) -> None:
             with lock:
@@ -92,10 +105,17 @@ class PythonSource:
                 if self._failures_in_a_row >= failures.MOST_IN_A_ROW:
                     self.give_up()
 
-        run_jobs(self._jobs(record, missing, gradients), self.executor, finished, self._copies.see)
-        return self._with(record, runs)
+        jobs = self._jobs(record, missing, gradients)
+        run_jobs(jobs, self.executor, finished, self._copies.see, self.deadline)
+        self._latest = self._with(record, runs), []
+        return self._latest[0]
+
+    def so_far(self) -> Record | None:
+        return self._latest and self._with(self._latest[0], list(self._latest[1]))
 
     def give_up(self) -> None:
+        if self._latest_error is None and self.deadline.has_passed:
+            raise self.deadline.missed()
         error = self._latest_error or SimulationError("every logged replication failed")
         error.add_note(
             f"The run stops because the last {self._failures_in_a_row} replications all failed."
@@ -132,7 +152,8 @@ class PythonSource:
             numbers[design] += 1
             if self.log:
                 self._taken.add((design, number))
-            path = (number,) if self.rules.common_random_numbers else (design, number)
+            own = self.log.number_of(design) if self.log else design
+            path = (number,) if self.rules.common_random_numbers else (own, number)
             yield self._simulator.job(design, number, (*self.entropy, *path), gradients)
 
     def _with(self, record: Record, runs: list[Run]) -> Record:

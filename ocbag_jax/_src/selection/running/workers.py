@@ -1,6 +1,9 @@
 """Run the replications of a Python simulator, here or through an executor."""
 
+import functools
 import itertools
+import logging
+import math
 import queue
 import time
 import uuid
@@ -8,6 +11,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, replicate
+from ocbag_jax._src.selection.running.deadline import Deadline
 from ocbag_jax._src.selection.running.pool import WorkerPool
 from ocbag_jax._src.selection.running.remote import Raised, Reply, reply_to
 
@@ -19,18 +23,21 @@ def run_jobs(
     executor: Executor | None,
     finished: Callable[[Job, Outcome | Exception], None],
     replied: Callable[[Job, Reply], None],
+    deadline: Deadline,
 ) -> None:
     """Call `finished(job, outcome)` as each job ends, perhaps from another thread.
 
     It gets the job's error if there was one, and stops the run by raising. After that or Ctrl-C,
     jobs that are under way are waited for, so that none is lost. Before that, `replied` gets
-    whatever an executor sends back.
+    whatever an executor sends back. No job starts after the deadline.
     """
+    jobs = itertools.takewhile(lambda _: not deadline.has_passed, jobs)
     if executor is None:
         for job in jobs:
             finished(job, _outcome_here(job))
         return
 
+    reply = reply_to if math.isinf(deadline.at) else functools.partial(_reply_in_time, deadline)
     waiting, undelivered = iter(jobs), dict[Future, Job]()
     ended: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     # Other executors, such as Dask's, let a running job be cancelled, which would lose its outcome.
@@ -40,7 +47,7 @@ def run_jobs(
     def deliver(future: Future) -> None:
         failure = None
         try:
-            if not future.cancelled():
+            if not future.cancelled() and (future.exception() or future.result()):
                 job = undelivered[future]
                 finished(job, _outcome_in(future, job, replied))
         except BaseException as error:
@@ -52,7 +59,7 @@ def run_jobs(
         outstanding = 0
         while True:
             for job in itertools.islice(waiting, room - outstanding):
-                future = executor.submit(reply_to, job, uuid.uuid4().hex)
+                future = executor.submit(reply, job, uuid.uuid4().hex)
                 undelivered[future] = job
                 future.add_done_callback(deliver)
                 outstanding += 1
@@ -61,15 +68,27 @@ def run_jobs(
             failure, outstanding = ended.get(), outstanding - 1
             if failure is not None:
                 raise failure
-    except BaseException:
+    except BaseException as error:
         # Ctrl-C can fall between any two lines above, so wait on the futures and on no count.
         under_way = [f for f in list(undelivered) if not (cancels_safely and f.cancel())]
+        running = sum(not future.done() for future in under_way)
+        if running and isinstance(error, KeyboardInterrupt):
+            logging.getLogger("ocbag_jax").info(
+                "Waiting for the workers to finish %d replication(s). Press Ctrl-C again to go "
+                "without them.",
+                running,
+            )
         while not all(future.done() for future in under_way):
             time.sleep(0.01)
-        deadline = time.monotonic() + 5  # for their callbacks, which run just after
-        while undelivered.keys() & set(under_way) and time.monotonic() < deadline:
+        patience = time.monotonic() + 5  # for their callbacks, which run just after
+        while undelivered.keys() & set(under_way) and time.monotonic() < patience:
             time.sleep(0.001)
         raise
+
+
+def _reply_in_time(deadline: Deadline, job: Job, *arguments: str) -> Reply | None:
+    """The worker decides, since a job may wait long in a queue that cannot be cancelled."""
+    return None if deadline.has_passed else reply_to(job, *arguments)
 
 
 def _outcome_here(job: Job) -> Outcome | Exception:

@@ -1,0 +1,137 @@
+"""How the designs stand toward the goal: the selection, and the comparisons that it rests on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ocbag_jax._src.allocation.feasibility import Feasibility
+from ocbag_jax._src.allocation.goals import Goal, ruling_out
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.gaussian import Gaussian, Rank
+from ocbag_jax._src.fits.odd_designs import Odd
+from ocbag_jax._src.fits.posterior import Posterior
+from ocbag_jax._src.samples import normal
+from ocbag_jax._src.samples.variates import Stream
+
+_PAIR_DRAWS = 64  # give a gap's variance to a quarter, which is enough to allocate by
+
+
+class Standing(NamedTuple):
+    """The comparisons in one objective, under each hypothesis. In the posterior's units.
+
+    Every design is compared with a partner. For a single best, that is the hypothesis's leader.
+    """
+
+    posterior: Posterior
+    feasibility: Feasibility | None
+    tolerance: Float[Array, ""]
+    selected: Bool[Array, " k"]
+    best: Rank  # of the selected designs
+    partners: Int[Array, "hypotheses k"]  # or one column, if all have the same partner
+    leads: Bool[Array, "hypotheses k"]  # the designs that should be ahead; the others should trail
+    decides: Bool[Array, "hypotheses k"]  # the comparisons that this objective settles
+    gaps: Float[Array, "hypotheses k"]  # by how much each comparison holds
+    gap_variance: Float[Array, "hypotheses k"]
+    log_odds: Float[Array, " k"] | None = None  # by which `best` was chosen, if not by the means
+
+    @property
+    def scores(self) -> Float[Array, "hypotheses k"]:
+        """z: by how many standard deviations each comparison falls short of being upset."""
+        return (self.gaps + self.tolerance) * jax.lax.rsqrt(self.gap_variance)
+
+    @property
+    def is_rival(self) -> Bool[Array, "hypotheses k"]:
+        """The designs whose comparisons count: those that may be selected."""
+        if self.feasibility is None:
+            return self.decides
+        return self.decides & self.feasibility.eligible[None]
+
+
+def standings_of(
+    posteriors: Sequence[Posterior],
+    goal: Goal | None,
+    tolerance: Array,
+    feasibility: Feasibility | None = None,
+) -> tuple[Standing, ...]:
+    """One for each objective, or for a single best only the first's."""
+    if goal is None:
+        return (_for_best(posteriors[0], tolerance, feasibility),)
+    means, stderr = jax.lax.stop_gradient(
+        (
+            joining.stack([posterior.means() for posterior in posteriors]),
+            joining.stack([posterior.stderr() for posterior in posteriors]),
+        )
+    )
+    ranked = means
+    if feasibility is not None:
+        ranked = ruling_out(means, ~feasibility.eligible, 1 - feasibility.chance)
+    selected = goal.select(ranked)
+    best = jnp.argmin(jnp.where(selected, ranked[0], jnp.inf)).astype(jnp.int32)
+    partners, objectives = goal.comparisons(ranked, stderr, selected)
+    if feasibility is not None:  # a doubtful design is compared as it would be if it were feasible
+        partners, objectives = (
+            jnp.where(feasibility.eligible, *pair)
+            for pair in zip(
+                (partners, objectives), goal.comparisons(means, stderr, selected), strict=True
+            )
+        )
+    partners = partners.astype(jnp.int32)
+    compared = partners != jnp.arange(len(partners), dtype=jnp.int32)
+
+    def standing(number: int, posterior: Posterior) -> Standing:
+        shocks = posterior.shocks(Stream.fixed(), _PAIR_DRAWS).regular
+
+        def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
+            apart, gaps = odd.apart * odd.variance, curve - curve[partners]
+            variance = gaussian.pair_variances(partners, shocks) + apart + apart[partners]
+            decides = compared & (objectives == number)
+            return partners, selected, decides, jnp.where(selected, -gaps, gaps), variance
+
+        found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)
+        return Standing(posterior, feasibility, tolerance / posterior.unit, selected, best, *found)
+
+    return tuple(standing(*pair) for pair in enumerate(posteriors))
+
+
+def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility | None) -> Standing:
+    ranks = jnp.arange(len(posterior.dof), dtype=jnp.int32)
+
+    def lowest(means: Array) -> Rank:
+        if feasibility is not None:
+            means = jnp.where(feasibility.eligible, means, jnp.inf)
+        return jnp.argmin(means).astype(jnp.int32)
+
+    def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
+        leader, apart = lowest(curve), odd.apart * odd.variance
+        variance = gaussian.gap_variance(leader) + apart + apart[leader]
+        return leader[None], ranks == leader, ranks != leader, curve - curve[leader], variance
+
+    found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)
+    best = lowest(posterior.means())
+    standing = Standing(
+        posterior, feasibility, tolerance / posterior.unit, ranks == best, best, *found
+    )
+    if len(posterior.log_weights) == 1:
+        return standing
+    best = _after_near_ties(standing)
+    return standing._replace(selected=ranks == best, best=best)
+
+
+def _after_near_ties(standing: Standing) -> Rank:
+    """The design likeliest to be the best, if its mean is within half an error of the lowest.
+
+    A faint chance of roughness can move the means by more than parts two neighbours.
+    """
+    average, lowest, leaders = standing.posterior.average, standing.best, standing.partners[:, 0]
+    upsets = normal.tail(jnp.clip(standing.gaps * jax.lax.rsqrt(standing.gap_variance), 0, 10))
+    odds = jnp.where(standing.is_rival, upsets / (1 - upsets), standing.leads.astype(upsets.dtype))
+    chances = average(odds / jnp.sum(odds, axis=1, keepdims=True))
+    likeliest = leaders[jnp.argmax(chances[leaders])]
+    gaps = standing.gaps[:, likeliest] - standing.gaps[:, lowest]
+    variances = jnp.where(standing.leads, 0, standing.gap_variance)
+    squares = average(gaps**2 + variances[:, likeliest] + variances[:, lowest])
+    tied = average(gaps) ** 2 < squares / 4
+    return jnp.where(tied & (chances[likeliest] > chances[lowest]), likeliest, lowest)
