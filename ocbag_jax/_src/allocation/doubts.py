@@ -91,5 +91,6 @@ def _feasibility_doubts(
     risks = jnp.where(feasibility.eligible, 0, risks)
     claims = jnp.where(selected, 0, risks * chance ** (FEASIBLE_POWER - 1))
     others = 1 - jnp.prod(1 - risks)
-    claims = jnp.where(selected, doubts + 1e-12, others * ratio(claims, jnp.sum(claims)))
-    return 1 - jnp.prod(1 - doubts) + others, claims
+    claims = others * ratio(claims, jnp.sum(claims))
+    claims = jnp.where(selected, doubts + 1e-12, claims)
+    return jnp.sum(claims), claims

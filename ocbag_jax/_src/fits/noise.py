@@ -73,8 +73,10 @@ def estimate_noise(
     if table.tails is None:
         return noise
     two = TwoOutcomes.of(table)  # whose variances follow from their rates
+    # The level still has a say, or a design that has met no event by luck would weigh most in a fit.
+    by_rate = jnp.sqrt(two.variance) * jnp.sqrt(jnp.maximum(two.variance, allowed[0]))
     return Noise(
-        allowed.at[0].set(jnp.where(two.fits, two.variance, allowed[0])),
+        allowed.at[0].set(jnp.where(two.fits, by_rate, allowed[0])),
         correlation,
         jnp.where(two.fits, two.runs + float(_WORTH[2]), noise.dof),
         jnp.where(two.fits, two.variance, noise.seen_var),

@@ -37,7 +37,7 @@ _MEDIANS, _SPREADS = (0.05, 1e-3, 0.1, 0.5), (3.0, 2.0, 1.5, 1.5)
 # deviations that all log lengths share, that each has of its own, and of a shear.
 _LENGTH, _SHARED_SPREAD, _OWN_SPREAD, _SHEAR_SPREAD = 1.2, 0.6, 0.7, 0.5
 _STEP_LIMITS = (2.5, 2.0, 1.2, 0.7)  # on a log variance; the others may move a third as far
-_ROUGHER = 1.5  # posterior standard deviations toward roughness, for the wavy hypothesis
+_ROUGHER = 1.5  # posterior standard deviations toward shorter lengths, for the wavy hypothesis
 
 # Each hypothesis, and whether it has the process, is rougher, and has offsets.
 CLAIMS, _PARTS = zip(
@@ -59,7 +59,7 @@ def fit(readings: Readings) -> Hypotheses:
     logs, root = _learn(data, centre, precision)
 
     toward = np.zeros(len(centre), dtype)
-    toward[AMPLITUDE], toward[LENGTHS:][: data.points.dimension] = 1, -4 / data.points.dimension
+    toward[LENGTHS:][: data.points.dimension] = -1
     direction = dot(root, toward)
     shift = _ROUGHER * dot(direction, root) / jnp.linalg.norm(direction)
     parameters = logs[None] + rougher[:, None] * shift[None]
