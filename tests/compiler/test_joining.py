@@ -20,7 +20,7 @@ def test_only_a_gpu_gets_a_barrier_on_each_side():
     def joined(x):
         return joining.stack([x, x])
 
-    assert [barriers(joined, platform) for platform in ("cuda", "cpu", "tpu")] == [3, 0, 0]
+    assert [barriers(joined, platform) for platform in ("cuda", "cpu", "tpu")] == [2, 0, 0]
 
 
 def test_a_join_with_a_constant_has_its_derivative():
@@ -46,5 +46,5 @@ def rolled(x):
 def test_a_users_concatenation_is_fenced_wherever_it_is(simulate):
     program, numbers = trace(simulate, X)
     assert barriers(simulate, "cuda") == 0
-    assert barriers(lambda x: program(numbers, x), "cuda") == 3
+    assert barriers(lambda x: program(numbers, x), "cuda") == 2
     np.testing.assert_array_equal(program(numbers, X), simulate(X))

@@ -118,4 +118,6 @@ def test_the_variance_of_two_outcomes_follows_from_the_rate(low, high):
     values = np.where(events, high, low).ravel()
     rates = (events.sum(axis=0) + 1) / 8
     expected = (high - low) ** 2 * rates * (1 - rates)
-    np.testing.assert_allclose(noise_of(values, values).variance[0], expected, rtol=1e-3)
+    noise = noise_of(values, values)
+    np.testing.assert_allclose(noise.seen_var, expected, rtol=1e-3)
+    assert np.all((expected < 1.001 * noise.variance[0]) & (noise.variance[0] < 1.5 * expected))

@@ -26,8 +26,7 @@ def test_it_converges_and_its_claims_hold(name, optimised):
     budgets = [30, 100, 300, 1000, 50_000]
     curve = ocbag.estimate_pcs(HARD[name], None, budgets, 512, reported=True)
     assert curve.pcs[-1] > 0.99
-    # Between two designs that all but tie, any posterior claims 0.75 and is right half the time.
-    claimed = curve.reported_pcs > 0.8
+    claimed = curve.reported_pcs > 0.7
     assert np.all((curve.reported_pcs - curve.pcs < 0.05 + 3 * curve.stderr)[claimed])
 
 

@@ -1,6 +1,7 @@
 """The shortlist, the top m and the Pareto set, from a simulator to the command."""
 
 import json
+import types
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning, Selector, policies
 from ocbag_jax._src.command.app import app
+from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
 from tests.support import DESIGNS, assert_same_rate, bowl
 
 NAMES = list("abcde")
@@ -81,6 +83,36 @@ def test_a_constrained_pareto_set_with_a_tie_is_selected_logged_and_read_again(t
     found = json.loads(read.stdout)
     assert (found["goal"], found["selected"]) == ("pareto", [0, 1, 3])
     np.testing.assert_allclose(found["objectives"]["profit"]["means"], profit.means, atol=1e-4)
+
+
+def test_a_saturated_design_leaves_the_front_as_it_is():
+    selector, rng = Selector(NAMES, objective=["cost", "wait"]), np.random.default_rng(0)
+    costs, waits = np.array([10, 11, 12, 9, 12]), np.array([0.9, 0.6, 0.3, 1e7, 0.8])
+    noisy = np.tile(waits, 60) + rng.normal(size=300) / 9
+    selector.tell(NAMES * 60, {"cost": np.tile(costs, 60), "wait": noisy})
+    result = selector.result()
+    assert (result.selected.tolist(), result.pcs > 0.99) == ([3, 0, 1, 2], True)
+    assert result.objectives["wait"].means[3] == pytest.approx(1e7)
+
+
+def test_a_long_shortlist_holds_the_best_as_often_as_it_says():
+    class Flat:
+        asked = types.SimpleNamespace(state=types.SimpleNamespace(tolerance=0))
+
+        def good_designs(self, count):
+            return np.random.default_rng(0).integers(3000, size=(2000, 1)) == np.arange(3000)
+
+    zeros = np.zeros(3000)
+    result = types.SimpleNamespace(
+        best_index=0,
+        goal="best",
+        pcs=0,
+        counts=zeros,
+        probability_best=zeros,
+        gap_lower=zeros,
+        gap_upper=zeros,
+    )
+    assert_same_rate(len(shortlist_of(result, Flat(), 0.95)) / 3000, 0.95, 1000)
 
 
 def test_a_set_with_too_few_feasible_designs_warns():

@@ -7,6 +7,7 @@ import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import PurePosixPath
 
 import numpy as np
 import pytest
@@ -27,13 +28,13 @@ def by_name(name, rng):
 
 def test_busy_workers_run_every_design():
     selector, running, rng = Selector(NAMES), collections.deque(), np.random.default_rng(0)
-    for started in range(60):
-        if started >= 15:
-            assert started > 15 or sorted(running) == sorted(NAMES * 3)
+    for started in range(80):
+        if started >= 20:
+            assert started > 20 or sorted(running) == sorted(NAMES * 4)
             done = running.popleft()
             selector.tell(done, by_name(done, rng))
         running.append(selector.ask(1, pending=running)[0])
-    assert (selector.result().best_design, selector.result().counts.min() >= 3) == ("e", True)
+    assert (selector.result().best_design, selector.result().counts.min() >= 4) == ("e", True)
     assert selector.ask(7, pending=[]) == selector.ask(7)
     assert len(selector.ask(pending=running)) == len(selector.ask())
     with pytest.raises(ValueError, match=r"pending must list designs.*'z' is not a design"):
@@ -137,6 +138,28 @@ def test_a_log_goes_on_with_more_designs(simulate, few, more, best, tmp_path):
     assert (select(more[::-1], 310).counts[::-1] >= after.counts).all()
     with pytest.raises(ValueError, match="none may be left out"):
         select(few, 400)
+
+
+def test_a_confident_log_does_not_stop_before_it_has_run_the_added_designs(tmp_path):
+    def select(designs):
+        problem = Problem.from_callable(by_name, designs, name="letters")
+        return ocbag.select(problem, "ea", confidence=0.6, confirm=0, log=tmp_path / "log")
+
+    assert (select(["a", "d"]).best_design, select(NAMES).counts.min() > 0) == ("d", True)
+
+
+def test_a_log_that_holds_its_designs_as_printed_grows_and_opens_again(tmp_path):
+    paths, log = [PurePosixPath(name) for name in NAMES], tmp_path / "log"
+
+    def select(designs, budget):
+        problem = Problem.from_callable(lambda x, rng: by_name(x.name, rng), designs, name="paths")
+        return ocbag.select(problem, "ea", budget, log=log)
+
+    select(paths[:2], 10)
+    first, rest = log.read_text().split("\n", 1)
+    header = json.loads(first[first.index("{") :]) | {"designs": NAMES[:2]}
+    log.write_text(f"# ocbag run log {json.dumps(header)}\n{rest}")
+    assert [select(paths, budget).counts.sum() for budget in (20, 30)] == [20, 30]
 
 
 def test_a_log_of_version_3_opens_whole(tmp_path):

@@ -30,7 +30,8 @@ class Bounded(NamedTuple):
 
 class Feasibility(NamedTuple):
     chance: Float[Array, " k"]
-    eligible: Bool[Array, " k"]  # the designs that may be selected
+    eligible: Bool[Array, " k"]  # the designs that may be selected now
+    allowed: Bool[Array, " k"]  # those that the user has not ruled out
     outputs: tuple[Bounded, ...] = ()
 
     @staticmethod
@@ -41,7 +42,7 @@ class Feasibility(NamedTuple):
         sure = has_runs & (chance >= level)
         merit = jnp.where(allowed, chance + 2 + 2 * has_runs.astype(chance.dtype), 0)
         likeliest = jnp.arange(len(chance)) == jnp.argmax(merit)
-        return Feasibility(chance, jnp.where(jnp.any(sure), sure, likeliest), outputs)
+        return Feasibility(chance, jnp.where(jnp.any(sure), sure, likeliest), allowed, outputs)
 
     def in_draws(self, stream: Stream, count: int) -> Bool[Array, "k count"]:
         found = jnp.broadcast_to(self.chance[:, None] > 0, (len(self.chance), count))

@@ -15,8 +15,7 @@ Selected = Bool[Array, " k"]
 Comparisons = tuple[Int[Array, " k"], Int[Array, " k"]]
 T = TypeVar("T")
 
-# Means that differ by less than this part of their range are equal, as two known costs may be.
-_TIE = 1e-4
+_STEP = 1e-3  # of a lower quartile of the means' heights: the grid on which goals see them
 
 
 class Goal:
@@ -61,8 +60,19 @@ class Goal:
         return jnp.where(jnp.any(selected & ~feasible), worst, regret)
 
 
+def on_grid(values: Float[Array, "objectives k ..."], means: Means) -> Array:
+    """Rounded finely beside the spread of the better `means`, so that two known costs can tie."""
+    lowest = jnp.min(means, axis=1, keepdims=True)
+    heights = jnp.sort(means - lowest, axis=1)
+    tied = jnp.sum(heights <= 1e-6 * heights[:, -1:], axis=1, keepdims=True)
+    quartile = jnp.minimum(tied + (means.shape[1] - tied) // 4, means.shape[1] - 1)
+    step = _STEP * jnp.take_along_axis(heights, quartile, axis=1) + 1e-30
+    lowest, step = (jnp.expand_dims(x, range(2, values.ndim)) for x in (lowest, step))
+    return jnp.rint(jnp.clip((values - lowest) / step, -1e30, 1e30)) * step
+
+
 def ruling_out(means: Means, excluded: Selected, rank: Array | float = 0.0) -> Means:
-    """With the `excluded` designs behind all others, and further as `rank` goes from 0 to 1."""
+    """With the `excluded` designs behind all others, and further as their `rank` rises from 0."""
     highest, extent = jnp.max(means, axis=1, keepdims=True), jnp.ptp(means, axis=1, keepdims=True)
     step = jnp.where(extent > 0, extent, jnp.abs(highest) + 1)
     return jnp.where(excluded[None], highest + step * (1 + jnp.reshape(rank, (1, -1))), means)
@@ -96,11 +106,11 @@ class Pareto(Goal):
         sums = jnp.sum((means - jnp.min(means, axis=1, keepdims=True)) / extent, axis=0)
 
         def take_lowest(masks: tuple[Array, Array]) -> tuple[Array, Array]:
-            """No design that is left can beat the one with the lowest sum."""
+            """Short of rounding, no design that is left can beat the one with the lowest sum."""
             selected, left = masks
             member = jnp.argmin(jnp.where(left, sums, jnp.inf))
             beaten = _least(*_leads(means, member))[0] > 0
-            return selected.at[member].set(True), (left & ~beaten).at[member].set(False)
+            return (selected & ~beaten).at[member].set(True), (left & ~beaten).at[member].set(False)
 
         start = jnp.zeros(len(sums), bool), jnp.isfinite(sums)
         return jax.lax.while_loop(lambda masks: jnp.any(masks[1]), take_lowest, start)[0]
@@ -145,7 +155,7 @@ class Pareto(Goal):
 def _leads(means: Means, member: Array) -> tuple[Means, Bool[Array, "objectives k"]]:
     """How far the member is ahead of each design, and where the two tie."""
     leads = means - means[:, member, None]
-    return leads, jnp.abs(leads) <= _TIE * jnp.ptp(means, axis=1, keepdims=True)
+    return leads, leads == 0
 
 
 def _least(values: Means, tied: Array) -> tuple[Float[Array, " k"], Int[Array, " k"]]:

@@ -52,7 +52,10 @@ def learned(
 def selection_log_odds(
     weights: Weights, standing: Standing, counts: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """The design with the highest is selected. Learning these too keeps training from gaming them."""
+    """The design with the highest is selected.
+
+    They are learned too, since a rule trained against fixed ones learns to keep every gap in doubt.
+    """
     log_odds = _outputs(weights, standing, counts, jnp.zeros((), counts.dtype))[1]
     return jnp.where(counts > 0, log_odds, log_odds - 1e6)
 
@@ -87,7 +90,7 @@ def _squash(x: Array) -> Array:
 def _inputs(
     means: Array, noise_var: Array, runs: Array, size: Array, tolerance: Array, is_open: Array
 ) -> tuple[Float[Array, " k"], Float[Array, "k own"], Float[Array, " shared"]]:
-    """Each design's score and inputs, and the shared inputs. These have no unit, and are bounded."""
+    """Each design's score and inputs, and the shared inputs. The inputs are bounded."""
     errors, each = noise_var / runs, jnp.mean(runs)
     log_noise = jnp.log(noise_var)
     usual_error = jnp.exp(jnp.mean(log_noise)) / each

@@ -60,7 +60,7 @@ def shares_toward(weights: ArrayLike, counts: ArrayLike, size: ArrayLike) -> Flo
     Runs already made count against their design. One that has more than its target keeps what it
     has, and the others share the rest.
 
-    >>> shares_toward([0.5, 0.3, 0.2], counts=[10, 10, 30], size=20)
+    >>> shares_toward([0.5, 0.3, 0.2], counts=[10, 10, 30], size=20).round(2)
     Array([0.75, 0.25, 0.  ], dtype=float32)
     """
     targets = jnp.asarray(checks.non_negative("weights", weights), float)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.feasibility import Feasibility
-from ocbag_jax._src.allocation.goals import Goal, ruling_out
+from ocbag_jax._src.allocation.goals import Goal, on_grid, ruling_out
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gaussian import Gaussian, Rank
 from ocbag_jax._src.fits.odd_designs import Odd
@@ -65,9 +65,10 @@ def standings_of(
             joining.stack([posterior.stderr() for posterior in posteriors]),
         )
     )
-    ranked = means
+    ranked = means = on_grid(means, means)
     if feasibility is not None:
-        ranked = ruling_out(means, ~feasibility.eligible, 1 - feasibility.chance)
+        rank = jnp.where(feasibility.allowed, 1 - feasibility.chance, 2)
+        ranked = ruling_out(means, ~feasibility.eligible, rank)
     selected = goal.select(ranked)
     best = jnp.argmin(jnp.where(selected, ranked[0], jnp.inf)).astype(jnp.int32)
     partners, objectives = goal.comparisons(ranked, stderr, selected)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.allocation.doubts import log_risks
 from ocbag_jax._src.allocation.feasibility import Feasibility
-from ocbag_jax._src.allocation.goals import Goal, ruling_out
+from ocbag_jax._src.allocation.goals import Goal, on_grid, ruling_out
 from ocbag_jax._src.allocation.standing import Standing
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, Rank
@@ -39,7 +39,8 @@ def judge(
     """On a single best. `gap_variances` are each hypothesis's, to `best`."""
     each = _judge_each(posterior, best, gap_variances, tolerance / posterior.unit, feasibility)
     pcs, chances, loss = map(posterior.average, each[:3])
-    return Verdict(jnp.minimum(pcs, 1), jnp.minimum(chances, 1), loss)  # the weights are rounded
+    most = 1 if feasibility is None else feasibility.chance[best]
+    return Verdict(jnp.minimum(pcs, most), jnp.minimum(chances, 1), loss)  # the weights are rounded
 
 
 def verdicts(standing: Standing) -> Verdict:
@@ -53,7 +54,9 @@ def judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
     """By counting the draws in which the set is right, so it has no derivative."""
     first, stream = standings[0], Stream.fixed()
     count, tolerance = 2 * _draws(len(first.selected)), first.tolerance * first.posterior.unit
-    means = jax.lax.stop_gradient(draw_objectives([s.posterior for s in standings], stream, count))
+    posteriors = [standing.posterior for standing in standings]
+    centres = joining.stack([posterior.means() for posterior in posteriors])
+    means = jax.lax.stop_gradient(on_grid(draw_objectives(posteriors, stream, count), centres))
     feasible = first.feasibility and first.feasibility.in_draws(stream, count)
 
     def in_draw(means: Array, feasible: Array | None) -> tuple[Array, Array, Array]:

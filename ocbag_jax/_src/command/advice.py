@@ -80,7 +80,9 @@ def advise(
     selector = Selector(
         designs,
         resolved(policy, geometry_of(designs), values_only),
-        maximize=history.objectives if several else maximize or runs.maximized,
+        maximize=history.objectives
+        if several
+        else maximize or runs.maximized or any(history.objectives.values()),
         objective=list(history.objectives) or None,
         constraints=history.constraints,
         common_random_numbers=history.streams is not None,

@@ -24,7 +24,6 @@ from ocbag_jax._src.command.parsing import (
     parse_tolerance,
 )
 from ocbag_jax._src.command.process import print_any_character
-from ocbag_jax._src.policies.defaults import MANY_NAMES
 from ocbag_jax._src.policies.names import resolved
 from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.tables.layouts import Columns
@@ -224,15 +223,14 @@ def next_batch(
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
     with reporting(plot):
         bounds = parse_constraints(constraint)
-        objectives, directions = parse_objectives(objective, maximize)
-        first, *further = objectives or [value_column]
+        objectives = parse_objectives(objective)
+        first, *further = list(objectives) or [value_column]
         outputs = tuple(dict.fromkeys([*bounds, *further]))
         names = Columns(x_column, first, gradient_column, outputs, replication_column)
         asked = parse_designs(designs, x_column) if designs else None
         form = Form(sheet, encoding, decimal)
         told = read_file(runs, asked, names, bounds, form, common_random_numbers)
-        if further:
-            told = told._replace(objectives=dict(zip(objectives, directions, strict=True)))
+        told = told.asking_for(objectives, maximize)
         assert told.runs.designs is not None
         running = parse_pending(pending, told.runs.designs)
         options = {"tolerance": parse_tolerance(tolerance), "confirm": confirm, "top": top}
@@ -245,12 +243,7 @@ def _usual_policies(problem: ocbag.Problem, top: int | None) -> list[str]:
     if problem.goal is not None or top not in (None, 1):
         return ["default", *["ocba-m"] * (top is not None), "ea"]
     if not problem.grid.ordered:
-        return [
-            "top-two",
-            *["learned-independent"] * (problem.grid.size >= MANY_NAMES),
-            "kg",
-            "ocba",
-        ]
+        return ["top-two", "kg", "ocba"]
     paper = ["ocbag"] * gives_gradients(problem)
     return ["kriging", *paper] if problem.grid.gradient_shape else ["spline", *paper, "osd", "ocba"]
 

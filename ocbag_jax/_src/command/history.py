@@ -41,6 +41,20 @@ class History(NamedTuple):
     exists: bool = True
     value_name: str | None = None  # the output that a log holds as its value
 
+    def asking_for(self, given: dict[str, bool | None], maximize: bool) -> "History":
+        """With the objectives that the user gave. A direction that is not said is the log's."""
+        if len(given) < 2 and len(self.objectives) < 2:
+            return self
+        asked = given or dict.fromkeys(self.objectives)
+        objectives = {
+            name: maximize or self.objectives.get(name, False) if said is None else said
+            for name, said in asked.items()
+        }
+        runs = self.runs._replace(maximized=False)
+        if self.value_name not in (None, next(iter(objectives))):  # the gradients are not its own
+            runs = runs._replace(gradient=runs.gradient * np.nan)
+        return self._replace(runs=runs, objectives=objectives)
+
 
 def read_file(
     path: Path,
@@ -94,7 +108,7 @@ def _as_log(path: Path) -> Contents | None:
 
 
 def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) -> History | None:
-    """None if the designs asked for are of another kind than the log's own."""
+    """None if the designs asked for have nothing to do with the log's own."""
     header, designs, made = log.header, log.designs, [run for run in log.runs if not run.failure]
     sloped, order = varying_columns(designs)[0], np.arange(len(designs))
     if asked is not None:
@@ -138,11 +152,15 @@ def _with_new(logged: Designs, asked: Designs) -> tuple[Designs, list[int]]:
     locator, places = Locator(logged), []
     every = [design_at(logged, n) for n in range(len(logged))]
     for design in (design_at(asked, n) for n in range(len(asked))):
+        if isinstance(design, dict) and isinstance(logged, np.ndarray) and logged.ndim == 2:
+            design = np.array([design.get(v.name) for v in variables_of(logged)], float)
         try:
             places.append(int(locator.indices([design])[0]))
         except ValueError:
             places.append(len(every))
             every.append(design)
+    if min(places) >= len(logged):
+        raise ValueError("the log has none of the designs")
     return (logged if len(every) == len(logged) else checked_designs(every)), places
 
 

@@ -100,7 +100,8 @@ def _builder(target: str) -> Callable[..., Problem]:
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
-        names, directions = parse_objectives(objective, maximize)
+        named = parse_objectives(objective)
+        directions = [maximize if said is None else said for said in named.values()] or [maximize]
         arguments = (
             simulate,
             parse_designs(designs),
@@ -109,7 +110,7 @@ def _builder(target: str) -> Callable[..., Problem]:
             _true_means(true_means),
         )
         outputs: dict[str, Any] = {
-            "objective": names or None,
+            "objective": list(named) or None,
             "constraints": parse_constraints(constraint),
         }
         if (kind or _kind_of(simulate.__wrapped__)) == "python":

@@ -124,13 +124,14 @@ def _is_float(text: str) -> bool:
     return True
 
 
-def parse_objectives(texts: Sequence[str] | None, maximize: bool) -> tuple[list[str], list[bool]]:
-    """The names, and whether each is maximised. Among several, one may end in :max or :min."""
-    if len(texts or ()) < 2:
-        return list(texts or ()), [maximize]
-    found = [re.fullmatch(r"(?s)(.*?)(?::(max|min))?", text) for text in texts or ()]
-    pairs = [(one[1], one[2] == "max" if one[2] else maximize) for one in found if one]
-    return [name for name, _ in pairs], [direction for _, direction in pairs]
+def parse_objectives(texts: Sequence[str] | None) -> dict[str, bool | None]:
+    """Whether each is maximised, if it says so. Among several, one may end in :max or :min."""
+    listed, found = list(texts or ()), dict[str, bool | None]()
+    for text in listed:
+        name, colon, end = text.rpartition(":")
+        says = bool(colon) and end in ("max", "min") and len(listed) > 1
+        found[name if says else text] = end == "max" if says else None
+    return found
 
 
 def parse_tolerance(text: str) -> float | list[float]:
@@ -159,10 +160,15 @@ def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]
         if are_numbers(designs) or are_names(designs):
             pending += [value_of(variables[0], item) for item in items]
             continue
+        if len(variables) == 1:
+            only = variables[0]
+            values = (value_of(only, item.removeprefix(f"{only.name}=")) for item in items)
+            pending += [{only.name: v} if isinstance(designs, DesignTable) else [v] for v in values]
+            continue
         given = {
             name.strip(): value.strip() for name, _, value in (i.partition("=") for i in items)
         }
-        if given.keys() != {variable.name for variable in variables}:
+        if len(given) < len(items) or given.keys() != {variable.name for variable in variables}:
             example = ",".join(f"{variable.name}=..." for variable in variables)
             raise ValueError(f"each --pending must be one design, as in {example}; got {text!r}")
         design = {v.name: value_of(v, given[v.name]) for v in variables}

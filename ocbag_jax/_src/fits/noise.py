@@ -73,7 +73,7 @@ def estimate_noise(
     if table.tails is None:
         return noise
     two = TwoOutcomes.of(table)  # whose variances follow from their rates
-    # The level still has a say, or a design that has met no event by luck would weigh most in a fit.
+    # The level still has a say, or a design that met no event by luck would weigh most.
     by_rate = jnp.sqrt(two.variance) * jnp.sqrt(jnp.maximum(two.variance, allowed[0]))
     return Noise(
         allowed.at[0].set(jnp.where(two.fits, by_rate, allowed[0])),

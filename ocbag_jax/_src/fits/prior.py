@@ -34,10 +34,12 @@ WEIGHTS: dict[str, dict[str, float]] = {
     },
     "kriging": {"quadratic": 0.099, "smooth": 0.387, "wavy": 0.136, "offsets": 0.377},
     "independent": {"tied": 0.311, "scattered": 0.689},
-    "gradients": {"sound": 0.71, "biased": 0.29},
 }
 # Set, and not fitted: that a variable whose values are spaced by ratios acts by ratios.
 LOG_SCALE = 0.8
+# Set too: the odds of biased gradients. At much lower odds, gradients that the values cannot check
+# would be enough to confirm a selection.
+BIASED = 0.75
 
 
 class Claim(NamedTuple):
@@ -51,9 +53,8 @@ class Claim(NamedTuple):
 
 def log_prior(claims: Sequence[Claim], weights: Weights = WEIGHTS) -> AnyArray:
     """Up to a constant. The `weights` may be traced, to be fitted."""
-    odds = weights["gradients"]["biased"] / weights["gradients"]["sound"]
     shares = [
-        claim.part * sum(weights[claim.model][kind] for kind in claim.kinds) * odds**claim.biased
+        claim.part * sum(weights[claim.model][kind] for kind in claim.kinds) * BIASED**claim.biased
         for claim in claims
     ]
     xp = namespace(*shares)

@@ -101,7 +101,12 @@ def supervise(
     found, allocate = policy.estimate_and_allocator(state)
     supported = found.pcs >= _level(state, 0.5)
     supported = supported if endorsed is None else supported & endorsed[found.best]
-    reviewed = _review(found, supported, state, confirm, closed)
+    required = jnp.asarray(state.grid.spread_rank) < confirm
+    if (lacking := policy.lacking_of_start(state)) is not None:  # as when designs were added
+        required |= (lacking.by_design(state.grid.size) > 0) & (jnp.asarray(confirm) > 0)
+    reviewed = _review(
+        found, supported, state, confirm, required if closed is None else required & ~closed
+    )
     reserved = _confirming_runs(reviewed, size)
     rest = size - jnp.sum(reserved, dtype=size.dtype)
     counts = _by_design(policy.after_start(state, rest, allocate), state)
@@ -113,13 +118,12 @@ def _review(
     supported: Bool[Array, ""],
     state: State,
     confirm: ArrayLike,
-    closed: Bool[Array, " k"] | None,
+    required: Bool[Array, " k"],
 ) -> Review:
-    """With a `confirm` of 0 there is nothing to confirm."""
+    """The `required` designs must have a run. With a `confirm` of 0 there is nothing to confirm."""
     counts, is_best = state.table.count, found.members
     lacking = jnp.where(is_best, jnp.maximum(confirm - counts, 0), 0)
-    unvisited = (counts == 0) & (jnp.asarray(state.grid.spread_rank) < confirm) & ~is_best
-    unvisited = unvisited if closed is None else unvisited & ~closed
+    unvisited = (counts == 0) & required & ~is_best
     supported |= jnp.asarray(confirm) == 0
     confirmed = supported & ~jnp.any(unvisited | (lacking > 0))
     due = (found.pcs >= _level(state, BEGINS_AT_PCS)) | (state.spent // BEGINS_AFTER >= confirm)

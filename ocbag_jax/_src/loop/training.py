@@ -25,7 +25,7 @@ P = TypeVar("P", bound=Policy)
 _DESIGNS_IN_A_HALF, _FEWEST, _MOST = 2048, 2, 128  # of a step, and the bounds on its rollouts
 
 
-def lifted_loss(run: RelaxedRollout) -> Array:
+def _lifted_loss(run: RelaxedRollout) -> Array:
     """All but the log loss, so that a rollout that misses by far still shows the way."""
     return -((run.correct + 1e-18) ** 0.1)
 
@@ -40,7 +40,7 @@ def train(
     learning_rate: float = 0.005,
     rounds: int = 16,
     temperature: float = 1.0,
-    loss: Callable[[RelaxedRollout], Array] = lifted_loss,
+    loss: Callable[[RelaxedRollout], Array] | None = None,
     progress: bool | None = None,
 ) -> P:
     """The policy with its leaves trained on these problems, by Adam with a falling rate.
@@ -56,7 +56,8 @@ def train(
         learning_rate: At the first step.
         rounds: As in `relaxed_rollout`.
         temperature: As in `relaxed_rollout`.
-        loss: Of one rollout, such as `lambda run: run.opportunity_cost`.
+        loss: Of one rollout, such as `lambda run: run.opportunity_cost`. By default, all but
+            the negative logarithm of `run.correct`.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     import optax  # slow to import, and most runs never need it
@@ -70,7 +71,7 @@ def train(
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
 
     def one_loss(policy: P, problem: Problem, runs: Array, key: PRNGKeyArray) -> Array:
-        return loss(
+        return (loss or _lifted_loss)(
             relaxed_rollout(problem, policy, key, runs, rounds=rounds, temperature=temperature)
         )
 

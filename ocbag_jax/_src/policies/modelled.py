@@ -79,10 +79,10 @@ class ModelPolicy(Policy):
         return read_off(standings, state), functools.partial(self._plan, for_rule, state)
 
     def serves(self, goal: Goal) -> bool:
-        return True
+        return type(self).estimate is ModelPolicy.estimate
 
     def serves_constraints(self) -> bool:
-        return True
+        return type(self).estimate is ModelPolicy.estimate
 
     def _for_rule(self, state: State) -> Standings:
         feasibility = feasibility_of(state, self.model)

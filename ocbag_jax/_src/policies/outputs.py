@@ -19,7 +19,7 @@ def feasibility_of(state: State, model: Model) -> Feasibility | None:
     """None if every design may be selected."""
     if state.bounds is None:
         allowed = None if state.allowed is None else jnp.asarray(state.allowed)
-        return None if allowed is None else Feasibility(allowed.astype(float), allowed)
+        return None if allowed is None else Feasibility(allowed.astype(float), allowed, allowed)
     bounds, has_runs = jnp.asarray(state.bounds), state.table.seen
     # Models expect the far side to be the high one, so a lone lower bound is turned over.
     signs = jnp.where(jnp.isinf(bounds[:, 1]), -1, 1).astype(bounds.dtype)

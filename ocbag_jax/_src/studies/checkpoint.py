@@ -1,5 +1,6 @@
 """The checkpoint of a study: its settings and running totals. docs/formats.md gives the format."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -18,6 +19,8 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.errors import SelectionWarning
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.designs.table import DesignTable
+from ocbag_jax._src.policies.bayesian import TopTwo
+from ocbag_jax._src.policies.learned_independent import LearnedIndependent
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.identity import digest
@@ -181,6 +184,15 @@ class Checkpoint:
         if stored.get("version") not in (1, VERSION):
             raise damaged
         return stored if stored["version"] == VERSION else self._from_version_1(stored)
+
+
+def policy_to_resume(path: str | os.PathLike[str] | None, cell: int, default: Policy) -> Policy:
+    """The `default`, or TopTwo if the checkpoint was begun with that as the default for names."""
+    with contextlib.suppress(IndexError, KeyError, OSError, TypeError, ValueError):
+        stored = json.loads(Path(path).read_bytes())["settings"]["policies"][cell]  # type: ignore[arg-type]
+        if isinstance(default, LearnedIndependent) and stored == _describe_policy(TopTwo()):
+            return TopTwo()
+    return default
 
 
 def _behaviour(cell: Cell, settings: Settings) -> dict[str, int | bool]:

@@ -21,7 +21,7 @@ from ocbag_jax._src.problems.goals import posed
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.selection.running.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings
-from ocbag_jax._src.studies.checkpoint import Checkpoint
+from ocbag_jax._src.studies.checkpoint import Checkpoint, policy_to_resume
 from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
 from ocbag_jax._src.studies.hosts import from_every_host, is_first_host
 from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
@@ -155,7 +155,10 @@ def sweep(
         executor, baseline = checked_executor(executor, instance), len(cells)
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
-            cells.append(cell_of(instance, resolved(policy, instance.grid), baseline, settings))
+            chosen = resolved(policy, instance.grid)
+            if policy is None or policy == "default":
+                chosen = policy_to_resume(checkpoint, len(cells), chosen)
+            cells.append(cell_of(instance, chosen, baseline, settings))
     devices = _checked_devices(devices)
     with outside_any_mesh():
         tally = _run(cells, settings, checkpoint, devices, executor, progress)

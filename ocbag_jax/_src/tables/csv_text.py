@@ -118,11 +118,12 @@ def _check_log_header(path: Path, text: str, designs_given: bool) -> bool:
     header = re.sub('"+', '"', found[1])
     version = re.search(r'"version": (\d+)', header)
     refuse_if_newer(path, int(version[1]) if version else None, LOG_VERSION)
-    if '"constraints": {"' in header:
-        raise TableError(
-            "this run log has constraints, which its rows alone do not show. Give the log as it "
-            "was written, in UTF-8, and no --designs but its own."
-        )
+    for key, what in ("constraints", "constraints"), ("further_objectives", "several objectives"):
+        if f'"{key}": {{"' in header:
+            raise TableError(
+                f"this run log has {what}, which its rows alone do not show. Give the log as it "
+                "was written, in UTF-8, and only --designs of its own kind."
+            )
     if not designs_given and re.search(r'"designs": \[["{\[]', header):
         raise TableError("this run log has been saved again in another form, so give --designs.")
     return '"maximize": true' in header

@@ -102,17 +102,25 @@ def condition(
     trend = dot(whiten, w[:, None] * data.rows(terms))
     readings = dot(whiten, w * data.rows(data.means))
     prior = kernel.trend_precision(data.points.positions.shape[1]).astype(w.dtype)
-    root, coefficients = _fit_trend([(trend, readings)], prior)
-    # Only the matrix gives the evidence. Taken as independent, the other readings would each pay
-    # for a process that they mostly share.
+    parts, size = [(trend, readings)], data.means.shape[1]
+    weight, own_weight, volume = _outsiders(data, model)
+    others = weight[:, :, None] * terms, weight * data.means
+    has_other_values = not rows_only and len(data.members) < size
+    parts += [take(others, 0)] * has_other_values
+    root, coefficients = _fit_trend(parts, prior)
     deviance = jnp.sum((readings - dot(trend, coefficients)) ** 2) + jnp.sum(
         prior * coefficients**2
     )
     deviance += log_determinant(whiten) + log_determinant(root)
-    if not rows_only and len(w) < data.means.size:
-        weight = _outsiders(data, model)
-        others = weight[:, None] * terms.reshape(weight.size, -1), weight * data.means.ravel()
-        root, coefficients = _fit_trend([(trend, readings), others], prior)
+    if has_other_values:
+        deviance += (
+            jnp.sum(own_weight * (data.means[0] - dot(terms[0], coefficients)) ** 2) + volume
+        )
+    # The other gradients give no evidence. They are many and precise, and taken as independent,
+    # each would pay for a process that they mostly share.
+    if not rows_only and data.channels > 1 and len(data.sloped) < size:
+        parts.append((others[0][1:].reshape(-1, len(prior)), others[1][1:].ravel()))
+        root, coefficients = _fit_trend(parts, prior)
     residual = readings - dot(trend, coefficients)
     return Conditioned(w, whiten, trend, root, coefficients, residual, deviance)
 
@@ -128,14 +136,16 @@ def _fit_trend(parts: list[tuple[Array, Array]], prior: np.ndarray) -> tuple[Arr
     return root, coefficients
 
 
-def _outsiders(data: KrigingData, model: Model) -> Float[Array, " readings"]:
-    """The root weights in the trend of the readings outside the matrix.
+def _outsiders(data: KrigingData, model: Model) -> tuple[Array, Array, Array]:
+    """Outside the matrix: root weights in the trend; the values' precisions and log determinant.
 
-    Their departures from the trend are taken as independent, and widened so that all of them
-    together count no more than the members do.
+    Their departures from the trend are taken as independent. In the trend they are widened, so that
+    all of them together count no more than the members do.
     """
     precision = jnp.where(data.in_matrix, 0, data.precision)
     many = jnp.sum(precision > 0, axis=1, keepdims=True).astype(precision.dtype)
-    crowding = jnp.maximum(many / len(data.members), 1)
-    widened = own_variances(data, model) + crowding * model.variances(data.channels)
-    return jnp.sqrt(precision / (1 + widened * precision) + 1e-30).ravel()
+    own, shared = own_variances(data, model), model.variances(data.channels)
+    widened = own + jnp.maximum(many / len(data.members), 1) * shared
+    widening = 1 + (own + shared)[0] * precision[0]
+    weight = jnp.sqrt(precision / (1 + widened * precision) + 1e-30)
+    return weight, precision[0] / widening, jnp.sum(jnp.log(widening))

@@ -136,7 +136,8 @@ def _learn(data: KrigingData, centre: Array, precision: np.ndarray) -> tuple[Arr
         slope, curvature = _derivatives(data, logs)
         root = inverse_root(curvature / 2 + precision)
         move = -dot(dot(root, slope / 2 + dot(precision, logs - centre)), root)
-        move *= limit / jnp.maximum(jnp.max(jnp.abs(move) * reach), limit)
+        # Each is limited on its own, or a part that is absent and falling would hold back the rest.
+        move = jnp.clip(move, -limit / reach, limit / reach)
         # Where the matrix could not be factored, shorter lengths make it easier.
         return logs + jnp.where(jnp.isfinite(move), move, -0.3), root
 

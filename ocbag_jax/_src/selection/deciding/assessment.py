@@ -18,6 +18,7 @@ from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.selection.deciding import decisions
 from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.selection.deciding.status_errors import start_counts
 
 
 class Rules(NamedTuple):
@@ -96,6 +97,9 @@ class Assessment:
         confidence = self.rules.confidence
         if not (confidence and self.record.replications and self.estimate.reaches(confidence)):
             return False
+        unrun = (self.record.table.count + self.record.failures == 0) & ~self.record.barred
+        if unrun.any() and start_counts(self.rules.policy, self.record.grid)[unrun].any():
+            return False  # designs were added to a log
         return not self.rules.supervised or bool(self.review.confirmed)
 
     def plan(

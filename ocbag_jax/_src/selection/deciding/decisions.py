@@ -18,7 +18,8 @@ from ocbag_jax._src.loop.start import needs_gradients
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.selection.deciding.record import Record
+from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.selection.deciding.record import Record, Scale, Scaled
 from ocbag_jax._src.selection.deciding.status_errors import raise_for, start_counts
 
 _FEW_DESIGNS = 200
@@ -70,19 +71,14 @@ def decide(
     sizes: tuple[int, int],
 ) -> Decided:
     """`supervise`, with a next batch that is kept within the two `sizes`."""
-    scaled, table = record.scaled, record.table
+    scaled = record.scaled
     order = slice(None) if record.grid.order is None else record.grid.order
     limits = np.array([max(sizes[0], 1), sizes[1], confirm], np.int32)
     question = _Question(*limits, endorsed[order], record.barred[order])  # type: ignore[call-arg]
     found = programs.run(_decide, *Asked.of(policy, record, confidence), question)
     raise_for(found["status"], found["failed_index"], record.designs, policy)
-    means = scaled.origin + scaled.unit * found["means"].astype(np.float64)
-    stderr, gap_stderr = (
-        abs(scaled.unit) * found[name].astype(np.float64) for name in ("stderr", "gap_stderr")
-    )
-    own_mean = np.where(table.count > 0, table.value_mean, np.nan)
-    own_stderr = np.sqrt(table.value_scatter) / np.maximum(table.count - 1, 1)
-    means, stderr = np.where(scaled.penalised, [own_mean, own_stderr], [means, stderr])
+    means, stderr = _in_callers_units(found["means"], found["stderr"], scaled, record.table)
+    gap_stderr = abs(scaled.unit) * found["gap_stderr"].astype(np.float64)
     gap_stderr = np.where(
         scaled.penalised, np.hypot(stderr, stderr[found["best_index"]]), gap_stderr
     )
@@ -90,11 +86,21 @@ def decide(
     verdict = found["verdict"] and Verdict(*found["verdict"])
     numbers = found["best_index"], found["pcs"], means, stderr, *judged
     estimate = Estimate(*numbers, verdict=verdict, selected=found["selected"])
-    further = [
-        (scale.origin + scale.unit * means.astype(float), abs(scale.unit) * stderr.astype(float))
-        for scale, (means, stderr) in zip(scaled.further, found["further"], strict=True)
-    ]
+    tables = (record.table.outputs[record.output_names.index(n)] for n in record.problem.further)
+    rows = zip(found["further"], scaled.further, tables, strict=True)
+    further = [_in_callers_units(pair[0], pair[1], scale, table) for pair, scale, table in rows]
     return Decided(estimate, Review(*found["review"]), found["counts"], further)
+
+
+def _in_callers_units(
+    means: np.ndarray, stderr: np.ndarray, scale: Scale | Scaled, table: Summary
+) -> tuple[np.ndarray, np.ndarray]:
+    """A design that the state holds capped has its own sample mean back."""
+    fitted = scale.origin + scale.unit * means.astype(float), abs(scale.unit) * stderr.astype(float)
+    own_mean = np.where(table.count > 0, table.value_mean, np.nan)
+    own_stderr = np.sqrt(table.value_scatter) / np.maximum(table.count - 1, 1)
+    means, stderr = np.where(scale.penalised, [own_mean, own_stderr], fitted)
+    return means, stderr
 
 
 def verdict_on(found: Estimate, policy: Policy, record: Record) -> Verdict:

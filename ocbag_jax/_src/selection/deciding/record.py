@@ -28,6 +28,7 @@ class Scale(NamedTuple):
 
     origin: float
     unit: float  # negative when higher is better
+    penalised: np.ndarray  # the designs whose means the state has capped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,11 +222,13 @@ class Record:
         for number, name in enumerate(self.problem.further):
             scale = np.asarray(self.problem.scales)[number]
             given, turn = self.table.outputs[self.output_names.index(name)], np.sign(scale)
-            output, zero, one, _ = self._in_own_units(given.rescaled(0, turn, 1))
+            output, zero, one, penalised = self._in_own_units(given.rescaled(0, turn, 1))
             outputs.append(output)
             # The factor matters only to the tolerance, so it is kept well within float32.
             scales.append(np.clip(abs(scale) * one / unit, 1 / _LARGEST_SCALED, _LARGEST_SCALED))
-            ways_back.append(Scale(turn * zero, turn * one / scales[-1]))
+            ways_back.append(
+                Scale(turn * zero, turn * one / scales[-1], penalised | (self.pretended > 0))
+            )
         return outputs, scales, ways_back
 
     def _in_own_units(

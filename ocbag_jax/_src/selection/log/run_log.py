@@ -132,7 +132,7 @@ def open_log(
             order, doubts = np.arange(problem.grid.size), list[str]()
         else:
             stored = header_in_force(path, split_lines(content)[0])
-            order, doubts = _match_designs(path, stored, header, problem)
+            order, header["designs"], doubts = _match_designs(path, stored, header, problem)
             as_numbers = bool(doubts)
             doubts += _check_header(path, stored, _in_order(header, order), problem, as_numbers)
             found = read_log(path, content, None if as_numbers else some_of(problem.designs, order))
@@ -168,15 +168,20 @@ def _designs_as_printed(problem: Problem) -> object:
 
 def _match_designs(
     path: PathLike, stored: dict, expected: dict, problem: Problem
-) -> tuple[np.ndarray, list[str]]:
-    """The problem's index of each logged design and then of each new one, and any doubt."""
+) -> tuple[np.ndarray, object, list[str]]:
+    """The indices of the logged designs and then of the new, their stored form, and any doubt."""
     logged, printed = stored.get("designs"), _designs_as_printed(problem)
     every = np.arange(problem.grid.size)
     if logged == printed:
-        return every, _numbers_for_names(path, logged, expected["designs"])  # type: ignore[arg-type]
-    for listed in (expected["designs"], printed) if isinstance(logged, list) and logged else ():
+        return every, printed, _numbers_for_names(path, logged, expected["designs"])  # type: ignore[arg-type]
+    if logged == expected["designs"]:
+        return every, logged, []
+    grown = isinstance(logged, list) and (
+        0 < len(logged) < len(every) or stored["version"] == GROWN_VERSION
+    )
+    for listed in (expected["designs"], printed) if grown else ():
         if (found := places_in(listed, logged)) is not None:  # type: ignore[arg-type]
-            return np.append(found, np.setdiff1d(every, found)), []
+            return np.append(found, np.setdiff1d(every, found)), listed, []
     raise ValueError(
         f"{path} is the log of another problem: it has designs "
         f"{contrast(logged, expected['designs'])}. Designs may be added, but none may be left out. "

@@ -28,8 +28,8 @@ _MOST_DRAWS = 10**7
 class Sampler:
     asked: Asked
     scaled: Scaled
-    means: np.ndarray  # for the designs that the state holds capped
-    stderr: np.ndarray
+    # Each objective's means and standard errors, for the designs that the state holds capped.
+    estimates: list[tuple[np.ndarray, np.ndarray]]
 
     def draws(self, count: int, seed: int, objective: int = 0) -> np.ndarray:
         count = checks.whole_number("count", count, 1, _MOST_DRAWS)
@@ -37,9 +37,10 @@ class Sampler:
         drawn = np.vstack([means[objective] for means, _ in self._chunks(count, rng)])[:count]
         scale = self.scaled.further[objective - 1] if objective else self.scaled
         found = scale.origin + scale.unit * drawn.astype(np.float64)
-        capped = np.flatnonzero(self.scaled.penalised & (objective == 0))
+        capped = np.flatnonzero(scale.penalised)
         noise = rng.normal(size=(count, len(capped)))
-        found[:, capped] = self.means[capped] + self.stderr[capped] * noise
+        means, stderr = self.estimates[objective]
+        found[:, capped] = means[capped] + stderr[capped] * noise
         return found
 
     def good_designs(self, count: int) -> np.ndarray:

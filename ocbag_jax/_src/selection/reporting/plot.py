@@ -85,7 +85,10 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
         _cross_out(axes, result, every, x.means, y.means)
         # A design with no runs has an interval that would hide all the others.
         axes.set(
-            xlabel=literal(x_name), xlim=_view(x.means), ylabel=literal(y_name), ylim=_view(y.means)
+            xlabel=literal(x_name),
+            xlim=_view(x.means, members),
+            ylabel=literal(y_name),
+            ylim=_view(y.means, members),
         )
     figure.colorbar(dots, ax=figure.axes, label="probability of being on the front")
     handles = figure.axes[0].get_legend_handles_labels()
@@ -93,9 +96,12 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
     return figure
 
 
-def _view(means: np.ndarray) -> tuple[float, float]:
-    margin = 0.2 * (np.ptp(means) or 1)
-    return means.min() - margin, means.max() + margin
+def _view(means: np.ndarray, members: np.ndarray) -> tuple[float, float]:
+    """It holds the front, and leaves out penalties and the designs that always failed."""
+    distances = np.abs(means - np.median(means[members]))
+    near = means[distances <= max(20 * np.nanmedian(distances), distances[members].max())]
+    margin = 0.2 * (np.ptp(near) or 1)
+    return near.min() - margin, near.max() + margin
 
 
 def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":

@@ -165,8 +165,8 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
     policy, data = assessment.deciding.rules.policy, assessment.deciding.record
     verdict = decisions.verdict_on(found, policy, data)
     selected, objectives = np.flatnonzero(found.members), None
+    columns = [(means, np.asarray(found.stderr)), *assessment.further]
     if problem.further:
-        columns = [(means, np.asarray(found.stderr)), *assessment.further]
         objectives = {
             str(name): Estimated(centre, centre - Z_95 * error, centre + Z_95 * error)
             for name, (centre, error) in zip(
@@ -187,7 +187,7 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         probability_best=np.asarray(verdict.probability_best, np.float64),
         expected_loss=float(verdict.expected_loss),
         why_not_stopped=_why_not_stopped(assessment, stopped_by),
-        _sampler=Sampler(decisions.Asked.of(policy, data), data.scaled, means, margin / Z_95),
+        _sampler=Sampler(decisions.Asked.of(policy, data), data.scaled, columns),
         confirmed=bool(assessment.review.confirmed),
         unchecked=_unchecked(assessment),
         guaranteed=guaranteed,

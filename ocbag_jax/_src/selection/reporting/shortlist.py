@@ -7,7 +7,8 @@ from ocbag_jax._src.selection.reporting.findings import Findings
 
 DEFAULT_LEVEL = 0.95
 _RESOLVED = 20  # designs; the chances of more are too small for the draws that gave them
-_DRAWS_EACH, _FEWEST_DRAWS, _MOST_NUMBERS = 40, 4000, 2**26
+_DRAWS_EACH, _FEWEST_DRAWS, _MOST_NUMBERS = 40, 8000, 2**26
+_TELLING = 3  # draws; fewer may be luck
 
 
 def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray:
@@ -20,14 +21,23 @@ def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray
     if length <= min(_RESOLVED, size) and not sampler.asked.state.tolerance:
         return order[:length]
     count = min(max(_DRAWS_EACH * size, _FEWEST_DRAWS), _MOST_NUMBERS // size)
-    return _cover(sampler.good_designs(count)[:, :size], best, level)
+    good = sampler.good_designs(count)[:, :size]
+    good = good[good.any(axis=1)]  # with constraints, a draw may have no feasible design
+    # One half orders the designs and the other cuts the list, which luck would otherwise flatter.
+    scores = np.nan_to_num(result.gap_lower / (result.gap_upper - result.gap_lower + 1e-300))
+    order = _by_gain(good[::2], best, scores)
+    first_good = good[1::2][:, order].argmax(axis=1)
+    return order[
+        : int(np.quantile(first_good, level, method="higher")) + 1 if len(first_good) else 1
+    ]
 
 
-def _cover(good: np.ndarray, first: int, level: float) -> np.ndarray:
-    """Add the design that is good in most of the draws that are left, until enough are covered."""
+def _by_gain(good: np.ndarray, first: int, scores: np.ndarray) -> np.ndarray:
+    """Next is the design that is good in most draws that are left, and in the end the closest."""
     listed, left, gains = [first], ~good[:, first], good[~good[:, first]].sum(axis=0)
-    while left.mean() > 1 - level and gains.max() > 0:
+    while gains.max() >= _TELLING:
         listed.append(int(gains.argmax()))
         covered = left & good[:, listed[-1]]
         left, gains = left & ~covered, gains - good[covered].sum(axis=0)
-    return np.array(listed)
+    rest = np.argsort(scores, kind="stable")
+    return np.append(listed, rest[~np.isin(rest, listed)])
