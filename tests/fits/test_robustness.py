@@ -68,7 +68,8 @@ def noise_of(values, gradients):
     index = jnp.arange(len(values)) % 30
     state = ocbag.tell(ocbag.init(np.linspace(-1, 1, 30)), ocbag.Batch.of(index, values, gradients))
     readings = Readings.of(state.grid, state.table)
-    return readings.noise._replace(variance=readings.noise.variance * readings.unit**2)
+    noise, square = readings.noise, readings.unit**2
+    return noise._replace(variance=noise.variance * square, seen_var=noise.seen_var * square)
 
 
 @pytest.mark.parametrize(

@@ -137,8 +137,8 @@ def test_ocba_m_aims_at_its_published_totals():
     means, counts = np.array([0.0, 0.4, 1.0, 1.5, 3.0]), np.array([5, 9, 4, 5, 5])
     selector = Selector(NAMES, "ocba-m", top=2, confirm=0)
     selector.tell_summary(NAMES, means, [1, 1, 2, 1, 3], counts)
-    errors = np.array([1 / 3, 2 / 2])
-    targets = (np.array([1, 1, 2, 1, 3]) / (means - errors[::-1] @ means[1:3] / errors.sum())) ** 2
+    sds = np.array([1, 2])
+    targets = (np.array([1, 1, 2, 1, 3]) / (means - sds[::-1] @ means[1:3] / sds.sum())) ** 2
     planned = selector.ask(2000)
     totals = counts + [planned.count(name) for name in NAMES]
     np.testing.assert_allclose(totals, 2028 * targets / targets.sum(), atol=1)

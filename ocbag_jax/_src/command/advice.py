@@ -126,7 +126,7 @@ def advise(
 
 def _first_designs(result: Result, asked: Designs) -> Result:
     """The result for the designs that were asked for, which come first."""
-    arrays = {
+    arrays: dict[str, Any] = {
         name: a[: len(asked)]
         for name, a in vars(result).items()
         if isinstance(a, np.ndarray) and name not in ("best_design", "selected", "shortlist")

@@ -1,7 +1,7 @@
 """The model with no order among the designs.
 
-Either their means scatter about a common level, or several are all but tied for the best and the
-others lie above them. The data give the size of the scatter.
+Their means scatter about a common level, by a size that the data give. Or several are all but tied
+for the best, and the others lie above them. Or one is ahead, and all the others tie.
 """
 
 import math
@@ -18,6 +18,7 @@ from ocbag_jax._src.fits.hypotheses import Hypotheses
 from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
 from ocbag_jax._src.fits.prior import Claim
 from ocbag_jax._src.fits.readings import Readings
+from ocbag_jax._src.samples import normal
 
 SCATTERED = (Claim("independent", ("scattered",), part=1 / 3),) * 3  # a small, middling, large one
 UNRELATED = 1e5  # a variance, of standardised means, that leaves each design to its own runs
@@ -28,6 +29,10 @@ TIED = (Claim("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
 # of the tie, the others' commonest height, and their spread below it and above it.
 _IN_TIE, _TIE_WIDTH, _HEIGHT, _NEAR_WIDTH, _FAR_WIDTH = 0.14, 0.03, 1.55, 0.58, 2.0
+ONE_AHEAD = (Claim("independent", ("tied",), part=0.3),)
+# The mean and the deviation of that lead, in the standard errors of an even share of the runs. A
+# larger lead shows as an odd design under any hypothesis.
+_LEAD, _LEAD_SD = 2.0, 0.8
 
 
 def fit(readings: Readings) -> Hypotheses:
@@ -37,9 +42,10 @@ def fit(readings: Readings) -> Hypotheses:
     middle = len(scatters) // 2
     scattered = Hypotheses.of(SCATTERED, fitted, log_evidence[middle] + 0 * scatters, readings)
     tied = _tied(readings, jnp.sqrt(scatters[middle]))
-    pairs = ((found.gaussians, found.odd, found.log_evidence) for found in (tied, scattered))
-    both = jax.tree.map(lambda *parts: joining.concatenate(parts), *pairs)
-    return Hypotheses(*both, claims=TIED + SCATTERED)  # type: ignore[misc]
+    kinds = _one_ahead(readings), tied, scattered
+    fields = ((found.gaussians, found.odd, found.log_evidence) for found in kinds)
+    joined = jax.tree.map(lambda *parts: joining.concatenate(parts), *fields)
+    return Hypotheses(*joined, claims=ONE_AHEAD + TIED + SCATTERED)  # type: ignore[misc]
 
 
 def unrelated(readings: Readings) -> Hypotheses:
@@ -87,6 +93,33 @@ def _scattered(readings: Readings, scatter_var: Array) -> tuple[Fitted, Array]:
     return Fitted(gaussian, residual, precision, precision * gaussian.variance), log_evidence
 
 
+def _one_ahead(readings: Readings) -> Hypotheses:
+    """The slippage configuration. The design that is ahead is this hypothesis's odd one."""
+    means, noise_var = readings.means[0], readings.noise.variance[0]
+    counted = jnp.where(readings.penalised, 0, readings.precision[0])
+    error = 1 / (jnp.mean(counted) + 1e-12)
+    tie_var, lead, lead_var = _TIE_WIDTH**2 * error, _LEAD * jnp.sqrt(error), _LEAD_SD**2 * error
+    level, level_var, log_evidence = _level(means, counted, tie_var)
+    # Each design's lead over the level of the others, and the precision of that.
+    weights = counted / (1 + counted * tie_var)
+    free = jnp.maximum(1 - weights * level_var, 1e-3)
+    ahead, precision = (level - means) / free, weights * free
+    keep = 1 / (1 + precision * lead_var)
+    log_factors = (jnp.log(keep) + precision * (ahead**2 - keep * (ahead - lead) ** 2)) / 2
+    log_factors = jnp.where(readings.penalised, -CERTAIN, log_factors)
+    chances = jnp.clip(jax.nn.softmax(log_factors), 1e-12, 1 - 1e-6)
+    odd = Odd(jnp.log(chances / (1 - chances)), -ahead - keep * (lead - ahead), keep * lead_var)
+    ones = jnp.ones_like(means)
+    # The level was fitted to the design that is ahead too.
+    crowd = level - jnp.sum(chances * odd.shift * weights) * level_var
+    gaussian = LowRank.of(
+        crowd * ones, jnp.sqrt(level_var) * ones[:, None], tie_var * ones, noise_var
+    )
+    log_evidence += jax.nn.logsumexp(log_factors) - math.log(len(means))
+    found = jax.tree.map(lambda part: part[None], (gaussian, odd, log_evidence))
+    return Hypotheses(*found, claims=ONE_AHEAD)  # type: ignore[misc]
+
+
 def _tied(readings: Readings, sd: Array) -> Hypotheses:
     """The designs outside the tie are this hypothesis's odd ones."""
     means, precision = readings.means[0], readings.precision[0]
@@ -100,13 +133,20 @@ def _tied(readings: Readings, sd: Array) -> Hypotheses:
         evidence = math.log(share) + (jnp.log(keep) - counted * keep * (means - centre) ** 2) / 2
         return evidence, means + keep * (centre - means), keep * width**2
 
+    def half(centre: Array, width: float, side: int) -> tuple[Array, Array, Array]:
+        """The same, for the designs outside the tie that lie on one side of their centre."""
+        share = (1 - _IN_TIE) * 2 * width / (_NEAR_WIDTH + _FAR_WIDTH)
+        evidence, mean, variance = group(centre, width * sd, share)
+        inward = jnp.clip(side * (centre - mean) * jax.lax.rsqrt(variance + 1e-24), -30, 30)
+        return evidence + normal.log_tail(inward), mean, variance
+
     def under(level: Array) -> tuple[LowRank, Odd, Array]:
         inside, mean, variance = group(level, _TIE_WIDTH * sd, _IN_TIE)
-        centre = level + _HEIGHT * sd
-        far_side = jax.nn.sigmoid(2 * (means - centre) / jnp.hypot(sd, stderr))
-        width = sd * (_NEAR_WIDTH + far_side * (_FAR_WIDTH - _NEAR_WIDTH))
-        outside, above, above_var = group(centre, width, 1 - _IN_TIE)
-        outside += jnp.where(counted > 0, jnp.log(2 * width / sd / (_NEAR_WIDTH + _FAR_WIDTH)), 0)
+        near, far = (
+            half(level + _HEIGHT * sd, *side) for side in ((_NEAR_WIDTH, -1), (_FAR_WIDTH, 1))
+        )
+        outside, is_far = jnp.logaddexp(near[0], far[0]), jax.nn.sigmoid(far[0] - near[0])
+        above, above_var = (a + is_far * (b - a) for a, b in zip(near[1:], far[1:], strict=True))
         gaussian = LowRank.of(mean, 0 * mean[:, None], variance, readings.noise.variance[0])
         odd = Odd(
             jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2),

@@ -37,8 +37,8 @@ WEIGHTS: dict[str, dict[str, float]] = {
 }
 # Set, and not fitted: that a variable whose values are spaced by ratios acts by ratios.
 LOG_SCALE = 0.8
-# Set too: the odds of biased gradients. At much lower odds, gradients that the values cannot check
-# would be enough to confirm a selection.
+# Set too: the odds of biased gradients. A fit would only return how often the random simulators'
+# are.
 BIASED = 0.75
 
 

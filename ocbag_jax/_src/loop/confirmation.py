@@ -13,6 +13,7 @@ A single selection and a rollout both decide by `supervise`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -99,7 +100,7 @@ def supervise(
 ) -> Decision:
     """The estimate, its review, and `size` more runs. `closed` designs can have no run."""
     found, allocate = policy.estimate_and_allocator(state)
-    supported = found.pcs >= _level(state, 0.5)
+    supported = found.pcs >= _level(state, _supporting_pcs(found))
     supported = supported if endorsed is None else supported & endorsed[found.best]
     required = jnp.asarray(state.grid.spread_rank) < confirm
     if (lacking := policy.lacking_of_start(state)) is not None:  # as when designs were added
@@ -133,7 +134,14 @@ def _review(
     )
 
 
-def _level(state: State, most: float) -> Float[Array, ""] | float:
+def _supporting_pcs(found: Estimate) -> Float[Array, ""] | float:
+    """One half, or more while the values cannot tell whether the gradients are biased."""
+    if found.posterior is None or found.posterior.bias_log_odds is None:
+        return 0.5
+    return jnp.minimum(0.5 + jax.nn.sigmoid(-jnp.abs(found.posterior.bias_log_odds)), 0.9)
+
+
+def _level(state: State, most: Array | float) -> Float[Array, ""] | float:
     return most if state.confidence is None else jnp.minimum(state.confidence, most)
 
 

@@ -49,7 +49,7 @@ class OCBAm(OCBA):
     """OCBA-m, for the top m (Chen, He, Fu and Lee, 2008): aim the totals at N_i ∝ (σ_i/δ_i)².
 
     δ_i is the distance of design i's sample mean from a cut between the m-th and the next. The cut
-    divides their gap as their standard errors do. Half of any tolerance is added to each δ_i.
+    divides their gap as their standard deviations do. Half of any tolerance is added to each δ_i.
 
     Args:
         initial: n0, the replications at every design to start with.
@@ -65,7 +65,7 @@ class OCBAm(OCBA):
             return jnp.ones_like(means)
         size = state.goal.size if isinstance(state.goal, Top) else 1
         pair = jax.lax.top_k(-means, size + 1)[1][-2:]
-        errors = jnp.sqrt(variances / jnp.maximum(state.table.count, 1).astype(means.dtype))[pair]
-        cut = jnp.sum(errors[::-1] / jnp.sum(errors) * means[pair])
+        sds = jnp.sqrt(variances[pair])
+        cut = jnp.sum(sds[::-1] / jnp.sum(sds) * means[pair])
         distances = jnp.abs(means - cut) + state.tolerance / 2
         return variances / jnp.max(variances) * closeness_of(distances)

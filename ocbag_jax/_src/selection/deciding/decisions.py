@@ -84,7 +84,7 @@ def decide(
     )
     judged = found["fit_p_value"], found["stopping_pcs"], gap_stderr, found["feasible"]
     verdict = found["verdict"] and Verdict(*found["verdict"])
-    numbers = found["best_index"], found["pcs"], means, stderr, *judged
+    numbers: tuple = found["best_index"], found["pcs"], means, stderr, *judged
     estimate = Estimate(*numbers, verdict=verdict, selected=found["selected"])
     tables = (record.table.outputs[record.output_names.index(n)] for n in record.problem.further)
     rows = zip(found["further"], scaled.further, tables, strict=True)
