@@ -84,6 +84,19 @@ def test_the_api_page_names_everything():
     assert {name for module in MODULES for name in module.__all__} <= words
 
 
+def test_the_api_pages_signatures_are_the_real_ones():
+    block = (ROOT / "docs/api.md").read_text().split("```")[-2].removeprefix("text")
+    shown = {f"ocbag_jax.{line}" for line in block.replace("\n    ", " ").splitlines() if line}
+    assert len(shown) > 40
+    assert shown <= {re.sub(r"\(self(, )?", "(", line) for line in surface()}
+
+
+def test_the_api_page_explains_every_field_of_a_result_and_a_curve():
+    quoted = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text()))
+    for kind in ocbag_jax.Result, ocbag_jax.Curve:
+        assert {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"} <= quoted
+
+
 def test_importing_changes_no_setting_starts_no_backend_and_loads_nothing_heavy():
     script = """
 import os, sys, jax

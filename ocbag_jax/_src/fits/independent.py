@@ -18,7 +18,6 @@ from ocbag_jax._src.fits.hypotheses import Hypotheses
 from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
 from ocbag_jax._src.fits.prior import Claim
 from ocbag_jax._src.fits.readings import Readings
-from ocbag_jax._src.samples import normal
 
 SCATTERED = (Claim("independent", ("scattered",), part=1 / 3),) * 3  # a small, middling, large one
 UNRELATED = 1e5  # a variance, of standardised means, that leaves each design to its own runs
@@ -27,8 +26,8 @@ _GRID = np.linspace(0, 1, 32)  # of the scatter's logarithm
 _LEVELS, _STEP = np.linspace(-1.2, 2.4, 5, retstep=True)
 TIED = (Claim("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
-# of the tie, the others' commonest height, and their spread below it and above it.
-_IN_TIE, _TIE_WIDTH, _HEIGHT, _NEAR_WIDTH, _FAR_WIDTH = 0.14, 0.03, 1.55, 0.58, 2.0
+# of the tie, and the others' height above it and their spread.
+_IN_TIE, _TIE_WIDTH, _HEIGHT, _SPREAD = 0.21, 0.025, 1.55, 0.85
 ONE_AHEAD = (Claim("independent", ("tied",), part=0.3),)
 # The mean and the deviation of that lead, in the standard errors of an even share of the runs. A
 # larger lead shows as an odd design under any hypothesis.
@@ -133,20 +132,9 @@ def _tied(readings: Readings, sd: Array) -> Hypotheses:
         evidence = math.log(share) + (jnp.log(keep) - counted * keep * (means - centre) ** 2) / 2
         return evidence, means + keep * (centre - means), keep * width**2
 
-    def half(centre: Array, width: float, side: int) -> tuple[Array, Array, Array]:
-        """The same, for the designs outside the tie that lie on one side of their centre."""
-        share = (1 - _IN_TIE) * 2 * width / (_NEAR_WIDTH + _FAR_WIDTH)
-        evidence, mean, variance = group(centre, width * sd, share)
-        inward = jnp.clip(side * (centre - mean) * jax.lax.rsqrt(variance + 1e-24), -30, 30)
-        return evidence + normal.log_tail(inward), mean, variance
-
     def under(level: Array) -> tuple[LowRank, Odd, Array]:
         inside, mean, variance = group(level, _TIE_WIDTH * sd, _IN_TIE)
-        near, far = (
-            half(level + _HEIGHT * sd, *side) for side in ((_NEAR_WIDTH, -1), (_FAR_WIDTH, 1))
-        )
-        outside, is_far = jnp.logaddexp(near[0], far[0]), jax.nn.sigmoid(far[0] - near[0])
-        above, above_var = (a + is_far * (b - a) for a, b in zip(near[1:], far[1:], strict=True))
+        outside, above, above_var = group(level + _HEIGHT * sd, _SPREAD * sd, 1 - _IN_TIE)
         gaussian = LowRank.of(mean, 0 * mean[:, None], variance, readings.noise.variance[0])
         odd = Odd(
             jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2),

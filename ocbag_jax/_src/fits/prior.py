@@ -33,7 +33,7 @@ WEIGHTS: dict[str, dict[str, float]] = {
         "offsets": 0.066,
     },
     "kriging": {"quadratic": 0.099, "smooth": 0.387, "wavy": 0.136, "offsets": 0.377},
-    "independent": {"tied": 0.311, "scattered": 0.689},
+    "independent": {"tied": 0.655, "scattered": 0.345},
 }
 # Set, and not fitted: that a variable whose values are spaced by ratios acts by ratios.
 LOG_SCALE = 0.8
