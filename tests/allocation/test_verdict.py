@@ -34,6 +34,13 @@ def test_the_verdict_equals_monte_carlo(seed, tolerance):
     )
 
 
+def test_the_expected_loss_has_students_tails():
+    posterior = Posterior.of_factor(jnp.array([0, 1.5]), np.zeros((2, 0)), 0.5, 4.0)
+    found = jax.jit(judge)(posterior, 0, posterior.gap_variances(0), 0.0)
+    losses = np.maximum(np.random.default_rng(0).standard_t(4, 10**6) - 1.5, 0)
+    assert found.expected_loss == pytest.approx(losses.mean(), abs=2 * losses.std() / DRAWS**0.5)
+
+
 def test_one_close_rival_gives_the_normal_tail_and_its_derivative_however_far_out():
     def error(gap):
         return (

@@ -236,3 +236,9 @@ def test_it_says_what_it_read_and_its_count_and_cost_agree(folder):
         "failed": 0,
     }
     assert (found["best_design"], found["next"][0]["replications"][0]) == ("a", 103)
+
+
+def test_a_lone_objective_with_a_direction_is_told_of_maximize(folder):
+    (folder / "runs.csv").write_text(CLEAN)
+    result = CliRunner().invoke(app, ["next", "runs.csv", "--objective", "value:max"])
+    assert (result.exit_code, "add --maximize" in result.stderr) == (2, True)

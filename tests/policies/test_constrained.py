@@ -93,3 +93,17 @@ def test_a_selector_takes_outputs():
 def test_a_mistake_names_its_cause(output, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ocbag.select(Problem.from_callable(lambda x, rng: output, LEVELS, **arguments))
+
+
+def test_a_dearer_design_may_be_the_best_when_the_selection_may_be_infeasible():
+    names = list("abc")
+    selector = Selector(names, **BOUNDED)
+    waits = 0.45 + np.repeat([-0.02, 0, 0.01], 20) + np.tile([-0.2, 0.2], 30)
+    selector.tell(np.repeat(names, 20).tolist(), {"cost": np.repeat([1, 2, 3], 20), "wait": waits})
+    with pytest.warns(SelectionWarning, match="No design"):
+        result = selector.result()
+    chances = result.probability_best
+    assert (result.best_index, chances[0]) == (0, pytest.approx(result.feasible[0], abs=1e-3))
+    # The costs are known, so one of the others is the best whenever only they are feasible.
+    assert 0.2 < chances[1:].sum() / (1 - result.feasible[0]) < 1
+    assert chances[1] > chances[2] > 0

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -87,3 +88,18 @@ def test_a_prior_may_give_gradients_in_several_variables():
 def test_a_mistake_names_its_cause(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("designs", [["b", "c", "a"], [0.5, 2.0, 1.0]], ids=["names", "numbers"])
+def test_a_frame_of_runs_is_read_by_its_headings(designs):
+    frame = pd.DataFrame([[1.0, 5, 3], [1, 5, 3]], columns=designs)
+    assert Problem.from_runs(designs, frame[sorted(designs)]).regrets.tolist() == [0, 4, 2]
+    assert Problem.from_runs(designs, pd.DataFrame(frame.values)).regrets.tolist() == [0, 4, 2]
+    frame.iloc[1, 2] = np.nan
+    with pytest.raises(ValueError, match="nan at index 1, 2"):
+        Problem.from_runs(designs, frame)
+
+
+def test_a_prior_that_expects_a_numpy_generator_is_told_of_the_key():
+    with pytest.raises(AttributeError, match="draw is given a JAX key"):
+        Problem.from_prior(lambda rng: rng.normal(size=3), list("abc"))

@@ -96,7 +96,7 @@ def _judge_each(
     """Under each hypothesis, and in its units. The random numbers are the same at every call."""
     size, stream = len(posterior.dof), Stream.fixed()
     count, dof = _draws(size), posterior.gap_dof(best)
-    shocks = posterior.shocks(stream, count)
+    shocks, scales = posterior.shocks(stream, count), posterior.tail_scales(stream, count)
     feasible = restriction and restriction.in_draws(stream, count)
     is_best = jnp.arange(size, dtype=jnp.int32) == best
     counted = ~is_best[:, None] if feasible is None else ~is_best[:, None] & feasible
@@ -125,12 +125,19 @@ def _judge_each(
             for slack in (tolerance, 0)
         )
 
+        # The rest is counted in the draws, which need Student's tails for that.
+        gaps += (scales - 1)[None] * (deviations - deviations[best][None])
         gaps = jnp.where(counted, gaps, jnp.inf)
         lowest = jnp.min(gaps, axis=0, keepdims=True)
-        wins = jnp.mean(((gaps == lowest) & (lowest < 0)).astype(gaps.dtype), axis=1)
+        wins, follows = (
+            jnp.mean((counted & (gaps == lowest) & side).astype(gaps.dtype), axis=1)
+            for side in (lowest < 0, lowest >= 0)
+        )
         wins = wins.at[rival].add(1e-6)  # for an upset too rare to be drawn
         own = feasibility[best]
-        chances = jnp.where(is_best, own * strictly, (1 - strictly) * wins / jnp.sum(wins))
+        # The runner-up is also the best when the selection is infeasible.
+        others = (1 - strictly) * wins / jnp.sum(wins) + (1 - own) * follows
+        chances = jnp.where(is_best, own * strictly, others)
         return Verdict(own * right, chances, posterior.unit * jnp.mean(jnp.maximum(-lowest, 0)))
 
     return jax.lax.map(lambda row: under(*row), (posterior.gaussians, posterior.odd, gap_variances))

@@ -86,7 +86,8 @@ def finite(name: str, value: Any) -> Any:
         raise TypeError(f"{name} must be real numbers, not {value!r:.80}") from None
     bad = np.flatnonzero(~np.isfinite(array))
     if bad.size:
-        where = f" at index {bad[0]}" if array.ndim else ""
+        index = ", ".join(map(str, np.unravel_index(bad[0], array.shape)))
+        where = f" at index {index}" if array.ndim else ""
         raise ValueError(f"{name} must be finite, but is {array.flat[bad[0]]}{where}")
     return array
 

@@ -16,6 +16,7 @@ from ocbag_jax._src.command.history import Form, read_file
 from ocbag_jax._src.command.models import gives_gradients, load_problem
 from ocbag_jax._src.command.output import reporting, show
 from ocbag_jax._src.command.parsing import (
+    explaining_a_lone_direction,
     parse_constraints,
     parse_designs,
     parse_numbers,
@@ -92,7 +93,7 @@ def run(
     def show_result(result: ocbag.Result) -> None:
         show(result.to_dict() if as_json else result, result, plot)
 
-    with reporting(plot, show_result):
+    with reporting(plot, show_result), explaining_a_lone_direction(objective):
         loaded = load_problem(problem, **settings)
         result = ocbag.select(
             loaded,
@@ -151,7 +152,7 @@ def compare(
 ) -> None:
     """Measure how often each policy selects correctly."""
     settings = _problem_flags(locals())
-    with reporting(plot), contextlib.ExitStack() as stack:
+    with reporting(plot), explaining_a_lone_direction(objective), contextlib.ExitStack() as stack:
         loaded = load_problem(problem, **settings)
         executor = stack.enter_context(executor_for(loaded, None, workers))
         policies = {
@@ -221,7 +222,7 @@ def next_batch(
     ] = None,
 ) -> None:
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
-    with reporting(plot):
+    with reporting(plot), explaining_a_lone_direction(objective):
         bounds = parse_constraints(constraint)
         objectives = parse_objectives(objective)
         first, *further = list(objectives) or [value_column]

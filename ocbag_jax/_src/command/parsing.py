@@ -1,8 +1,9 @@
 """Numbers, designs and constraints, as they are typed on a command line."""
 
+import contextlib
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -132,6 +133,20 @@ def parse_objectives(texts: Sequence[str] | None) -> dict[str, bool | None]:
         says = bool(colon) and end in ("max", "min") and len(listed) > 1
         found[name if says else text] = end == "max" if says else None
     return found
+
+
+@contextlib.contextmanager
+def explaining_a_lone_direction(objectives: Sequence[str] | None) -> Iterator[None]:
+    """One objective is a name as it stands, since an output may well be called `wait:max`."""
+    try:
+        yield
+    except ValueError as error:
+        for text in objectives if objectives and len(objectives) == 1 else ():
+            if text.endswith((":max", ":min")) and text in str(error):
+                error.add_note(
+                    "One objective takes no :max or :min. To maximise it, add --maximize."
+                )
+        raise
 
 
 def parse_tolerance(text: str) -> float | list[float]:

@@ -27,7 +27,7 @@ _LEVELS, _STEP = np.linspace(-1.2, 2.4, 5, retstep=True)
 TIED = (Claim("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
 # of the tie, and the others' height above it and their spread.
-_IN_TIE, _TIE_WIDTH, _HEIGHT, _SPREAD = 0.21, 0.025, 1.55, 0.85
+_IN_TIE, _TIE_WIDTH, _HEIGHT, _SPREAD = 0.25, 0.025, 2.2, 1.3
 ONE_AHEAD = (Claim("independent", ("tied",), part=0.3),)
 # The mean and the deviation of that lead, in the standard errors of an even share of the runs. A
 # larger lead shows as an odd design under any hypothesis.

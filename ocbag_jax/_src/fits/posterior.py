@@ -84,6 +84,7 @@ class Posterior:
         return self._widened(self.average(squares), self.dof)
 
     def gap_variances(self, reference: Rank) -> Float[Array, "hypotheses k"]:
+        reference = jnp.asarray(reference)
         return jax.vmap(lambda gaussian: gaussian.gap_variance(reference))(self.gaussians)
 
     def gap_stderr(self, reference: Rank, gap_variances: Array) -> Float[Array, " k"]:
@@ -128,14 +129,17 @@ class Posterior:
         level = variates.uniform(stream.at(1).bits(numbers)[0])
         return Shocks(normals[size:], normals[:size], jnp.log(level / (1 - level)))
 
+    def tail_scales(self, stream: Stream, count: int) -> Float[Array, " count"]:
+        """One scale for a whole draw keeps close designs together, and gives Student's tails."""
+        tail = variates.normal(stream.at(2).bits(jnp.arange(count, dtype=jnp.int32))[1])
+        dof = jnp.maximum(self.dof[jnp.argmin(self._centre())], 2)
+        return jnp.sqrt(dof / (variates.chi_square_quantile(tail, dof) + 1e-3))
+
     def draws(self, stream: Stream, count: int) -> Float[Array, "k count"]:
         """The designs' means, drawn from the posterior."""
-        shocks, numbers = self.shocks(stream, count), jnp.arange(count, dtype=jnp.int32)
-        choice, tail = stream.at(2).bits(numbers)
+        shocks, scale = self.shocks(stream, count), self.tail_scales(stream, count)
+        choice = stream.at(2).bits(jnp.arange(count, dtype=jnp.int32))[0]
         chosen = jnp.sum(jnp.cumsum(self.weights)[:-1, None] < variates.uniform(choice)[None], 0)
-        # One scale for a whole draw keeps close designs together, and gives Student's tails.
-        dof = jnp.maximum(self.dof[jnp.argmin(self._centre())], 2)
-        scale = jnp.sqrt(dof / (variates.chi_square_quantile(variates.normal(tail), dof) + 1e-3))
 
         def fill(drawn: Array, row: tuple) -> tuple[Array, None]:
             number, gaussian, odd = row

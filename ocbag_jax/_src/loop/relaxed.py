@@ -76,7 +76,9 @@ def relaxed_rollout(
     budget = jnp.asarray(checks.positive("replications", replications), float)
     width = jnp.asarray(checks.positive("temperature", temperature), float)
     if not isinstance(problem.simulator, GaussianSimulator):
-        raise TypeError("a relaxed rollout needs Gaussian noise: use Problem.from_function")
+        raise TypeError(
+            "a relaxed rollout needs Gaussian noise: use Problem.from_function or from_prior"
+        )
     if problem.constrained or problem.goal is not None:
         raise TypeError("a relaxed rollout has one objective, and no constraints")
     if policy.has_guarantee:

@@ -197,7 +197,7 @@ def require_variables(policy: Policy, grid: Geometry) -> None:
     if not grid.ordered:
         raise ValueError(
             f"{type(policy).__name__} fits a model over the designs' variables, and names have "
-            "none: use the default policy, or OCBA"
+            "none: use the default policy"
         )
 
 

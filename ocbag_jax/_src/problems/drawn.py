@@ -49,7 +49,12 @@ def traced_prior(
     sloped: list[bool] = []
 
     def checked(key: PRNGKeyArray) -> tuple[Array, ...]:
-        drawn: Any = draw(key)
+        try:
+            drawn: Any = draw(key)
+        except AttributeError as error:
+            if error.obj is key or "Tracer" in str(error):
+                error.add_note("draw is given a JAX key, as in jax.random.normal(key, (k,)).")
+            raise
         is_pair = isinstance(drawn, tuple) and len(drawn) == 2
         is_pair = is_pair and (isinstance(drawn[0], Mapping) or np.ndim(drawn[0]) > 0)
         given, *slopes = drawn if is_pair else [drawn]

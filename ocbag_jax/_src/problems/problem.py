@@ -24,7 +24,7 @@ from ocbag_jax._src.problems.outputs import Reader, checked_constraints, checked
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.regrets import Truth, feasible_of, regrets_of
 from ocbag_jax._src.problems.simulator import Simulator, check_function
-from ocbag_jax._src.problems.stored import StoredRuns, checked_columns, kept_partials
+from ocbag_jax._src.problems.stored import StoredRuns, checked_columns, in_order_of, kept_partials
 from ocbag_jax._src.problems.tabulated import offset_for, tabulate
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Batch
@@ -225,6 +225,7 @@ class Problem:
             designs: Distinct designs of any kind, in any order.
             values: Shape (n, k), with a row for each stream of random numbers. With common random
                 numbers, all designs draw the same rows. For several outputs, a dictionary of those.
+                A frame whose headings are the designs may have them in any order.
             gradients: Shape (n, k), or (n, k, d) with d variables.
             maximize: Whether higher is better: one answer, or one for each objective.
             gradient_cost: κ. A replication with its gradient costs 1 + κ.
@@ -233,7 +234,7 @@ class Problem:
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
-        others = checked_columns(values, reader, problem.grid.size)
+        others = checked_columns(values, reader, problem.designs)
         table, shape = others.pop(problem.objective), problem.grid.gradient_shape
         if problem.objective in problem.constrained:
             others[problem.objective] = table
@@ -244,9 +245,8 @@ class Problem:
         offset = np.zeros(()) if checks.is_traced(regrets) else offset_for(table.mean(0), regrets)
         slopes = None
         if gradients is not None:
-            slopes = kept_partials(
-                checks.finite("gradients", gradients), table.shape, reader, shape
-            )
+            given = checks.finite("gradients", in_order_of(problem.designs, gradients))
+            slopes = kept_partials(given, table.shape, reader, shape)
         names = tuple(map(str, others))
         return dataclasses.replace(
             problem,

@@ -1,6 +1,7 @@
 """Stored replications, replayed as a simulator."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,8 @@ from jaxtyping import ArrayLike, Float
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.designs.listing import Designs
+from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.simulator import Index, Simulator
@@ -45,7 +48,7 @@ class StoredRuns(Simulator):
         return Identity(f"stored runs {digest(self.values, *slopes, *self.outputs)}")
 
 
-def checked_columns(values: object, reader: Reader, size: int) -> dict[str | None, AnyArray]:
+def checked_columns(values: object, reader: Reader, designs: Designs) -> dict[str | None, AnyArray]:
     """Each output's table: the objective first, and then the other required ones."""
     needed = reader.objective, *reader.required
     given = dict(values) if isinstance(values, Mapping) else {None: values}
@@ -56,8 +59,10 @@ def checked_columns(values: object, reader: Reader, size: int) -> dict[str | Non
             else "values is a dictionary, so say which output to optimise: give objective="
         )
     tables = {
-        name: checks.finite("values", given[name]) for name in dict.fromkeys([*needed, *given])
+        name: checks.finite("values", in_order_of(designs, given[name]))
+        for name in dict.fromkeys([*needed, *given])
     }
+    size = len(designs)
     shapes = {table.shape for table in tables.values()}
     if len(shapes) > 1 or (shape := min(shapes))[1:] != (size,) or not shape[0]:
         raise ValueError(
@@ -65,6 +70,21 @@ def checked_columns(values: object, reader: Reader, size: int) -> dict[str | Non
             f"designs, not shape {' and '.join(map(str, sorted(shapes)))}"
         )
     return tables
+
+
+def in_order_of(designs: Designs, table: Any) -> Any:
+    """A frame whose columns are headed by the designs is read by those, and not by position."""
+    headings = list(getattr(table, "columns", ()))
+    # 0, 1, 2 … is what a frame gets when nobody has named its columns.
+    if headings == list(range(len(headings))) or len(headings) != len(designs):
+        return table
+    try:
+        indices = Locator(designs).indices(headings)
+    except (TypeError, ValueError):  # other headings say nothing of the order
+        return table
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"the frame has two columns for one design: {headings!r:.200}")
+    return np.asarray(table)[:, np.argsort(indices)]
 
 
 def kept_partials(

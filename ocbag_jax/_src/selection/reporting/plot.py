@@ -78,7 +78,7 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
         dots = axes.scatter(x.means, y.means, 36, result.probability_selected, **shades)  # type: ignore[arg-type]
         joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 else {}
         axes.plot(x.means[members], y.means[members], **_STAR | joined)
-        for index in members if len(members) <= _MOST_LABELS else ():
+        for index in next((some for some in (every, members) if len(some) <= _MOST_LABELS), ()):
             name = literal(describe(design_at(result.designs, index), 4))
             spot = x.means[index], y.means[index]
             axes.annotate(name, spot, (9, 9), textcoords="offset points", fontsize="small")
@@ -237,7 +237,8 @@ def _cross_out(
 ) -> None:
     if result.feasible is not None:
         out = result.feasible[shown] < 0.5
-        axes.plot(x[out], y[out], "x", color="black", markersize=6, label="probably infeasible")
+        style = {"color": "black", "markersize": 6, "zorder": 4}
+        axes.plot(x[out], y[out], "x", label="probably infeasible", **style)  # type: ignore[arg-type]
 
 
 def _name_axis(axis: "Axis", variable: Variable) -> None:

@@ -37,8 +37,10 @@ class Result(Findings):
         goal: "best", "top", "pareto", or the name of your own goal in lower case.
         objectives: With several, each one's `means`, `lower` and `upper`, by name; else None. The
             other fields speak of the first.
-        probability_best: Each design's probability of being the best, with no tolerance.
-        expected_loss: The posterior mean of the least tolerance that would make it right.
+        probability_best: Each design's probability of being the best, with no tolerance; with
+            constraints, of being the best feasible one.
+        expected_loss: The posterior mean of the least tolerance that would make it right. A few
+            hundred draws give it, so it is rough where the PCS is high: `draws` can refine it.
         confirmed: Whether it has `confirm` runs of its own, the other designs have been looked at,
             and it is likelier right than wrong. Always True with `confirm=0`.
         unchecked: If it is not confirmed, what is still missing.
@@ -71,7 +73,8 @@ class Result(Findings):
     def shortlist(self) -> np.ndarray:
         """The fewest indices that hold a best design at `confidence`, or else at 0.95.
 
-        The selection comes first. A design within the tolerance of the best counts as one.
+        The selection comes first. A design within the tolerance of the best counts as one. For
+        a set it is still about the single best, in the first objective.
         """
         return shortlist_of(self, self._sampler, self._level)
 
@@ -80,11 +83,13 @@ class Result(Findings):
     ) -> np.ndarray:
         """The designs' means, drawn from the posterior: shape (count, designs).
 
-        With several objectives they are of the one named, or else of the first.
+        With several objectives they are of the one named, or else of the first. They say nothing
+        of the constraints: see `feasible`.
         """
         names = list(self.objectives or list(self.outputs)[:1])
         if objective is not None and objective not in names:
-            raise ValueError(f"objective must be one of {names}, not {objective!r}")
+            allowed = f"one of {names}" if names else "left out, since this problem names none"
+            raise ValueError(f"objective must be {allowed}, not {objective!r}")
         return self._sampler.draws(count, seed, names.index(objective) if objective else 0)
 
     def to_dict(self) -> dict[str, object]:
