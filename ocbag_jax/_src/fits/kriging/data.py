@@ -15,6 +15,8 @@ from ocbag_jax._src.fits.penalties import PENALTY_RATIO, REGIME_RATIO
 from ocbag_jax._src.fits.points import Points, squared_distances
 from ocbag_jax._src.fits.readings import Readings
 
+_REPEATED = 3.0  # so in one variable a slope that is seen both ways counts 1¼ times, and not twice
+
 
 def capacity(size: int, dimension: int, partials: int) -> tuple[int, int]:
     """The most designs whose values are in the matrix, and the most whose gradients are."""
@@ -120,10 +122,10 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
             data.sloped, numbered.slope_sums, numbered.slope_counts, data.noise[1:], usable[1:]
         )
         means = means.at[1:, data.sloped].set(slopes.means)
-        # Paired values show the same slopes as pathwise gradients, so each gets half the say.
-        twice = 1 + jnp.max(values.correlation - jnp.eye(len(data.members), dtype=dtype))
-        twice = jnp.where(readings.has_gradients, twice, 1)
-        blocks = [twice * block for block in (values.covariance, *slopes.covariance)]
+        # Paired values already show much of what pathwise gradients do, the more so in few
+        # variables. The gradients give way, since they are the ones that may be biased.
+        shared = jnp.max(values.correlation - jnp.eye(len(data.members), dtype=dtype))
+        blocks += list((1 + _REPEATED * shared / (data.channels - 1)) * slopes.covariance)
 
     size, start = sum(map(len, blocks)), 0
     covariance = jnp.zeros((size, size), dtype)
