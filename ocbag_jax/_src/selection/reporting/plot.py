@@ -79,7 +79,7 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
         joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 else {}
         axes.plot(x.means[members], y.means[members], **_STAR | joined)
         for index in next((some for some in (every, members) if len(some) <= _MOST_LABELS), ()):
-            name = literal(describe(design_at(result.designs, index), 4))
+            name = literal(describe(design_at(result.designs, int(index)), 4))
             spot = x.means[index], y.means[index]
             axes.annotate(name, spot, (9, 9), textcoords="offset points", fontsize="small")
         _cross_out(axes, result, every, x.means, y.means)
