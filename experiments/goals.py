@@ -95,14 +95,20 @@ def savings(macro_reps: int, seed: int) -> None:
     ]:
         budgets = np.geomspace(6, 1000, 24).round() * problem.grid.size
         contenders = {"default": None, "equal": policies.EqualAllocation(batch=problem.grid.size)}
-        contenders |= {"OCBA-m": policies.OCBAm(batch=2 * problem.grid.size)} if top else {}
         table = ocbag.sweep(problem, contenders, budgets, macro_reps, seed, top=top)
-        needed = {label: ocbag.budget_to_match(table.curve(label), 0.9) for label in contenders}
+        curves, lead = {label: table.curve(label) for label in contenders}, "–"
+        if top:  # with its paper's start, since from fewer runs it starves an unlucky design
+            rival = policies.OCBAm(initial=20, batch=2 * problem.grid.size)
+            enough = budgets >= rival.initial * problem.grid.size
+            curves["OCBA-m"] = ocbag.estimate_pcs(
+                problem, rival, budgets[enough], macro_reps, seed, top=top
+            )
+            lead = np.min(curves["default"].pcs[enough] - curves["OCBA-m"].pcs)
+        needed = {label: ocbag.budget_to_match(curve, 0.9) for label, curve in curves.items()}
         cells = [
             f"{needed[label]:,.0f}" if needed.get(label) else "–"
             for label in ("default", "OCBA-m", "equal")
         ]
-        lead = np.min(table.curve("default").pcs - table.curve("OCBA-m").pcs) if top else "–"
         rows.append([name, *cells, lead])
         typer.echo(rows[-1], err=True)
     print_table(["goal", "default", "OCBA-m", "equal", "least lead in PCS over OCBA-m"], rows)

@@ -75,6 +75,26 @@ def scaling_of_other_policies() -> Iterator[Row]:
         yield slower(f"{name}: ten times the macro-replications", more, base)
 
 
+def scaling_of_goals() -> Iterator[Row]:
+    def study(goal: str, budget: int, size: int, designs: int) -> Callable[[], float]:
+        objective, top = (["a", "b"], None) if goal == "A Pareto set" else ("a", 3)
+        names = [f"design {n}" for n in range(designs)]
+        problem = ocbag.Problem.from_prior(
+            lambda key: dict(zip("ab", jax.random.normal(key, (2, designs)), strict=True)),
+            names,
+            objective=objective,
+        )
+        pair = problem, ocbag.policies.TopTwo()
+        return timed(lambda: ocbag.estimate_pcs(*pair, [budget], size, top=top, progress=False))
+
+    sizes = {"budget": 2000, "macro-replications": 64, "designs": 20}
+    for goal in ("The top 3", "A Pareto set"):
+        for grown in sizes:
+            larger = sizes | {grown: 10 * sizes[grown]}
+            times = in_turns(*(study(goal, *one.values()) for one in (larger, sizes)), repeats=3)
+            yield slower(f"{goal}: ten times the {grown}", *times)
+
+
 def footprint() -> Iterator[Row]:
     setup = "study = ocbag.problems.random_quadratic(101), ocbag.OCBAG(batch=99), [45_000]"
     compiling, memory = in_new_process(setup, "ocbag.estimate_pcs(*study, 10_000)")
@@ -302,6 +322,6 @@ CASES = {
     case.__name__: case
     for case in (
         *(engine, scaling, footprint, scaling_of_other_policies, footprint_of_other_policies),
-        *(queue, exact, ocba, kn, spline, overhead, first_select, command),
+        *(scaling_of_goals, queue, exact, ocba, kn, spline, overhead, first_select, command),
     )
 }

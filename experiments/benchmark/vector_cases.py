@@ -4,13 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 import ocbag_jax as ocbag
-from experiments.benchmark.timing import ROOT, Row, faster, in_turns, seconds, timed
+from experiments.benchmark.timing import ROOT, Row, faster, in_turns, seconds, slower, timed
 from ocbag_jax._src.studies.blocks import num_cores
 from tests.oracles import all_designs
 
@@ -73,4 +73,21 @@ def decision() -> Iterator[Row]:
         yield what, f"{taken:.2f} s, {memory:,.0f} MB", "", ""
 
 
-CASES = {case.__name__: case for case in (bowl, exact_in_two_variables, decision)}
+def gradients() -> Iterator[Row]:
+    def simulate(x: np.ndarray, rng: np.random.Generator) -> tuple[float, np.ndarray]:
+        return x @ x + rng.normal(), 2 * x + rng.normal(size=len(x))
+
+    designs = np.random.default_rng(0).uniform(-1, 1, (100, 13))
+    problem = ocbag.Problem.from_callable(simulate, designs)
+
+    def selection(use_gradients: bool) -> Callable[[], float]:
+        policy = ocbag.KrigingOCBAG(use_gradients=use_gradients)
+        return timed(lambda: ocbag.select(problem, policy, 1000, progress=False))
+
+    yield slower(
+        "A selection among 100 designs in 13 variables with gradients, against values alone",
+        *in_turns(selection(True), selection(False), repeats=3),
+    )
+
+
+CASES = {case.__name__: case for case in (bowl, exact_in_two_variables, decision, gradients)}

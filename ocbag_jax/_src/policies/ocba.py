@@ -52,7 +52,8 @@ class OCBAm(OCBA):
     divides their gap as their standard deviations do. Half of any tolerance is added to each δ_i.
 
     Args:
-        initial: n0, the replications at every design to start with.
+        initial: n0, the replications at every design to start with. Its paper takes 20, which
+            does much better at large budgets.
         batch: The replications in a round.
     """
 
