@@ -53,8 +53,12 @@ def budget_saved(macro_reps: int, seed: int) -> None:
         "equal allocation": ocbag.policies.EqualAllocation(batch=120),
     }.items():
         curve = ocbag.estimate_pcs(problem, policy, budgets, macro_reps, seed)
-        rows.append([name, f"{ocbag.budget_to_match(curve, 0.9):,.0f}"])
+        needed = ocbag.budget_to_match(curve, 0.9)
+        rows.append([name, f"{needed:,.0f}" if needed else f"over {budgets[-1]:,.0f}"])
     print_table(["policy on the staffing example", "budget for a PCS of 0.9"], rows)
+    sure = ocbag.estimate_pcs(problem, None, [50_000], macro_reps, seed, confidence=0.95)
+    row = [sure.stopped_early[0], sure.pcs_when_stopped[0], f"{sure.spent[0]:,.0f}"]
+    print_table(["its stops at 0.95", "right then", "mean spent"], [row])
 
 
 def random_problem(like: ocbag.Problem, rng: np.random.Generator) -> ocbag.Problem:

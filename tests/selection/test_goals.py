@@ -31,7 +31,7 @@ def told(means, designs=NAMES, runs=30, **options):
     return selector.result()
 
 
-@pytest.mark.parametrize("tolerance", [0.0, 0.1])
+@pytest.mark.parametrize("tolerance", [0.0, 0.03])
 def test_the_shortlist_is_the_fewest_designs_that_hold_a_best_one(tolerance):
     result = told([0.1, 0, 2, 0.15, 3], tolerance=tolerance)
     draws = result.draws(4000, seed=1)
@@ -134,14 +134,14 @@ def test_a_study_scores_the_whole_set_as_numpy_does():
 
 
 def test_ocba_m_aims_at_its_published_totals():
-    means, counts = np.array([0.0, 0.4, 1.0, 1.5, 3.0]), np.array([5, 9, 4, 5, 5])
+    means, counts = np.array([0.0, 0.4, 1.0, 1.5, 3.0]), np.array([5, 9, 6, 5, 5])
     selector = Selector(NAMES, "ocba-m", top=2, confirm=0)
     selector.tell_summary(NAMES, means, [1, 1, 2, 1, 3], counts)
     sds = np.array([1, 2])
     targets = (np.array([1, 1, 2, 1, 3]) / (means - sds[::-1] @ means[1:3] / sds.sum())) ** 2
     planned = selector.ask(2000)
     totals = counts + [planned.count(name) for name in NAMES]
-    np.testing.assert_allclose(totals, 2028 * targets / targets.sum(), atol=1)
+    np.testing.assert_allclose(totals, 2030 * targets / targets.sum(), atol=1)
 
 
 def test_a_study_scores_a_front_as_numpy_does():

@@ -52,7 +52,7 @@ def test_a_run_that_passed_the_confidence_without_stopping_says_why():
 
     signs = {name: iter([1, -1] * 99) for name in NAMES}
     close = Problem.from_callable(
-        lambda name, rng: [0, 0.35, 9, 9, 9][NAMES.index(name)] + next(signs[name]), NAMES
+        lambda name, rng: [0, 0.42, 9, 9, 9][NAMES.index(name)] + next(signs[name]), NAMES
     )
     result = ocbag.select(close, budget=130, confidence=0.95, confirm=0)
     assert (result.pcs > 0.95, result.stopped_by) == (True, "budget")

@@ -13,7 +13,6 @@ A single selection and a rollout both decide by `supervise`.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -32,6 +31,7 @@ BEGINS_AFTER = 10  # times `confirm`, the runs after which confirming begins at 
 # The odds that refute the gradients. A dip or a wave between the designs that have runs can pass
 # for a wrong gradient, so it takes far more while some have none.
 ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
+TELLING_ODDS = 10.0  # for the gradients or against them
 
 
 class Review(NamedTuple):
@@ -135,10 +135,10 @@ def _review(
 
 
 def _supporting_pcs(found: Estimate) -> Float[Array, ""] | float:
-    """One half, or more while the values cannot tell whether the gradients are biased."""
+    """One half, or 0.9 while the values cannot tell whether the gradients are biased."""
     if found.posterior is None or found.posterior.bias_log_odds is None:
         return 0.5
-    return jnp.minimum(0.5 + jax.nn.sigmoid(-jnp.abs(found.posterior.bias_log_odds)), 0.9)
+    return jnp.where(jnp.abs(found.posterior.bias_log_odds) < jnp.log(TELLING_ODDS), 0.9, 0.5)
 
 
 def _level(state: State, most: Array | float) -> Float[Array, ""] | float:
