@@ -98,3 +98,9 @@ def test_weights_saved_with_release_1_give_the_shares_that_they_gave():
     state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))
     policy = LearnedPolicy({name: np.array(leaf) for name, leaf in saved["parameters"].items()})
     np.testing.assert_allclose(jax.jit(policy.shares)(state), saved["shares"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("run", [ocbag.rollout, ocbag.relaxed_rollout])
+def test_a_seed_in_place_of_a_key_is_refused(run):
+    with pytest.raises(TypeError, match=r"key must be a JAX random key, .* not 7"):
+        run(ocbag.problems.random_quadratic(), ocbag.OCBAG(), 7, 100)

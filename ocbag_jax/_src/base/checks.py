@@ -138,6 +138,12 @@ def seed_number(seed: Any) -> int:
     return whole_number("seed", seed, 0, 2**63 - 1)
 
 
+def random_key(key: Any) -> Any:
+    if key is None or isinstance(key, numbers.Real):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
 def design_array(designs: Any) -> Any:
     """Distinct, finite scalars, as float64."""
     if (

@@ -88,7 +88,7 @@ def relaxed_rollout(
         raise ValueError(
             f"replications must be at least {start.size}, the start of {policy!r}, not {budget:g}"
         )
-    return _relaxed(problem, policy, key, budget, width, rounds)
+    return _relaxed(problem, policy, checks.random_key(key), budget, width, rounds)
 
 
 @functools.partial(jax.jit, static_argnums=5)

@@ -84,6 +84,7 @@ def rollout(
     """
     problem, tolerance = posed(checked_problem(problem), top, goal, tolerance)
     check_pair(problem, policy)
+    key = checks.random_key(key)
     if not checks.is_traced(replications):
         for count in checks.finite("replications", replications).flat:
             checks.whole_number("replications", count, 1)
