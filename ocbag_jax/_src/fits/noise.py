@@ -168,6 +168,8 @@ def _missed_event_variance(table: Summary) -> Float[Array, " k"]:
     It is at most the variance of the design that showed the event, and fades as a design's own
     runs go on without one.
     """
+    if table.tails is None:  # or XLA works the zeros out itself, for seconds in a large block
+        return jnp.zeros_like(table.value_scatter)
     count = jnp.maximum(table.count, 1).astype(table.value_scatter.dtype)
     variance, excess = table.value_scatter / count, excess_kurtosis(table)
     event = jnp.max(excess * variance)  # the square of its size
