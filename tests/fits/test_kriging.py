@@ -6,7 +6,13 @@ import pytest
 import ocbag_jax as ocbag
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.kriging import kernel
-from ocbag_jax._src.fits.kriging.conditioning import WHITE, Model, condition
+from ocbag_jax._src.fits.kriging.conditioning import (
+    WHITE,
+    Model,
+    condition,
+    row_covariance,
+    row_covariance_times,
+)
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import inverse_root
@@ -110,6 +116,19 @@ def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude, offset
     )
     expected = np.linalg.slogdet(marginal)[1] + readings @ np.linalg.solve(marginal, readings)
     assert deviance - np.log(trend).sum() == pytest.approx(expected, rel=2e-3)
+
+
+def test_the_quick_product_with_the_covariance_equals_the_dense_one():
+    @jax.jit
+    def products(state, weights):
+        data = KrigingData.of(Readings.of(state.grid, state.table))
+        model = Model(*jnp.array([0.3, 0.02, 0.01, 0.2]), metric())
+        return row_covariance_times(data, model, weights), row_covariance(data, model) @ weights
+
+    state = state_of(25, 15, lambda x: jnp.sin(2 * x[0]) + x[1] ** 2)[1]
+    np.testing.assert_allclose(
+        *products(state, np.random.default_rng(1).normal(size=75)), atol=1e-4
+    )
 
 
 def test_the_kernel_learns_which_direction_matters():

@@ -42,7 +42,8 @@ def applied(matrix: Float[Array, "m n"], stack: Float[Array, "n ..."]) -> Float[
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L⁻¹, where L Lᵀ is the positive definite `matrix`.
 
-    It is Gaussian elimination in place: the columns that are done hold those of the inverse.
+    It is Gaussian elimination in place: the columns that are done hold those of the inverse. A
+    large matrix goes by strips of rows, and one product brings each up to date in its turn.
     """
     size = len(matrix)
     if size <= _WRITTEN_OUT:
@@ -53,18 +54,17 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     rows = jnp.arange(whole, dtype=jnp.int32)
     padded = jnp.pad(matrix, (0, whole - size)) + jnp.diag((rows >= size).astype(matrix.dtype))
 
-    def eliminate(work: Array, start: Array) -> tuple[Array, Array]:
-        strip = jax.lax.dynamic_slice_in_dim(work, start, _BLOCK)
+    def eliminate(done: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        start, strip = step
+        above = jax.lax.dynamic_slice_in_dim(done, start, _BLOCK, axis=1)
+        strip = jnp.where((rows >= start)[None, :], strip, 0) - dot(once(above.T), done)
         root = _by_rows(jax.lax.dynamic_slice_in_dim(strip, start, _BLOCK, axis=1))
         strip = jax.lax.dynamic_update_slice_in_dim(dot(root, strip), root, start, axis=1)
-        later = rows >= start + _BLOCK
-        kept = jnp.where(((rows < start) | later)[None, :], work, 0)
-        return kept - dot(jnp.where(later[None, :], strip, 0).T, strip), jnp.where(
-            later[None, :], 0, strip
-        )
+        done = jax.lax.dynamic_update_slice_in_dim(done, jnp.zeros_like(above), start, axis=1)
+        return jax.lax.dynamic_update_slice_in_dim(done, strip, start, axis=0), None
 
-    strips = jax.lax.scan(eliminate, padded, rows[::_BLOCK])[1]
-    return strips.reshape(whole, whole)[:size, :size]
+    steps = rows[::_BLOCK], padded.reshape(-1, _BLOCK, whole)
+    return jax.lax.scan(eliminate, jnp.zeros_like(padded), steps)[0][:size, :size]
 
 
 def log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:

@@ -88,6 +88,21 @@ def row_covariance(data: KrigingData, model: Model) -> Float[Array, "rows rows"]
     return joining.concatenate(blocks, axis=1) + jnp.diag(data.rows(own_variances(data, model)))
 
 
+def row_covariance_times(data: KrigingData, model: Model, weights: Array) -> Float[Array, " rows"]:
+    """K times the `weights`, at far less cost than forming K."""
+    members, size = take(data.points, data.members), len(data.members)
+    own = data.rows(own_variances(data, model)) * weights
+    values = dot(kernel.of_values(members, members, model.metric), weights[:size])
+    if data.channels == 1:
+        return own + model.value_amplitude * values
+    on_slopes = weights[size:].reshape(data.channels - 1, len(data.sloped))
+    more_values, slopes = kernel.through_slopes(
+        members, weights[:size], take(data.points, data.sloped), on_slopes, model.metric
+    )
+    values = model.value_amplitude * values + model.amplitude * more_values
+    return own + kernel.by_row(values, model.amplitude * slopes)
+
+
 def condition(
     data: KrigingData, model: Model, covariance: Array | None = None, rows_only: bool = False
 ) -> Conditioned:

@@ -72,6 +72,32 @@ def of_slopes(a: Points, b: Points, metric: Metric) -> Float[Array, "d*a d*b"]:
     return blocks.reshape(a.positions.size, b.positions.size)
 
 
+def through_slopes(
+    members: Points,
+    on_values: Float[Array, " m"],
+    sloped: Points,
+    on_slopes: Float[Array, "d s"],
+    metric: Metric,
+) -> tuple[Float[Array, " m"], Float[Array, "d s"]]:
+    """The blocks that hold slopes, times these weights, without an entry for each variable."""
+    same = dot(metric.axes.T, metric.axes)
+    at_members, at_sloped = (dot(same, x.positions.T) for x in (members, sloped))
+    own_part = jnp.sum(at_sloped * on_slopes, axis=0)
+
+    def weighted_offsets(weights: Float[Array, "s n"], others: Float[Array, "d n"]) -> Array:
+        return at_sloped * jnp.sum(weights, axis=1)[None] - dot(others, weights.T)
+
+    r, decay = _distance_and_decay(sloped, members, metric)
+    falls = (1 + r) * decay
+    values = jnp.sum(falls * (dot(on_slopes.T, at_members) - own_part[:, None]), axis=0)
+    slopes = -weighted_offsets(falls * on_values[None], at_members)
+
+    r, decay = _distance_and_decay(sloped, sloped, metric)
+    along = dot(at_sloped.T, on_slopes) - own_part[None]
+    slopes += dot(same, dot(on_slopes, (1 + r) * decay))
+    return values, slopes - weighted_offsets(decay * along, at_sloped)
+
+
 def trend_rows(points: Points, channels: int) -> Float[Array, "channels n terms"]:
     return quadratic_rows(points.positions, _trend_pairs(points.positions.shape[1]), channels)
 

@@ -20,7 +20,12 @@ from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits import independent
 from ocbag_jax._src.fits.gaussian import Fitted
 from ocbag_jax._src.fits.hypotheses import Hypotheses
-from ocbag_jax._src.fits.kriging.conditioning import Model, condition, row_covariance
+from ocbag_jax._src.fits.kriging.conditioning import (
+    Model,
+    condition,
+    row_covariance,
+    row_covariance_times,
+)
 from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import Metric, sheared_pairs
 from ocbag_jax._src.fits.kriging.surface import predict
@@ -149,23 +154,21 @@ def _learn(data: KrigingData, centre: Array, precision: np.ndarray) -> tuple[Arr
 def _derivatives(data: KrigingData, logs: Array) -> tuple[Array, Array]:
     """The deviance's gradient, and its average information, with every part in the model."""
 
-    def covariance_at(logs: Array) -> Array:
-        return row_covariance(data, _model(logs, jnp.ones_like(logs), data))
+    def model_at(logs: Array) -> Model:
+        return _model(logs, jnp.ones_like(logs), data)
 
-    covariance, changes_of = jax.linearize(covariance_at, logs)
-    model = _model(logs, jnp.ones_like(logs), data)
-    conditioned = condition(data, model, covariance, rows_only=True)
+    covariance, pull_back = jax.vjp(lambda logs: row_covariance(data, model_at(logs)), logs)
+    conditioned = condition(data, model_at(logs), covariance, rows_only=True)
     # P, the precision of the readings once the trend is integrated out, and α = P y.
     whiten = conditioned.whiten * conditioned.root_precision[None, :]
     of_trend = dot(conditioned.trend_root.T, dot(conditioned.trend_root, conditioned.trend.T))
     projected = whiten - dot(conditioned.trend, dot(of_trend, whiten))
     weights = dot(conditioned.residual, whiten)
     sensitivity = dot(whiten.T, projected) - jnp.outer(weights, weights)
-
-    def along(axis: Array) -> tuple[Array, Array]:
-        change = changes_of(axis)
-        return jnp.sum(change * sensitivity), jnp.sum(change * weights[None], axis=1)
-
-    slope, changes = jax.lax.map(along, jnp.eye(len(logs), dtype=logs.dtype))
+    (slope,) = pull_back(sensitivity)
+    _, change_along = jax.linearize(
+        lambda logs: row_covariance_times(data, model_at(logs), weights), logs
+    )
+    changes = jax.lax.map(change_along, jnp.eye(len(logs), dtype=logs.dtype))
     whitened = dot(changes, projected.T)
     return slope, dot(whitened, whitened.T)
