@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.allocation.standing import Standing
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.samples import normal
 
 # Each design's share of a batch, from a standing, the runs so far and the size of the batch.
@@ -64,7 +65,7 @@ def _odd_upsets(standing: Standing) -> Float[Array, " k"]:
     """The chance that each design is odd, and that this upsets its comparison."""
     posterior, odd, is_rival = standing.posterior, standing.posterior.odd, standing.is_rival
     # A leader has no comparison of its own, and stands or falls with its closest rival's.
-    closest = jnp.min(jnp.where(is_rival, standing.gaps, 1e15), axis=1, keepdims=True)
+    closest = least(jnp.where(is_rival, standing.gaps, 1e15), axis=1)[:, None]
     shift = (1 - odd.apart) * odd.shift
     lead = jnp.where(is_rival, standing.gaps, closest) + jnp.where(standing.leads, -shift, shift)
     scores = (lead + standing.tolerance) * jax.lax.rsqrt(odd.variance + standing.gap_variance)
@@ -87,7 +88,7 @@ def _feasibility_doubts(
     chance = feasibility.chance
     doubts = jnp.where(selected, 1 - chance, 0)
     # Should the selection be infeasible, a dearer design will do.
-    risks = chance * (better + (1 - better) * jnp.max(doubts) ** 4)
+    risks = chance * (better + (1 - better) * greatest(doubts) ** 4)
     risks = jnp.where(feasibility.eligible, 0, risks)
     claims = jnp.where(selected, 0, risks * chance ** (FEASIBLE_POWER - 1))
     others = 1 - jnp.prod(1 - risks)

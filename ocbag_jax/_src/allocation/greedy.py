@@ -9,6 +9,7 @@ from ocbag_jax._src.allocation.doubts import runs_for_odd_designs
 from ocbag_jax._src.allocation.standing import Standing
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.fits.gaussian import Gaussian
 from ocbag_jax._src.samples.variates import evenly_varying
 
@@ -51,7 +52,7 @@ def greedy(
         # Δζ / ζ, summed over the rivals, for a part on top of what is planned at each candidate.
         before = variance * (planned if candidates is None else planned[candidates])[None] + noise
         removed = jnp.nan_to_num(jnp.sum(noise / before * gains / (before + variance * runs), 0))
-        chosen = runs * jax.nn.softmax(removed / (jnp.max(removed) + 1e-18) / _NEAR_BEST)
+        chosen = runs * jax.nn.softmax(removed / (greatest(removed) + 1e-18) / _NEAR_BEST)
         greedily = planned + chosen if candidates is None else planned.at[candidates].add(chosen)
         # Noise that two designs share cancels only run for run, so their counts are levelled.
         turn, have = (number + spent) % RIVALS, counts + planned
@@ -68,7 +69,7 @@ def _worth(standing: Standing, squares: Array) -> Float[Array, " hypotheses"]:
 
     A hypothesis whose leader is not the selection counts as having a close one.
     """
-    closest = jnp.min(squares, axis=1)
+    closest = least(squares, axis=1)
     closest = jnp.where(standing.leads[:, standing.best], closest, jnp.minimum(closest, 1))
     return jax.nn.softmax(standing.posterior.log_weights + (jnp.log(closest + 0.25) - closest) / 2)
 

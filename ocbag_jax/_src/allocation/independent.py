@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.samples import normal
 
 
@@ -65,10 +66,10 @@ def ocba_targets(
     if len(means) == 1:
         return jnp.ones_like(means)
     is_best = jnp.arange(len(means)) == jnp.argmin(means)
-    gaps = means - jnp.min(means) + tolerance
+    gaps = means - least(means) + tolerance
     # Gaps and variances enter relative to the extreme one, so that nothing overflows.
-    closeness = jnp.where(is_best, 0, closeness_of(jnp.where(is_best, jnp.max(gaps), gaps)))
-    variances = jnp.maximum(variances / jnp.max(variances), 1e-18)
+    closeness = jnp.where(is_best, 0, closeness_of(jnp.where(is_best, greatest(gaps), gaps)))
+    variances = jnp.maximum(variances / greatest(variances), 1e-18)
     targets = variances * closeness
     best_variance = jnp.sum(jnp.where(is_best, variances, 0))
     return jnp.where(is_best, jnp.sqrt(best_variance * jnp.sum(targets * closeness)), targets)
@@ -77,7 +78,7 @@ def ocba_targets(
 def closeness_of(gaps: Float[Array, " k"]) -> Float[Array, " k"]:
     """1/δ², over its largest value. Gaps of 0 have it all."""
     further = gaps > jnp.min(gaps)
-    return jnp.where(further, jnp.min(gaps) / jnp.where(further, gaps, 1), 1) ** 2
+    return jnp.where(further, least(gaps) / jnp.where(further, gaps, 1), 1) ** 2
 
 
 def _log_error(counts: Array, means: Array, variances: Array) -> Float[Array, ""]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ocbag_jax._src.allocation.own_runs import top_two
 from ocbag_jax._src.allocation.standing import Standing
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import least
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.samples import normal
 
@@ -107,7 +108,7 @@ def _inputs(
 
     gaps = means - of_others(means) + (1 - 2 * leads) * tolerance
     scores = gaps * jax.lax.rsqrt(errors + jnp.maximum(of_others(errors), 0))
-    closest = jnp.min(jnp.where(is_open, jnp.abs(scores), 1e3))
+    closest = least(jnp.where(is_open, jnp.abs(scores), 1e3))
     say = jnp.where(is_open, 1 / (errors + usual_error), 0)
     from_crowd = _squash((means - jnp.sum(say * means) / jnp.sum(say)) * jax.lax.rsqrt(errors))
     own = [

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.allocation.rounding import equal_parts
 from ocbag_jax._src.allocation.standing import Standing
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.fits.gaussian import Gaussian
 from ocbag_jax._src.samples import normal
 
@@ -52,7 +53,7 @@ def knowledge_gradient(
 
     def under(gaps: Array, is_rival: Array, leads: Array) -> Array:
         gaps = jnp.where(is_rival, gaps, 1e15)
-        distance = jnp.where(leads, jnp.min(gaps), gaps)
+        distance = jnp.where(leads, least(gaps), gaps)
 
         def place_part(planned: Array, runs: Array) -> tuple[Array, None]:
             have, more = jnp.maximum(counts + planned, 1), jnp.maximum(runs, 1)
@@ -61,7 +62,7 @@ def knowledge_gradient(
             # f(−z) = φ(z) (1 − z / hazard(z)), which is φ(z) / z² far out.
             factor = jnp.where(z < 20, 1 - z / normal.hazard(jnp.minimum(z, 20)), 1 / (z * z + 3))
             log_gains = jnp.log(change * factor) - z * z / 2
-            chosen = jax.nn.softmax((log_gains - jnp.max(log_gains)) / _NEAR_BEST)
+            chosen = jax.nn.softmax((log_gains - greatest(log_gains)) / _NEAR_BEST)
             return planned + runs * chosen, None
 
         return jax.lax.scan(place_part, jnp.zeros_like(counts), parts)[0] / jnp.sum(parts)

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest
 from ocbag_jax._src.compiler.fusion import SHORT_AXIS, once
 from ocbag_jax._src.samples.variates import evenly_varying
 
@@ -69,7 +70,7 @@ def shares_toward(weights: ArrayLike, counts: ArrayLike, size: ArrayLike) -> Flo
 
 
 def _shortfalls(weights: Array, counts: Array, size: Array) -> Float[Array, " k"]:
-    weights = jnp.maximum(weights / jnp.max(weights), 1e-20)
+    weights = jnp.maximum(weights / greatest(weights), 1e-20)
     given = weights, counts.astype(weights.dtype), size.astype(weights.dtype)
 
     def refine(level: Array, weights: Array, have: Array, batch: Array) -> Float[Array, ""]:

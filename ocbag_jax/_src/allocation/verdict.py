@@ -12,6 +12,7 @@ from ocbag_jax._src.allocation.feasibility import Feasibility
 from ocbag_jax._src.allocation.goals import Goal, on_grid, ruling_out
 from ocbag_jax._src.allocation.standing import Standing
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import least
 from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, Rank
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.odd_designs import Odd
@@ -128,7 +129,7 @@ def _judge_each(
         # The rest is counted in the draws, which need Student's tails for that.
         gaps += (scales - 1)[None] * (deviations - deviations[best][None])
         gaps = jnp.where(counted, gaps, jnp.inf)
-        lowest = jnp.min(gaps, axis=0, keepdims=True)
+        lowest = least(gaps, axis=0)[None]
         wins, follows = (
             jnp.mean((counted & (gaps == lowest) & side).astype(gaps.dtype), axis=1)
             for side in (lowest < 0, lowest >= 0)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ocbag_jax._src.base.pytree import length, take
 from ocbag_jax._src.compiler import joining
@@ -13,6 +14,7 @@ T = TypeVar("T")
 
 # Under vmap a short trailing axis defeats SIMD, so axes up to this length are unrolled.
 SHORT_AXIS = 3
+LANES = 16  # of float32, in the widest vector registers
 
 
 def once(tree: T) -> T:
@@ -34,6 +36,15 @@ def _divided(x: jax.Array) -> jax.Array:
 _divided.defjvps(lambda tangent, _, x: tangent)
 
 
+def log1p(x: jax.Array) -> jax.Array:
+    """For x ≥ 0, to within 2e-6 of itself in float32. XLA's own is not vectorised."""
+    if x.dtype == jnp.float64:
+        return jnp.log1p(x)
+    small = jnp.minimum(x, 0.04)
+    series = small * (1 - small * (1 / 2 - small * (1 / 3 - small / 4)))
+    return jnp.where(x < 0.04, series, jnp.log(1 + x))
+
+
 def batched_like(example: jax.Array, tree: T) -> T:
     """The same numbers, which `vmap` takes to vary wherever the scalar `example` does.
 
@@ -51,6 +62,14 @@ def each(function: Callable[..., T], *trees: Any) -> T:
         return jax.vmap(function)(*trees)
     results = [function(*take(trees, row)) for row in range(length(trees))]
     return jax.tree.map(lambda *leaves: joining.stack(leaves), *results)
+
+
+def in_lanes(function: Callable[..., T], tree: Any) -> T:
+    """`vmap(function)(tree)`, padded to whole vectors. What is left over would go one by one."""
+    size = length(tree)
+    spare = -size % (LANES if size > LANES // 2 else LANES // 2)
+    padded = take(tree, np.arange(size + spare, dtype=np.int32) % size)
+    return take(jax.vmap(function)(padded), slice(size))
 
 
 def combine(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import log1p
 from ocbag_jax._src.fits.gaussian import Fitted, LowRank
 from ocbag_jax._src.fits.hypotheses import Hypotheses
 from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
@@ -78,7 +79,7 @@ def _level(means: Array, precision: Array, scatter_var: Array) -> tuple[Array, A
     weights = precision / (1 + precision * scatter_var)
     level_var = 1 / (jnp.sum(weights) + 1e-12)
     level = level_var * jnp.sum(weights * means)
-    deviance = jnp.sum(weights * (means - level) ** 2 + jnp.log1p(precision * scatter_var))
+    deviance = jnp.sum(weights * (means - level) ** 2 + log1p(precision * scatter_var))
     return level, level_var, (jnp.log(2 * math.pi * level_var) - deviance) / 2
 
 

@@ -58,9 +58,9 @@ def sample_means(grid: Geometry, table: Summary) -> Posterior:
         unrelated = independent_model.unrelated(readings)
     else:
         unrelated = kriging_model.fit_scattered(readings, unrelated=True)
-    found = _mixture(unrelated, readings, table)
-    log_odds = jnp.where(readings.penalised[None], found.odd.log_odds, -CERTAIN)
-    return dataclasses.replace(found, odd=found.odd._replace(log_odds=log_odds))
+    zeros = jnp.zeros_like(unrelated.gaussians.mean)
+    none_odd = dataclasses.replace(unrelated, odd=Odd(zeros - CERTAIN, zeros, zeros))
+    return _mixture(none_odd, readings, table)
 
 
 def _on_each_scale(
@@ -85,7 +85,10 @@ def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior
     log_weights = jnp.maximum(jax.nn.log_softmax(jnp.where(possible, log_weights, -1e30)), -1e30)
     # A hypothesis that rounding has spoilt has no weight, and the likeliest takes its place.
     source = jnp.where(finite, jnp.arange(len(finite)), jnp.argmax(log_weights))
-    gaussians, odd = take((gaussians, odd), source)
+    if len(claims) > 1:
+        gaussians, odd = take((gaussians, odd), source)
+    else:  # so its evidence is never worked out
+        log_weights = jnp.zeros_like(log_weights)
     dof = jnp.where(readings.penalised, degrees_of_freedom(readings.counts[0]), readings.noise.dof)
     if table.numbered is not None:  # designs that share their streams repeat each other's scatter
         dof = jnp.minimum(dof, jnp.max(readings.counts[0]) - 1)

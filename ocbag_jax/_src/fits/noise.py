@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.base.pytree import take
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest
+from ocbag_jax._src.compiler.fusion import log1p, once
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.points import Points, squared_distances
 from ocbag_jax._src.fits.two_outcomes import TwoOutcomes
@@ -134,9 +135,15 @@ def _log_evidence(
     """Student's predictive density of the designs' scatter. Exact agreement counts for nothing."""
     n = jnp.where(scatter > 0, jnp.minimum(dof, 1000), 0)
     n, scatter, mass = n[None], (scatter * ratio(n, dof))[None], worth * levels
-    density = gammaln((worth + n) / 2) - gammaln(worth / 2)
-    density -= (worth * jnp.log1p(scatter / mass) + n * jnp.log(mass + scatter)) / 2
-    return jnp.sum(density, axis=2)
+    density = _log_gamma((worth + n) / 2) - _log_gamma(worth / 2)
+    density -= (worth * log1p(scatter / mass) + n * jnp.log(mass + scatter)) / 2
+    return jnp.sum(once(density), axis=2)
+
+
+def _log_gamma(x: Array) -> Array:
+    """Less a constant, by Stirling's series: within 2e-4 from 1.5 on. JAX's own is far slower."""
+    inverse = 1 / x
+    return (x - 0.5) * jnp.log(x) - x + inverse * (1 / 12 - inverse * inverse / 360)
 
 
 def _kurtosis(table: Summary, level: Float[Array, " k"]) -> Float[Array, ""]:
@@ -151,7 +158,7 @@ def _kurtosis(table: Summary, level: Float[Array, " k"]) -> Float[Array, ""]:
     fourth = ratio(jnp.sum(table.tails.peak * squares**2), jnp.sum(dof**2 / (dof + 1)))
     pooled = ratio(fourth, ratio(jnp.sum(squares), jnp.sum(dof)) ** 2)
     pooled -= 2 * jnp.sqrt(24 / jnp.maximum(jnp.sum(dof), 1))  # what chance may have added
-    return jnp.maximum(pooled, 3 + jnp.max(excess_kurtosis(table)))
+    return jnp.maximum(pooled, 3 + greatest(excess_kurtosis(table)))
 
 
 def excess_kurtosis(table: Summary) -> Float[Array, " k"]:
@@ -172,7 +179,7 @@ def _missed_event_variance(table: Summary) -> Float[Array, " k"]:
         return jnp.zeros_like(table.value_scatter)
     count = jnp.maximum(table.count, 1).astype(table.value_scatter.dtype)
     variance, excess = table.value_scatter / count, excess_kurtosis(table)
-    event = jnp.max(excess * variance)  # the square of its size
+    event = greatest(excess * variance)  # the square of its size
     source = jnp.max(jnp.where(excess > 0, variance, 0))
     return jnp.minimum(event / count, jnp.maximum(source - variance, 0))
 

@@ -99,7 +99,8 @@ def supervise(
     closed: Bool[Array, " k"] | None = None,
 ) -> Decision:
     """The estimate, its review, and `size` more runs. `closed` designs can have no run."""
-    found, allocate = policy.estimate_and_allocator(state)
+    estimate, allocate = policy.fitted_to(state)
+    found = estimate()
     supported = found.pcs >= _level(state, _supporting_pcs(found))
     supported = supported if endorsed is None else supported & endorsed[found.best]
     required = jnp.asarray(state.grid.spread_rank) < confirm

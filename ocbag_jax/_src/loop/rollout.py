@@ -1,7 +1,9 @@
 """A whole selection as one pure function. Studies are this, under `vmap`."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,7 @@ from ocbag_jax._src.loop.confirmation import (
 from ocbag_jax._src.loop.sequential import run_kn
 from ocbag_jax._src.loop.start import Rollout, begin, check_pair
 from ocbag_jax._src.loop.steps import (
+    Recommendation,
     absorb,
     flag,
     recommend,
@@ -36,6 +39,8 @@ from ocbag_jax._src.problems.goals import posed
 from ocbag_jax._src.problems.problem import Problem, checked_problem
 from ocbag_jax._src.samples.numbered import Numbered
 from ocbag_jax._src.samples.plan import Plan, PlanOverAll
+
+T = TypeVar("T")
 
 
 class _Run(NamedTuple):
@@ -183,6 +188,10 @@ def run_to_each(
         plan = _either(starting, start, plan, grid.size)
         return play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
 
+    def placeholder(function: Callable[..., T], *arguments: Any) -> T:
+        shapes = jax.eval_shape(function, *arguments)
+        return batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
+
     # The batch that meets a target may be cut short. The next target therefore goes on from the run
     # as it was before that batch.
     def reach(before: _Run, target: Array) -> tuple[_Run, Rollout]:
@@ -201,6 +210,31 @@ def run_to_each(
         )
         state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
         return before, Rollout.of(problem, state, recommend(policy, state), not confirm, False)
+
+    def reach_with_one_fit(before: _Run, target: Array) -> tuple[_Run, Rollout]:
+        """As `reach`, but the last estimate is made in the loop, so its model is compiled once."""
+
+        def step(before: _Run, run: _Run) -> tuple[_Run, _Run, Recommendation, Array]:
+            answers, size = policy.fitted_to(known(run)), batch_size(run, target)
+            ended = run.scheduled >= target
+
+            def conclude() -> tuple[_Run, _Run, Recommendation]:
+                state = flag(run.state, run.scheduled > target, Status.OVER_BUDGET)
+                return before, run, recommendation_of(answers.estimate(), state)
+
+            def go_on() -> tuple[_Run, _Run, Recommendation]:
+                return run, play_round(run, answers.allocate(size), size), unmade
+
+            before, run, chosen = jax.lax.cond(ended, conclude, go_on)
+            return before, run, chosen, ended
+
+        unmade = placeholder(functools.partial(recommend, policy), known(before))
+        carry = before, before, unmade, never
+        before, after, chosen, _ = jax.lax.while_loop(
+            lambda carry: ~carry[3], lambda carry: step(*carry[:2]), carry
+        )
+        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
+        return before, Rollout.of(problem, state, chosen, not confirm, False)
 
     @jax.jit
     def decide(run: _Run, size: Array) -> Decision:
@@ -232,9 +266,7 @@ def run_to_each(
             after = play_round(run, Plan.over_all(counts), jnp.where(ended, 0, size))
             return choose(ended, before, run), choose(ended, run, after), decided, ended
 
-        shapes = jax.eval_shape(decide, before, zero)
-        undecided = batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
-        carry = before, before, undecided, never
+        carry = before, before, placeholder(decide, before, zero), never
         before, after, (found, reviewed, _), _ = jax.lax.while_loop(lambda c: ~c[3], step, carry)
         state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
         checked = reviewed.confirmed, reviewed.gradients_refuted
@@ -243,7 +275,8 @@ def run_to_each(
     zero, never = jnp.zeros((), jnp.int32), jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
         zero, never = batched_like(empty.seed, (zero, never))
-    advance = reach_supervised if supervised else reach
+    advance = reach_with_one_fit if policy.confirms_unasked and confidence is None else reach
+    advance = reach_supervised if supervised else advance
     if not policy.uses_budget:
         return jax.lax.scan(advance, _Run(empty, zero, zero), targets)[1]
 

@@ -123,21 +123,20 @@ def absorb(
 ) -> State:
     """`in_order` says that slot j is rank j."""
 
-    def screen(rank: Array, slot: Summary) -> tuple[Summary, Array]:
+    def screen(rank: Array, slot: Summary) -> tuple[Array, Array, Array]:
+        """The slot's usable runs, its rank if it failed, and its mean as a loss."""
         finite = jnp.isfinite(once(slot.checksum()))
-        cleaned = jax.tree.map(lambda field: jnp.where((slot.count > 0) & finite, field, 0), slot)
-        return cleaned, jnp.where((slot.count > 0) & ~finite, rank, -1)
+        runs = jnp.where(finite, slot.count, 0)
+        failure = jnp.where((slot.count > 0) & ~finite, rank, -1)
+        return runs, failure, jnp.where(runs > 0, state.sign * slot.value_mean, jnp.inf)
 
     if isinstance(state.data, Summary):
         slots = slots.shaped_like(state.data)
-    slots, failures = each(screen, ranks, each(once, slots))
-    failed = largest(failures)
+    runs, failures, losses = each(screen, ranks, slots)
+    failed, added = largest(failures), total(runs)
     state = flag(state, failed >= 0, Status.NOT_FINITE, state.grid.index_of(failed))
     # The best of the first means is near where the digits will be needed.
-    losses = each(
-        lambda slot: jnp.where(slot.count > 0, state.sign * slot.value_mean, jnp.inf), slots
-    )
-    fresh = (state.spent == 0) & (total(slots.count) > 0)
+    fresh = (state.spent == 0) & (added > 0)
     lowest, data = state.sign * jax.lax.stop_gradient(smallest(losses)), state.data
     if isinstance(data, Summary):
         # If the first means were all penalties, the origin moves when ordinary ones arrive.
@@ -146,7 +145,7 @@ def absorb(
         )
     origin = once(jnp.where(fresh, lowest, state.origin))
     scales = state.sign, state.sign * state.grid.half_width
-    slots = each(lambda slot: once(slot.rescaled(origin, *scales)), slots)
+    slots = each(lambda n, slot: once(_kept_if(n > 0, slot).rescaled(origin, *scales)), runs, slots)
 
     if isinstance(data, Moments):
         for row in range(length(ranks)):
@@ -154,9 +153,11 @@ def absorb(
     else:
         data = data.rescaled(state.sign * (origin - state.origin), 1, 1)
         data = data.merge(slots if in_order else slots.grouped(ranks, state.grid.size))
-    return dataclasses.replace(
-        state, data=data, origin=origin, spent=state.spent + total(slots.count)
-    )
+    return dataclasses.replace(state, data=data, origin=origin, spent=state.spent + added)
+
+
+def _kept_if(usable: Array, slot: Summary) -> Summary:
+    return jax.tree.map(lambda field: jnp.where(usable, field, 0), slot)
 
 
 def recommend(policy: Policy, state: State) -> Recommendation:

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.allocation.comparison import compare_on_grid
 from ocbag_jax._src.allocation.quadratic_surface import channel_precision, squared_scores
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
@@ -36,13 +37,13 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
     counts = state.table.count.astype(squares.dtype)
     spent = jnp.maximum(jnp.sum(counts), 1)
     relative = [
-        column / (jnp.max(column) + 1e-20) - 1
+        column / (greatest(column) + 1e-20) - 1
         for column in (worth(0.5), worth(0.05), jnp.sum(leverage, axis=0))
     ]
     shared = [
         jnp.log(spent / (batch * fit.rows.shape[2])) / 2,
         jnp.log(jnp.clip(jnp.mean(precision[1:]) / (precision[0] + 1e-20), 1e-3, 1e2)) / 3,
-        jnp.log1p(jnp.min(squares)) / 2,
+        jnp.log1p(least(squares)) / 2,
         jnp.linalg.norm(jax.nn.softmax(-squares / 2)),  # near 1 when one rival stands out
         jnp.asarray(1 - 2 / len(precision), squares.dtype),
     ]
@@ -67,7 +68,7 @@ def one_variable_features(state: State) -> Float[Array, "k features"]:
     vagueness = fit.curvature_var / (fit.curvature_var + fit.curvature**2)
     value_share = fit.gradient_var / (fit.value_var + fit.gradient_var)
     columns = (
-        4 * (worth / jnp.maximum(jnp.max(worth), 1e-30) - 1),
+        4 * (worth / jnp.maximum(greatest(worth), 1e-30) - 1),
         *(x * x, x * midpoint, midpoint**2, jnp.sqrt(vagueness), value_share),
     )
     return joining.stack(jnp.broadcast_arrays(*columns), axis=1)

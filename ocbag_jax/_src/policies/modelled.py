@@ -1,7 +1,6 @@
 """A policy that is a model and a rule. All that it reports is read off the model's posterior."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -17,7 +16,7 @@ from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.estimate import Estimate, read_off
 from ocbag_jax._src.policies.outputs import feasibility_of, further_objectives
-from ocbag_jax._src.policies.protocol import Policy, in_whole_runs
+from ocbag_jax._src.policies.protocol import Answers, Policy, in_whole_runs
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
 from ocbag_jax._src.samples.summary import Summary
@@ -69,14 +68,19 @@ class ModelPolicy(Policy):
             return super().allocate(state, size)
         return self._plan(self._for_rule(state), state, size)
 
-    def estimate_and_allocator(self, state: State) -> tuple[Estimate, Callable[[Array], Plan]]:
+    def fitted_to(self, state: State) -> Answers:
         names = "estimate", "shares", "allocate"
         if any(getattr(type(self), name) is not getattr(ModelPolicy, name) for name in names):
-            return super().estimate_and_allocator(state)
+            return super().fitted_to(state)
+        if self.model_for_rule is not None and state.bounds is None:  # there is nothing to share
+            return super().fitted_to(state)
         standings = for_rule = self.standings(state)
         if self.model_for_rule is not None:
             for_rule = self._under(self.model_for_rule, state, standings[0].feasibility)
-        return read_off(standings, state), functools.partial(self._plan, for_rule, state)
+        return Answers(
+            functools.partial(read_off, standings, state),
+            functools.partial(self._plan, for_rule, state),
+        )
 
     def serves(self, goal: Goal) -> bool:
         return type(self).estimate is ModelPolicy.estimate

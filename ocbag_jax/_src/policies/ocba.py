@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from ocbag_jax._src.allocation.goals import Goal, Top
 from ocbag_jax._src.allocation.independent import closeness_of, ocba_targets
 from ocbag_jax._src.allocation.rounding import shares_toward, toward_totals
+from ocbag_jax._src.compiler.extremes import greatest
 from ocbag_jax._src.fits.sample_means import sample_variances
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
@@ -69,4 +70,4 @@ class OCBAm(OCBA):
         sds = jnp.sqrt(variances[pair])
         cut = jnp.sum(sds[::-1] / jnp.sum(sds) * means[pair])
         distances = jnp.abs(means - cut) + state.tolerance / 2
-        return variances / jnp.max(variances) * closeness_of(distances)
+        return variances / greatest(variances) * closeness_of(distances)

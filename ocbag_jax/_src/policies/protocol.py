@@ -1,8 +1,7 @@
 """The protocol that every policy follows, ours and yours."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,13 @@ from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.policies.estimate import Estimate, by_sample_means
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.plan import Plan
+
+
+class Answers(NamedTuple):
+    """A policy's answers for one state. Each is worked out only if it is called."""
+
+    estimate: Callable[[], Estimate]
+    allocate: Callable[[Array], Plan]  # of the size
 
 
 class Policy:
@@ -140,9 +146,9 @@ class Policy:
         """Whether it heeds `state.bounds` and `state.allowed` itself."""
         return False
 
-    def estimate_and_allocator(self, state: State) -> tuple[Estimate, Callable[[Array], Plan]]:
-        """`estimate`, and `allocate` as a function of the size, so that the two can share a fit."""
-        return self.estimate(state), functools.partial(self.allocate, state)
+    def fitted_to(self, state: State) -> "Answers":
+        """`estimate` and `allocate` for this state, in a form that lets the two share a fit."""
+        return Answers(lambda: self.estimate(state), lambda size: self.allocate(state, size))
 
     def lacking_of_start(self, state: State) -> Plan | None:
         """What the data lack of the first batch, or None if `allocate` copes with any data."""

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.compiler.fusion import log1p
+
 Z_95 = 1.959964
 _FAR = 4.0  # beyond this the continued fraction has converged
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -62,7 +64,7 @@ def from_student(t: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float[Array,
     """The normal score with about the tail of Student's `t` (Wallace, 1959)."""
     dof = jnp.maximum(dof, 0.5)
     square = jnp.clip(t * t / dof, 1e-12, 1e30)
-    shrink = jnp.sqrt(jnp.log1p(square) / square) * (8 * dof + 1) / (8 * dof + 3)
+    shrink = jnp.sqrt(log1p(square) / square) * (8 * dof + 1) / (8 * dof + 3)
     return jnp.clip(t, -1e15, 1e15) * shrink
 
 

@@ -190,12 +190,14 @@ def _power_of_two_holding(number: float) -> int:
 
 
 def _staggered(size: int, device: jax.Device) -> int:
-    """One cache line more than a large block, on a CPU.
+    """On a CPU: one cache line more than a large block, and one run more than a middling one.
 
     XLA lays a block's arrays end to end. At a round size they all fall in the same few sets of the
     cache, and a kernel that reads many of them evicts its own inputs.
     """
-    return size + 16 if size >= 256 and not is_accelerator(device) else size
+    if is_accelerator(device) or size < 32:
+        return size
+    return size + (16 if size >= 256 else 1)
 
 
 def num_cores() -> int:

@@ -98,7 +98,7 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     def backward(carry: Any, row: Any) -> Any:
         (mean, upper), (h, jolts) = carry, row
         a, c = once(_step_back_matrices(h, jolts, size))
-        moved = [_apply(_full(upper), a[i]) for i in range(size)]
+        moved = once([_apply(_full(upper), a[i]) for i in range(size)])
         earlier = [[dot(moved[i], a[j]) + c[i][j - i] for j in range(i, size)] for i in range(size)]
         return (list(step_back((*mean, -1.0), h, jolts, size)), earlier), (a, c, mean, upper)
 

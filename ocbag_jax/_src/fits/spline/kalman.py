@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.compiler.fusion import batched_like
+from ocbag_jax._src.compiler.fusion import batched_like, once
 
 Vector = Sequence[Any]
 Matrix = Sequence[Vector]
@@ -113,6 +113,7 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
             knowledge, jolt, shrinkage = _loosen(knowledge, direction, variance)
             deviance -= jnp.log(shrinkage)
             jolts.append(jolt)
+        knowledge = once(knowledge)
         widening = 1 + row.value_weight * model.offsets
         reading = *(1.0, -row.coupling, 0.0, -row.coupling)[:size], row.value
         knowledge, error = _read(knowledge, row.value_weight / widening, reading)

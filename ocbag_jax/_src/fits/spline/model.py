@@ -8,7 +8,8 @@ and one curve at the members' average sizes then stands for the family.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import in_lanes
 from ocbag_jax._src.fits.gaussian import Fitted
 from ocbag_jax._src.fits.hypotheses import Hypotheses
 from ocbag_jax._src.fits.prior import Claim, log_prior
@@ -24,6 +26,8 @@ from ocbag_jax._src.fits.readings import Readings
 from ocbag_jax._src.fits.spline import kalman
 from ocbag_jax._src.fits.spline.chain import smooth
 from ocbag_jax._src.fits.spline.shapes import local_roughness
+
+T = TypeVar("T")
 
 FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
 _NONE, _FOUND = -0.6, 9.0  # the level at which λ is 0, and a stand-in for one that the data give
@@ -83,13 +87,19 @@ def fit(readings: Readings) -> Hypotheses:
     further = UNEVEN + (BIASED if has_gradients else ())
     claims = tuple(Claim(name, family.kinds, family in BIASED) for family in SMOOTH + further)
 
-    def filtered(members: ArrayLike, with_bias: bool) -> tuple[kalman.Filtered, kalman.Model]:
+    def for_each(members: ArrayLike, with_bias: bool, answer: Callable[[kalman.Model], T]) -> T:
         models = _models(readings, evidence, members)
         models = models if with_bias else models._replace(bias=None)  # which halves the time
-        return jax.vmap(kalman.run_filter, (None, 0))(evidence, models), models
+        return in_lanes(answer, models)
+
+    def score(model: kalman.Model) -> Array:
+        return kalman.run_filter(evidence, model).log_evidence
+
+    def smoothed(model: kalman.Model) -> Fitted:
+        return smooth(kalman.run_filter(evidence, model), evidence, model.offsets, noise)
 
     members, belongs = _members(SMOOTH, dtype)
-    smooth_evidence, curves = _by_family(filtered(members, False)[0].log_evidence, members, belongs)
+    smooth_evidence, curves = _by_family(for_each(members, False, score), members, belongs)
     shares = jax.nn.log_softmax(log_prior(claims[: len(SMOOTH)]).astype(dtype))
     weights = jax.nn.softmax(shares + smooth_evidence)
     found = jnp.sum(weights[:, None] * curves, axis=0)
@@ -97,16 +107,13 @@ def fit(readings: Readings) -> Hypotheses:
     members, belongs = _members(further, dtype)
     follows = members[:, 0] == _FOUND
     sizes = jnp.where(follows[:, None] & (np.arange(len(found)) < 3)[None], found[None], members)
-    scores = filtered(joining.vstack([found, sizes]), has_gradients)[0].log_evidence
+    scores = for_each(joining.vstack([found, sizes]), has_gradients, score)
     # The curve that was found pays for having been fitted.
     fitting = jax.nn.logsumexp(shares + smooth_evidence) - scores[0]
     scores = scores[1:] + jnp.where(follows, jnp.minimum(fitting, 0), 0)
     other_evidence, others = _by_family(scores, sizes, belongs)
 
-    def smoothed(filtered: kalman.Filtered, model: kalman.Model) -> Fitted:
-        return smooth(filtered, evidence, model.offsets, noise)
-
-    fitted = jax.vmap(smoothed)(*filtered(joining.vstack([curves, others]), has_gradients))
+    fitted = for_each(joining.vstack([curves, others]), has_gradients, smoothed)
     log_evidence = joining.concatenate([smooth_evidence, other_evidence])
     return Hypotheses.of(claims, fitted, log_evidence, readings)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.extremes import greatest, least
 from ocbag_jax._src.fits.noise import Noise
 from ocbag_jax._src.fits.penalties import REGIME_RATIO
 from ocbag_jax._src.samples.summary import Summary
@@ -63,7 +64,7 @@ def _kink_from_values(
     """Without gradients: the turn of a V as high as the data, anywhere that the minimum may be."""
     length = jnp.where(left.may_be_lowest + right.may_be_lowest > 0, spacing, 0)
     length *= left.has_value * right.has_value
-    return (2 * jnp.max(table.value_mean)) ** 2 * ratio(length, jnp.sum(length))
+    return (2 * greatest(table.value_mean)) ** 2 * ratio(length, jnp.sum(length))
 
 
 def _jump(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
@@ -89,7 +90,7 @@ def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Arr
     One λ for a curve with a steep wall would be set by the wall, and waste the smooth valley.
     """
     height = jnp.maximum(left.value, right.value)
-    log_height = jnp.log(height + jnp.sqrt(jnp.min(noise.variance[0])) + 1e-7)
+    log_height = jnp.log(height + jnp.sqrt(least(noise.variance[0])) + 1e-7)
     wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height), 0)
 
     last = len(spacing) - 1
