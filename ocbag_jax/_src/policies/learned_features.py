@@ -25,7 +25,9 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
     squares, precision = jnp.minimum(squares, 1e4), channel_precision(fit)
     lengths = jnp.sum(vectors**2, axis=1, keepdims=True)
     directions = vectors * jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
-    levers = dot(fit.rows, fit.root.T) * jnp.sqrt(precision + 1e-20)[:, None, None]
+    # Not `dot`, whose derivative here the GPU compiler of JAX 0.10 cannot tile.
+    levers = jnp.sum(fit.rows[:, :, None, :] * fit.root[None, None], axis=3)
+    levers *= jnp.sqrt(precision + 1e-20)[:, None, None]
     leverage = jnp.sum(levers**2, axis=2)
 
     def worth(focus: float) -> Array:
