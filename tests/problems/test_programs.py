@@ -1,5 +1,6 @@
 """An edited JAX simulator never runs its old program."""
 
+import functools
 import sys
 
 import jax
@@ -74,3 +75,32 @@ def test_closures_that_differ_only_in_numbers_share_a_program():
     assert {
         row["pcs"] for row in ocbag.sweep(problem, ["ea"], [20], 8, parameters=settings).rows
     } == {1}
+
+
+def jitted_over(data):
+    return jax.jit(lambda x, key: jnp.mean((x - data) ** 2))
+
+
+def in_a_branch_over(data):
+    inner = jitted_over(data)
+    return lambda x, key: jax.lax.cond(x < 99, inner, lambda x, key: x, x, key)
+
+
+@pytest.mark.parametrize("model", [jitted_over, in_a_branch_over])
+def test_simulators_that_differ_only_in_a_large_constant_keep_their_own_data(model):
+    for level in (1, 3):
+        simulate = model(np.full(257, level, np.float32))
+        problem = Problem.from_simulator(simulate, DESIGNS, true_means=(DESIGNS - level) ** 2)
+        assert ocbag.select(problem, "ea", 50).best_index == level
+    other = Problem.from_simulator(model(np.full(257, 1, np.float32)), DESIGNS)
+    assert problem.simulator.programs != other.simulator.programs
+
+
+def test_studies_and_priors_keep_their_own_large_constants():
+    for level in (1, 3):
+        data = np.full(257, level, np.float32)
+        truth = (DESIGNS - level) ** 2
+        problem = Problem.from_simulator(jitted_over(data), DESIGNS, true_means=truth)
+        assert ocbag.estimate_pcs(problem, "ea", [20], 8).pcs == 1
+        draw = functools.partial(jax.vmap(jitted_over(data), (0, None)), DESIGNS)
+        assert ocbag.select(Problem.from_prior(draw, DESIGNS, 0.01), "ea", 50).best_index == level

@@ -17,6 +17,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.jaxprs import constants_in
 from ocbag_jax._src.designs.listing import Designs, coordinates_of
 from ocbag_jax._src.problems.jax_inputs import as_argument, category_groups, real_variables
 from ocbag_jax._src.problems.outputs import Reader
@@ -96,7 +97,7 @@ def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarr
         if checks.is_traced(program.consts):
             return None
         with jax.ensure_compile_time_eval():
-            run = jax.jit(functools.partial(jax.core.eval_jaxpr, program.jaxpr))
+            run = jax.jit(functools.partial(jax.core.eval_jaxpr, program))
             return [np.asarray(part) for part in run(program.consts, jnp.asarray(designs, float))]
 
     if checks.float_dtype() == np.float64:
@@ -125,10 +126,7 @@ def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarr
 
 def _converted_constants(program: Any) -> Iterator[np.ndarray]:
     """JAX's float64 views of NumPy arrays, in a traced program and those nested in it."""
-    for constant in getattr(program, "consts", ()):
+    for constant in constants_in(program):
         wrapped = isinstance(constant, np.ndarray) and type(constant) is not np.ndarray
         if wrapped and constant.dtype == np.float64:
             yield constant
-    for equation in getattr(program, "eqns", ()):
-        for nested in jax.tree.leaves(list(equation.params.values())):
-            yield from _converted_constants(nested)

@@ -1,7 +1,7 @@
 """A user's JAX function, traced once and known by the program that it gave.
 
 A problem runs this program and never the Python function again. Two programs are equal only if
-they lower to the same text, which holds every constant, so an edited function can never meet a
+they lower to the same text and hold the same constants, so an edited function can never meet a
 program compiled for the old one.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.traced_joins import with_fences
+from ocbag_jax._src.compiler.jaxprs import constants_in, with_fences
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -33,7 +33,11 @@ class Program:
         self._jaxpr, self._outputs = jaxpr, outputs
         inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]  # type: ignore[attr-defined]
         text = jax.jit(self._flat, keep_unused=True).lower(*inputs).as_text()
-        self.fingerprint = hashlib.sha256(f"{outputs} {text}".encode()).hexdigest()
+        digest = hashlib.sha256(f"{outputs} {text}".encode())
+        # The text leaves out a large constant, on some versions of JAX.
+        for constant in constants_in(jaxpr):
+            digest.update(np.asarray(_kept(constant)).tobytes())
+        self.fingerprint = digest.hexdigest()
         self.calls_lapack = "lapack_" in text
         # The text does not say which Python function a callback calls.
         self._key = self.fingerprint, id(self) if "callback" in text else None
@@ -62,9 +66,10 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tu
     from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
 
     with _TRACE_NUMBER(next(_trace_numbers)):
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    jaxpr, numbers = closed.jaxpr, list(closed.consts)
-    variables, new_variable = list(jaxpr.constvars), core.gensym()
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    numbers = list(jaxpr.consts)
+    variables = list(jaxpr.constvars)
+    new_variable = core.gensym()
 
     def hoisted(atom: core.Var | core.Literal) -> core.Var | core.Literal:
         if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):  # type: ignore[attr-defined]

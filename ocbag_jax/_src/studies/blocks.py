@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
-from ocbag_jax._src.compiler.products import largest_product
+from ocbag_jax._src.compiler.jaxprs import largest_product
 from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
@@ -143,9 +143,9 @@ def _table_size(inputs: Inputs, reported: bool, confirm: int, common: bool) -> i
     grid = inputs.problem.grid
     if not isinstance(grid, Space):
         return grid.size if inputs.policy.reads_table or confirm or common else 0
-    traced = _run_one.trace(inputs, np.int32(0), reported, confirm, common)
+    traced = jax.make_jaxpr(_run_one, (2, 3, 4))(inputs, np.int32(0), reported, confirm, common)
     # A model with large matrices has a few hundred rows for each design.
-    return grid.size * (256 if largest_product(traced.jaxpr) >= _LARGE_MATRIX else 1)
+    return grid.size * (256 if largest_product(traced) >= _LARGE_MATRIX else 1)
 
 
 def block_size(devices: Sequence[Any], table_size: int, macro_reps: int) -> int:
