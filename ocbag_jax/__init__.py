@@ -1,8 +1,8 @@
 """Pick the best of k simulated designs on a fixed budget, from values and gradients."""
 
 from ocbag_jax import allocation, models, policies, problems
-from ocbag_jax._src.allocation.goals import Goal
-from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
+from ocbag_jax._src.allocation.goals.goals import Goal
+from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler.options import compiler_options
 from ocbag_jax._src.designs.table import grid
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
@@ -11,19 +11,17 @@ from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
 from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
 from ocbag_jax._src.loop.training import train
+from ocbag_jax._src.policies.bayesian import KrigingOCBAG
 from ocbag_jax._src.policies.estimate import Estimate
-from ocbag_jax._src.policies.kriging import KrigingOCBAG
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Batch
+from ocbag_jax._src.samples.summary import Batch, Plan
 from ocbag_jax._src.selection.reporting.result import Result
 from ocbag_jax._src.selection.select import select
 from ocbag_jax._src.selection.selector import Selector
-from ocbag_jax._src.studies.curves import Curve, budget_to_match
+from ocbag_jax._src.studies.curves import Curve, Sweep, budget_to_match
 from ocbag_jax._src.studies.sweep import estimate_pcs, sweep
-from ocbag_jax._src.studies.table import Sweep
 from ocbag_jax.policies import OCBA, OCBAG, OSD, Partitioned, SplineOCBAG
 
 __version__ = "1.1.0"

@@ -1,24 +1,21 @@
 """Policies: where to simulate next, and what to select."""
 
-from ocbag_jax._src.policies.baselines import (
+from ocbag_jax._src.policies.bayesian import KnowledgeGradient, KrigingOCBAG, SplineOCBAG, TopTwo
+from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.learned import LearnedPolicy
+from ocbag_jax._src.policies.learned_independent import LearnedIndependent
+from ocbag_jax._src.policies.modelled import ModelPolicy
+from ocbag_jax._src.policies.paper import (
+    OCBAG,
+    OSD,
     DOptimal,
     EqualAllocation,
     EqualRegression,
     GradientBaseline,
 )
-from ocbag_jax._src.policies.bayesian import KnowledgeGradient, TopTwo
-from ocbag_jax._src.policies.explore_first import ExploreFirstGreedy
-from ocbag_jax._src.policies.kn import KN
-from ocbag_jax._src.policies.kriging import KrigingOCBAG
-from ocbag_jax._src.policies.learned import LearnedPolicy
-from ocbag_jax._src.policies.learned_independent import LearnedIndependent
-from ocbag_jax._src.policies.modelled import ModelPolicy
-from ocbag_jax._src.policies.ocba import OCBA, OCBAm
-from ocbag_jax._src.policies.ocbag import OCBAG
-from ocbag_jax._src.policies.osd import OSD
 from ocbag_jax._src.policies.partitioned import Partitioned
 from ocbag_jax._src.policies.regression import QuadraticPolicy
-from ocbag_jax._src.policies.spline import SplineOCBAG
+from ocbag_jax._src.policies.sample_means import OCBA, ExploreFirstGreedy, OCBAm
 
 __all__ = [
     "KN",

@@ -11,7 +11,7 @@ import numpy as np
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, policies, problems
-from ocbag_jax._src.problems.goals import posed
+from ocbag_jax._src.problems.problem import posed
 
 Rng = np.random.Generator
 BUDGET = 600

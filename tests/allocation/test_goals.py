@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from ocbag_jax import allocation
-from ocbag_jax._src.allocation.goals import Pareto, Top
-from ocbag_jax._src.fits.two_outcomes import TwoOutcomes
+from ocbag_jax._src.allocation.goals.goals import Pareto, Top
+from ocbag_jax._src.fits.noise import TwoOutcomes
 from ocbag_jax._src.samples.summary import Summary
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocbag_jax import allocation
-from ocbag_jax._src.allocation.rounding import evenly_varying, toward_totals
+from ocbag_jax._src.allocation.rules.rounding import evenly_varying, toward_totals
 from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ocbag_jax._src.allocation.verdict import DRAWS, judge
+from ocbag_jax._src.allocation.goals.verdict import DRAWS, judge
 from ocbag_jax._src.fits.posterior import Posterior
 
 

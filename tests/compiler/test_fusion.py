@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
-from ocbag_jax._src.compiler.extremes import greatest, least
-from ocbag_jax._src.compiler.fusion import in_lanes, log1p
+from ocbag_jax._src.compiler.fusion import greatest, in_lanes, least, log1p
 from ocbag_jax._src.fits.noise import _log_gamma
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.problems.programs import trace
+from ocbag_jax._src.problems.tracing import trace
 
 X = np.array([1, 2], np.float32)
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.geometry import Grid
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SimulationError
-from ocbag_jax._src.designs.listing import checked_designs, geometry_of
-from ocbag_jax._src.designs.locating import Locator
+from ocbag_jax._src.designs.listing import Locator, checked_designs, geometry_of
 
 ROWS = [
     {"n": n, "rate": rate, "rule": rule} for n in (1, 2) for rate in (0.5, 1.0) for rule in "ab"

@@ -8,12 +8,12 @@ from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.kriging import kernel
 from ocbag_jax._src.fits.kriging.conditioning import (
     WHITE,
+    KrigingData,
     Model,
     condition,
     row_covariance,
     row_covariance_times,
 )
-from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import inverse_root
 from ocbag_jax._src.fits.points import Points

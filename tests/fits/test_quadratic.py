@@ -9,9 +9,8 @@ from scipy import stats
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation
-from ocbag_jax._src.base.pytree import take
-from ocbag_jax._src.fits.quadratic.gls import fit_moments
-from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.base.arrays import take
+from ocbag_jax._src.fits.quadratic.gls import Moments, fit_moments
 from ocbag_jax._src.samples.summary import Summary
 from tests.oracles.quadratic import contrast, dense_gls
 from tests.support import DESIGNS

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import ocbag_jax as ocbag
-from ocbag_jax._src.designs.ratios import log_scale
-from ocbag_jax._src.fits import odd_designs
-from ocbag_jax._src.fits.gaussian import Fitted, Gaussian
+from ocbag_jax._src.designs.geometry import log_scale
+from ocbag_jax._src.fits import hypotheses as odd_designs
+from ocbag_jax._src.fits.hypotheses import Fitted, Gaussian
 from ocbag_jax._src.fits.noise import Noise, excess_kurtosis
 from ocbag_jax._src.fits.readings import Readings
 from ocbag_jax._src.samples.summary import Summary

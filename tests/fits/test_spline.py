@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ocbag_jax._src.allocation.probability import probability_best
+from ocbag_jax._src.allocation.goals.verdict import probability_best
 from ocbag_jax._src.fits.spline import kalman
-from ocbag_jax._src.fits.spline.chain import smooth
+from ocbag_jax._src.fits.spline.kalman import smooth
 
 
 def dense_prior(x, roughness, sd):

@@ -7,8 +7,8 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import Problem
-from ocbag_jax._src.allocation.independent import ocba_targets
-from ocbag_jax._src.allocation.supports import lagrange_weights
+from ocbag_jax._src.allocation.exact.independent import ocba_targets
+from ocbag_jax._src.allocation.rules.supports import lagrange_weights
 from tests.support import BEST, DESIGNS, POLICIES, assert_same_rate, bowl, noisy_bowl
 
 FAMILIES = ["OCBAG", "OSD", "OCBA", "Spline"]

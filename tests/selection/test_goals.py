@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning, Selector, policies
 from ocbag_jax._src.command.app import app
-from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
+from ocbag_jax._src.selection.reporting.draws import shortlist_of
 from tests.support import DESIGNS, assert_same_rate, bowl
 
 NAMES = list("abcde")

@@ -15,8 +15,7 @@ import pytest
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning
 from ocbag_jax._src.command import models
-from ocbag_jax._src.selection.running.copies import CopyWatch
-from ocbag_jax._src.selection.running.remote import reply_to
+from ocbag_jax._src.selection.running.remote import CopyWatch, reply_to
 
 
 class Pickling(Executor):

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, Selector
 from ocbag_jax._src.command.app import app
-from ocbag_jax._src.selection.running import deadline
+from ocbag_jax._src.selection.running import workers as deadline
 from tests.support import DESIGNS, ROOT, noisy_bowl
 
 NAMES = list("abcde")

@@ -1,7 +1,8 @@
-"""Code that serves both JAX arrays on a device and float64 NumPy arrays on the host."""
+"""Arrays and pytrees of them, both JAX's on a device and float64 NumPy ones on the host."""
 
+import dataclasses
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 AnyArray: TypeAlias = jax.Array | np.ndarray
 Flag: TypeAlias = jax.Array | np.bool_
 ArrayT = TypeVar("ArrayT", bound=AnyArray)
+T = TypeVar("T")
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -27,3 +29,25 @@ def root(square: ArrayT) -> ArrayT:
     """The square root, with a derivative of 0 at 0, where the true one is infinite."""
     xp = namespace(square)
     return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1)), square)
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program, not an array."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def length(tree: Any) -> int:
+    return jax.tree.leaves(tree)[0].shape[0]

@@ -1,4 +1,4 @@
-"""Argument checks for the host boundary. Traced values pass, since they cannot be read."""
+"""The library's errors, and its checks of arguments. Traced values pass, as they cannot be read."""
 
 import numbers
 import secrets
@@ -14,6 +14,14 @@ MAX_BUDGETS = 10_000
 MAX_MACRO_REPS = 1_000_000_000
 
 X64_ADVICE = 'turn on float64 with jax.config.update("jax_enable_x64", True) or JAX_ENABLE_X64=1'
+
+
+class SimulationError(ValueError):
+    """A simulator returned something unusable. The message names the design."""
+
+
+class SelectionWarning(UserWarning):
+    """There is a reason to doubt a result. The message names the mend."""
 
 
 def float_dtype() -> np.dtype:

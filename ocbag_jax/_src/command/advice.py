@@ -9,10 +9,16 @@ import numpy as np
 
 from ocbag_jax._src.command.history import History
 from ocbag_jax._src.command.reading import WhatWasRead, what_was_read
-from ocbag_jax._src.designs.listing import Designs, describe, design_at, geometry_of, some_of
-from ocbag_jax._src.designs.locating import Locator
-from ocbag_jax._src.display.text_tables import aligned
-from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.designs.listing import (
+    Designs,
+    Locator,
+    describe,
+    design_at,
+    geometry_of,
+    some_of,
+)
+from ocbag_jax._src.display.presenting import aligned
+from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector

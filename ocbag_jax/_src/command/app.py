@@ -25,7 +25,7 @@ from ocbag_jax._src.command.parsing import (
     parse_tolerance,
 )
 from ocbag_jax._src.command.process import print_any_character
-from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.tables.layouts import Columns
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ocbag_jax._src.designs.listing import (
     Designs,
+    Locator,
     are_numbers,
     checked_designs,
     design_at,
@@ -15,10 +16,9 @@ from ocbag_jax._src.designs.listing import (
     variables_of,
     varying_columns,
 )
-from ocbag_jax._src.designs.locating import Locator
 from ocbag_jax._src.problems.problem import Constraints
 from ocbag_jax._src.selection.log.log_format import Contents, read_header, read_log, split_lines
-from ocbag_jax._src.storage.log_mark import LOG_MARK
+from ocbag_jax._src.storage.files import LOG_MARK
 from ocbag_jax._src.tables.found import Reading, Runs
 from ocbag_jax._src.tables.layouts import Columns
 from ocbag_jax._src.tables.runs import read_runs

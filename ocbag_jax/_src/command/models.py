@@ -18,7 +18,7 @@ from ocbag_jax._src.command.parsing import (
 )
 from ocbag_jax._src.problems.problem import Problem, TrueMeans
 from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
-from ocbag_jax._src.selection.log.runs import has_gradient
+from ocbag_jax._src.selection.log.log_format import has_gradient
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {
     "mm1": problems.mm1_queue,

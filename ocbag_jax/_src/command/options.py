@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ocbag_jax._src.command.models import BUILT_IN
-from ocbag_jax._src.policies.names import POLICIES
+from ocbag_jax._src.policies.choosing import POLICIES
 
 
 class Kind(enum.StrEnum):

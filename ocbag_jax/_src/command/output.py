@@ -13,7 +13,7 @@ from typing import Any
 
 import typer
 
-from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.command.process import printing_to_stderr
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR
 from ocbag_jax._src.selection.select import RESULT_SO_FAR

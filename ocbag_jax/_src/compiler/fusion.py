@@ -1,13 +1,19 @@
-"""Helpers that change no result, and steer XLA's CPU compiler toward fast code."""
+"""Helpers that change no result, and steer XLA's CPU compiler toward fast and sound code.
 
+JAX differentiates `jnp.min` by counting the entries that equal it. XLA may compute those entries a
+second time, in a kernel that rounds otherwise, and then none does. Use these on computed numbers.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from ocbag_jax._src.base.pytree import length, take
+from ocbag_jax._src.base.arrays import length, take
 from ocbag_jax._src.compiler import joining
 
 T = TypeVar("T")
@@ -94,3 +100,23 @@ def largest(array: Any) -> Any:
 
 def smallest(array: Any) -> Any:
     return combine(jnp.minimum, jnp.min, array)
+
+
+def least(array: Array, axis: int | None = None) -> Array:
+    return _least(jnp.ravel(array), 0) if axis is None else _least(array, axis)
+
+
+def greatest(array: Array, axis: int | None = None) -> Array:
+    return -least(-array, axis)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _least(array: Array, axis: int) -> Array:
+    return jnp.min(array, axis)
+
+
+@_least.defjvp
+def _tangent(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (array,), (tangent,) = primals, tangents
+    where = jnp.argmin(array, axis, keepdims=True)
+    return _least(array, axis), jnp.take_along_axis(tangent, where, axis).squeeze(axis)

@@ -1,10 +1,116 @@
-"""The values of a category: the caller's own objects, which need not be hashable."""
+"""Objects as designs: the text that shows and identifies them, and the values of a category."""
 
+import dataclasses
+import enum
 import functools
-from collections.abc import Hashable, Iterable
+import hashlib
+import inspect
+import re
+from collections.abc import Hashable, Iterable, Mapping, Set
+from types import CodeType, FunctionType
 from typing import Any, Self
 
-from ocbag_jax._src.designs.naming import Nameless, lasting_name, name_of
+import numpy as np
+
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]{6,}")
+_DEEPEST = 8  # an object may hold itself
+
+
+class Nameless(ValueError):
+    """An object that nothing but its address in memory tells from others of its type."""
+
+
+def name_of(value: object) -> str:
+    """How a result or a message shows the value."""
+    if isinstance(value, enum.Enum) and not isinstance(value, enum.StrEnum):
+        return lasting_name(value)
+    text = str(value)
+    if isinstance(value, str) or not (inspect.isclass(value) or _ADDRESS.search(text)):
+        return text
+    try:
+        return lasting_name(value)
+    except Nameless:
+        return text
+
+
+def lasting_name(value: Any, depth: int = _DEEPEST) -> str:
+    """Text that is the same in every process that builds the same value. May raise `Nameless`."""
+    if depth < 0:
+        raise Nameless
+    inner = functools.partial(lasting_name, depth=depth - 1)
+    if isinstance(value, np.ndarray | np.generic):
+        return inner(value.tolist())
+    if isinstance(value, enum.Enum):
+        return f"{type(value).__name__}.{value.name or value.value}"
+    if isinstance(value, str | bytes):
+        return repr(value)
+    if isinstance(value, Set):
+        return "{" + ", ".join(sorted(map(inner, value))) + "}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{inner(key)}: {inner(value[key])}" for key in value) + "}"
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        items = ", ".join(map(inner, value))
+        return f"[{items}]" if isinstance(value, list) else f"({items})"
+    if isinstance(value, functools.partial):
+        return _call(inner(value.func), value.args, value.keywords, depth)
+    if inspect.ismethod(value):
+        return f"{inner(value.__self__)}.{value.__name__}"
+    if inspect.isfunction(value):
+        return _function_name(value, depth)
+    if inspect.isclass(value) or inspect.isroutine(value) or inspect.ismodule(value):
+        return str(getattr(value, "__name__", None) or type(value).__name__)
+    if (fields := _fields(value)) is not None:
+        return _call(type(value).__name__, (), fields, depth)
+    if _ADDRESS.search(repr(value)):
+        raise Nameless
+    return repr(value)
+
+
+def _fields(value: Any) -> Mapping[str, object] | None:
+    """What an object holds; None if its own repr is the better name."""
+    if dataclasses.is_dataclass(value):
+        compared = (field.name for field in dataclasses.fields(value) if field.compare)
+        return {name: getattr(value, name, None) for name in compared}
+    if isinstance(value, tuple):
+        return value._asdict()  # type: ignore[attr-defined]
+    held = getattr(value, "__dict__", None)
+    if held is None:
+        return None
+    # A set prints in another order in each process, and an array as the print options say.
+    prints_unevenly = any(isinstance(item, Set | np.ndarray) for item in held.values())
+    return held if prints_unevenly or _ADDRESS.search(repr(value)) else None
+
+
+def _function_name(function: FunctionType, depth: int) -> str:
+    """With what tells apart the functions that one definition makes."""
+    name, code = function.__name__, function.__code__
+    if name == "<lambda>":
+        name = f"<lambda {hashlib.sha256(_code_text(code).encode()).hexdigest()[:8]}>"
+    elif "<locals>" not in function.__qualname__:
+        return function.__qualname__
+    bound = dict(function.__kwdefaults__ or {})
+    for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            bound[variable] = cell.cell_contents
+        except ValueError:  # a cell that is still empty
+            continue
+    bound = {variable: held for variable, held in bound.items() if held is not function}
+    defaults = function.__defaults__ or ()
+    return _call(name, defaults, bound, depth) if bound or defaults else name
+
+
+def _code_text(code: CodeType) -> str:
+    constants = [
+        _code_text(constant) if isinstance(constant, CodeType) else lasting_name(constant)
+        for constant in code.co_consts
+    ]
+    return repr((code.co_code, code.co_names, constants))
+
+
+def _call(name: str, values: Iterable[object], named: Mapping[str, object], depth: int) -> str:
+    arguments = [lasting_name(value, depth - 1) for value in values]
+    arguments += [f"{key}={lasting_name(value, depth - 1)}" for key, value in named.items()]
+    return f"{name}({', '.join(arguments)})"
 
 
 class Labels(tuple):

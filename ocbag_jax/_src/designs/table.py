@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, overload
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.base.arrays import pytree, static
 from ocbag_jax._src.designs.labels import Labels
 
 # What a simulator gets as `x`: a float, an array, a dictionary, or any object as a name.

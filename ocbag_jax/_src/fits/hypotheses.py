@@ -1,15 +1,159 @@
-"""What a model gives, before it is weighed into a posterior."""
+"""A hypothesis of a model: its Gaussian posterior, and the designs that are outliers under it.
+
+Each design has a small prior chance of an offset of its own. The evidence for one is
+the design's leave-one-out residual, whatever the model.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.pytree import pytree, static
-from ocbag_jax._src.fits.gaussian import Fitted, Gaussian
-from ocbag_jax._src.fits.odd_designs import Odd, weigh_odd_designs
+from ocbag_jax._src.base.arrays import pytree, static
+from ocbag_jax._src.compiler.fusion import greatest, least, log1p
+from ocbag_jax._src.fits.linalg import dot
+from ocbag_jax._src.fits.noise import Noise
 from ocbag_jax._src.fits.prior import Claim
 from ocbag_jax._src.fits.readings import Readings
 
+Rank = Int[Array, ""]
+Partners = Int[Array, " #n"]  # the design that each of n is compared with, or one for them all
+LEAST_VARIANCE = 1e-24
+ODD_DESIGNS = 0.35  # how many a problem is expected to have
+CERTAIN = 60.0  # log odds
 _UNSEEN_SUSPECTS = 60
+
+
+class Outlook(NamedTuple):
+    """What runs at some candidate designs would show of the gaps between rivals and their partners.
+
+    A run gives a reading in each channel, and the channels' noises are independent.
+    """
+
+    candidates: Int[Array, " n"] | None  # None if every design is one
+    covariance: Float[Array, "rivals channels n"]  # of each gap with each reading's true mean
+    variance: Float[Array, "channels n"]  # of those means
+    noise: Float[Array, "channels n"]  # of one run
+
+
+@pytree
+class Gaussian:
+    mean: Float[Array, " k"]
+    variance: Float[Array, " k"]
+
+    def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
+        """ζ: the variance of each design's mean less that of the reference."""
+        raise NotImplementedError
+
+    def pair_variances(self, partners: Partners, shocks: Array) -> Float[Array, " k"]:
+        """The same, when each design has a partner of its own. It is estimated from a few draws."""
+        drawn = self.deviations(shocks)
+        return jnp.mean((drawn - drawn[partners]) ** 2, axis=1) + LEAST_VARIANCE
+
+    @property
+    def num_shocks(self) -> int:
+        """The standard normals that one draw takes."""
+        raise NotImplementedError
+
+    def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
+        """Draws of the means, less `mean`."""
+        raise NotImplementedError
+
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+        raise NotImplementedError
+
+    def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
+        """The designs whose noise largely cancels against their partner's, run for run."""
+        return jnp.zeros(len(self.mean), bool)
+
+
+@pytree
+class LowRank(Gaussian):
+    """Its covariance is `factor factorᵀ`, plus a variance of each design's own."""
+
+    factor: Float[Array, "k terms"]
+    own_var: Float[Array, " k"]
+    noise_var: Float[Array, " k"]
+
+    @staticmethod
+    def of(mean: Array, factor: Array, own_var: Array, noise_var: Array) -> "LowRank":
+        return LowRank(mean, own_var + jnp.sum(factor**2, axis=1), factor, own_var, noise_var)
+
+    def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
+        return self.pair_variances(reference[None])
+
+    def pair_variances(self, partners: Partners, shocks: Array | None = None) -> Float[Array, " k"]:
+        shared = jnp.sum((self.factor - self.factor[partners]) ** 2, axis=1)
+        return shared + self.own_var + self.own_var[partners] + LEAST_VARIANCE
+
+    @property
+    def num_shocks(self) -> int:
+        return sum(self.factor.shape[-2:])
+
+    def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
+        own, shared = shocks[: len(self.mean)], shocks[len(self.mean) :]
+        return jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * own + dot(self.factor, shared)
+
+    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+        shared = dot(self.factor[rivals] - self.factor[partners], self.factor.T)
+        own = contrasts(partners, rivals, len(self.mean)) * self.own_var[None]
+        return Outlook(None, (shared + own)[:, None], self.variance[None], self.noise_var[None])
+
+
+class Fitted(NamedTuple):
+    """A hypothesis's posterior, and how each design's own runs compare with it."""
+
+    gaussian: Gaussian
+    residual: Float[Array, " k"]  # the design's own sample mean less the fit
+    precision: Float[Array, " k"]  # of that sample mean; 0 without runs
+    leverage: Float[Array, " k"]  # the weight of that sample mean in the design's fit
+
+
+def contrasts(partners: Partners, rivals: Int[Array, " n"], size: int) -> Float[Array, "n size"]:
+    ranks = jnp.arange(size, dtype=jnp.int32)[None]
+    return (ranks == rivals[:, None]).astype(float) - (ranks == partners[:, None]).astype(float)
+
+
+class Odd(NamedTuple):
+    """The log odds that each design is odd, and what that would add to its mean and variance."""
+
+    log_odds: Float[Array, " k"]
+    shift: Float[Array, " k"]
+    variance: Float[Array, " k"]
+
+    @property
+    def chance(self) -> Float[Array, " k"]:
+        return jax.nn.sigmoid(self.log_odds)
+
+    @property
+    def apart(self) -> Float[Array, " k"]:
+        """`chance`, but all but 0 where that is slight.
+
+        It serves point estimates, where a slight chance would add more noise than parts neighbours.
+        """
+        return self.chance * jax.nn.sigmoid(3 * (self.log_odds + 2.5))
+
+
+def weigh_odd_designs(fit: Fitted, noise: Noise, suspects: Bool[Array, " k"]) -> Odd:
+    # An offset is on the scale of the curve or of the design's own error, and within two standard
+    # deviations of the noise. Its prior is widened to let the design be the best, or fit its runs.
+    mean, noise_var = fit.gaussian.mean, noise.variance[0]
+    height = mean - least(mean)
+    own_var = 1 / jnp.maximum(fit.precision, 1 / noise_var)
+    usual = jnp.minimum(greatest(height) ** 2 / 4 + 4 * own_var, 4 * noise_var)
+    prior_var = usual + height**2 + fit.residual**2
+    free = jnp.clip(1 - fit.leverage, 1e-3, 1)
+    widening = 1 + prior_var * fit.precision * free
+    score = fit.precision * fit.residual**2 / free / noise.dof  # the leave-one-out t², over its dof
+    log_factor = (noise.dof + 1) * (log1p(score) - log1p(score / widening))
+    log_odds = (log_factor - jnp.log(widening)) / 2 + math.log(ODD_DESIGNS / len(mean))
+    return Odd(
+        jnp.where(suspects, jnp.minimum(log_odds, CERTAIN / 2), -CERTAIN),
+        fit.residual * (1 - 1 / widening),
+        free * free * prior_var / widening,
+    )
 
 
 @pytree

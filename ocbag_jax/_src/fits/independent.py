@@ -14,9 +14,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import log1p
-from ocbag_jax._src.fits.gaussian import Fitted, LowRank
-from ocbag_jax._src.fits.hypotheses import Hypotheses
-from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
+from ocbag_jax._src.fits.hypotheses import CERTAIN, Fitted, Hypotheses, LowRank, Odd
 from ocbag_jax._src.fits.prior import Claim
 from ocbag_jax._src.fits.readings import Readings
 

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ocbag_jax._src.base.arrays import ratio
-from ocbag_jax._src.base.pytree import choose, take
+from ocbag_jax._src.base.arrays import choose, ratio, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import independent as independent_model
 from ocbag_jax._src.fits import prior
-from ocbag_jax._src.fits.hypotheses import Hypotheses
+from ocbag_jax._src.fits.hypotheses import CERTAIN, Hypotheses, Odd
 from ocbag_jax._src.fits.kriging import model as kriging_model
-from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.fits.readings import SPREAD, Readings
 from ocbag_jax._src.fits.spline import model as spline_model

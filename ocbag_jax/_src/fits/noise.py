@@ -14,14 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.arrays import ratio
-from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.base.arrays import ratio, take
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.compiler.extremes import greatest
-from ocbag_jax._src.compiler.fusion import log1p, once
+from ocbag_jax._src.compiler.fusion import greatest, log1p, once
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.points import Points, squared_distances
-from ocbag_jax._src.fits.two_outcomes import TwoOutcomes
+from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # For each account: what its level is worth in replications, and its prior probability.
@@ -30,6 +28,51 @@ ADVISERS = 128  # designs, spread over the range, whose scatter informs their ne
 _KURTOSIS_MARGIN = 3.0  # standard errors over 3, which Gaussian noise passes 1 time in 200
 _MAX_CORRELATION = 0.995
 _SMALLEST = 1e-18  # a derivative divides by its square, which float32 must hold
+
+
+class TwoOutcomes(NamedTuple):
+    fits: Bool[Array, ""]  # if not, the other fields mean nothing
+    low: Float[Array, ""]
+    span: Float[Array, ""]  # from the low outcome to the high one
+    runs: Float[Array, " k"]
+    rates: Float[Array, " k"]  # of the high one
+
+    @staticmethod
+    def of(table: Summary) -> "TwoOutcomes":
+        """The skewness of any design that has varied gives its rate, and so the two outcomes."""
+        assert table.tails is not None
+        means, scatter = table.value_mean, table.value_scatter
+        runs, source = jnp.maximum(table.count, 1).astype(means.dtype), jnp.argmax(scatter)
+        skewness = table.tails.skew[source] * jnp.sqrt(runs[source])
+        spread = jnp.sqrt(scatter[source] / runs[source] + 1e-18)
+        span = spread * jnp.sqrt(4 + skewness**2)
+        low = means[source] - (span - spread * skewness) / 2
+        rates = (means - low) / span
+        misfit = jnp.abs(scatter / runs / span**2 - rates * (1 - rates))
+        fits = jnp.all((misfit < 1e-3) | (table.count == 0))
+        fits &= (jnp.sum(table.count) > 8) & (scatter[source] > 0)
+        return TwoOutcomes(fits, low, span, table.count.astype(means.dtype), jnp.clip(rates, 0, 1))
+
+    @property
+    def variance(self) -> Float[Array, " k"]:
+        """Of one run. Laplace's rule of succession adds one of each outcome, so it is never 0."""
+        rates = (self.runs * self.rates + 1) / (self.runs + 2)
+        return self.span**2 * rates * (1 - rates)
+
+    def chance_between(self, lower: Array, upper: Array) -> Float[Array, " k"]:
+        """That each mean lies between these bounds, from its own runs and a uniform prior.
+
+        That beta posterior is skewed near 0 and 1, but all but normal in the arcsine of its root.
+        """
+        centre = jnp.arcsin(jnp.sqrt((self.runs * self.rates + 0.75) / (self.runs + 1.5)))
+
+        def above(bound: Array) -> Array:
+            rate = (jnp.clip(bound, -1e30, 1e30) - self.low) / self.span
+            angle = jnp.arcsin(jnp.sqrt(jnp.clip(rate, 1e-6, 1 - 1e-6)))
+            chance = normal.tail(2 * jnp.sqrt(self.runs + 1) * (angle - centre))
+            return jnp.where(rate < 1e-6, 1, jnp.where(rate > 1 - 1e-6, 0, chance))
+
+        return above(lower) - above(upper)
 
 
 class Noise(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.designs.space import Space
 
 
 class Points(NamedTuple):

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.base.arrays import pytree, static
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Gaussian, LowRank, Rank
-from ocbag_jax._src.fits.odd_designs import CERTAIN, Odd
+from ocbag_jax._src.fits.hypotheses import CERTAIN, LEAST_VARIANCE, Gaussian, LowRank, Odd, Rank
 from ocbag_jax._src.fits.prior import Claim, Weights, log_prior
 from ocbag_jax._src.samples import normal, variates
 from ocbag_jax._src.samples.variates import Stream

@@ -16,14 +16,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ocbag_jax._src.allocation.rounding import fill_in_order
+from ocbag_jax._src.allocation.rules.rounding import fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.policies.defaults import default_policy
+from ocbag_jax._src.policies.choosing import default_policy
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Plan
 
 DEFAULT_RUNS = 60
 BEGINS_AT_PCS = 0.95  # or at the confidence, if that is lower

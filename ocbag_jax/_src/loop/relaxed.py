@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.loop.start import begin, check_pair
+from ocbag_jax._src.base.arrays import pytree
+from ocbag_jax._src.loop.rollout import begin, check_pair
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy, checked_shares
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.problems.gaussian import GaussianSimulator
 from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.test_function import GaussianSimulator
 from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 from ocbag_jax._src.samples.variates import Stream

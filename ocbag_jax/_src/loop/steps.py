@@ -11,17 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ocbag_jax._src.allocation.goals import Goal, checked_goal
+from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import length, pytree, take
+from ocbag_jax._src.base.arrays import length, pytree, take
 from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
-from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.fits.quadratic.gls import Moments
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import State, Status
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Batch, Summary
+from ocbag_jax._src.samples.summary import Batch, Plan, Summary
 
 
 @pytree

@@ -1,17 +1,144 @@
-"""Two Bayesian policies with no model of the mean: each design has its own normal posterior."""
+"""This project's policies for numbers and for points, and two Bayesian ones for names."""
 
+import copy
 import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.goals import Goal
-from ocbag_jax._src.allocation.own_runs import knowledge_gradient, top_two
-from ocbag_jax._src.allocation.standing import Standing
+from ocbag_jax._src.allocation.goals.goals import Goal
+from ocbag_jax._src.allocation.goals.standing import Standing
+from ocbag_jax._src.allocation.rules.greedy import exploring_runs
+from ocbag_jax._src.allocation.rules.own_runs import knowledge_gradient, top_two
+from ocbag_jax._src.designs.geometry import spreading_order
+from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
+from ocbag_jax._src.fits.points import Points
+from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.modelled import ModelPolicy
+from ocbag_jax._src.policies.protocol import Policy, require_one_variable, require_variables
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.summary import Plan, Summary
 
-BATCH_ONE_IN, SMALLEST_BATCH = 10, 5
+EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
+SURVEY = 17  # designs
+SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES = 6, 9  # designs for each variable
+
+
+class GreedyPolicy(ModelPolicy):
+    """It surveys the range, keeps a few runs for exploring, and places the rest greedily."""
+
+    confirms_unasked = True
+    use_gradients: bool = True
+
+    @property
+    def uses_gradients(self) -> bool:
+        return self.use_gradients
+
+    @property
+    def needs_gradients(self) -> bool:
+        return False
+
+    @property
+    def weighs_gradients(self) -> bool:
+        return True
+
+    def without_gradients(self) -> Policy:
+        plain = copy.copy(self)
+        vars(plain)["use_gradients"] = False
+        return plain
+
+    def survey(self, state: State) -> Int[Array, ""] | int:
+        """How many designs are seen before the model is trusted to allocate."""
+        raise NotImplementedError
+
+    def lacking_of_start(self, state: State) -> None:
+        """The survey sees to the start."""
+
+    def reserved(self, state: State, size: Array) -> Array:
+        counts, order = state.table.count, jnp.asarray(state.grid.spread_order)
+        survey = jnp.minimum(self.survey(state), len(order))
+        spread = exploring_runs(counts[order], state.spent, size, survey, self.initial, EXPLORING)
+        return jnp.zeros_like(counts).at[order].set(spread)
+
+
+@dataclasses.dataclass(frozen=True)
+class SplineOCBAG(GreedyPolicy):
+    """The default policy. It learns how far the mean is from a quadratic, and how the noise varies.
+
+    It starts on three designs and widens to seventeen. After that about 2√T of T replications are
+    spread over the designs, and the rest go where they most raise the PCS.
+
+    Args:
+        initial: The replications at each design that it visits to explore.
+        batch: The replications in a round. By default an eighth of those spent, and at least 10.
+        use_gradients: False ignores gradients, and does not pay for them.
+    """
+
+    revision = 4
+    initial: int = 2
+    batch: int | None = None
+    use_gradients: bool = True
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_one_variable(self, grid)
+
+    def model(self, grid: Geometry, table: Summary) -> Posterior:
+        return models.spline(grid, table)
+
+    def start(self, grid: Geometry) -> Plan:
+        ranks = jnp.asarray(spreading_order(grid.size)[:3])
+        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+
+    def survey(self, state: State) -> int:
+        return SURVEY
+
+    def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
+        if self.batch is not None:
+            return super().batch_size(spent, num_designs)
+        survey_left = self.initial * min(SURVEY, num_designs) - spent
+        growing = jnp.maximum(spent // 8, 10)
+        return jnp.where(survey_left > 0, survey_left, growing)
+
+
+@dataclasses.dataclass(frozen=True)
+class KrigingOCBAG(GreedyPolicy):
+    """The default policy for designs with several variables.
+
+    Its model is a quadratic plus a Matérn 5/2 Gaussian process, fitted to values and any partial
+    derivatives. It learns a length for each variable, and how the noise varies. It first surveys
+    the range, and then spends most of each batch where it most raises the PCS.
+
+    Args:
+        initial: The replications at each design that it visits to explore.
+        batch: The replications in a round. By default a fifth of those spent, and at least 12.
+        use_gradients: False ignores gradients, and does not pay for them.
+    """
+
+    revision = 3
+    initial: int = 2
+    batch: int | None = None
+    use_gradients: bool = True
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_variables(self, grid)
+
+    def model(self, grid: Geometry, table: Summary) -> Posterior:
+        return models.kriging(grid, table)
+
+    def start(self, grid: Geometry) -> Plan:
+        ranks = jnp.asarray(grid.spread_order[:6])
+        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+
+    def survey(self, state: State) -> Int[Array, ""]:
+        sloped = self.use_gradients & jnp.any(state.table.gradient_count > 0)
+        each = jnp.where(sloped, SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES)
+        return (each * max(Points.of(state.grid).dimension, 2)).astype(jnp.int32)
+
+    def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
+        if self.batch is not None:
+            return super().batch_size(spent, num_designs)
+        return jnp.maximum(spent // 5, 12)
 
 
 class IndependentPolicy(ModelPolicy):
@@ -27,7 +154,7 @@ class IndependentPolicy(ModelPolicy):
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         if self.batch is not None:
             return super().batch_size(spent, num_designs)
-        return jnp.maximum(spent // BATCH_ONE_IN, SMALLEST_BATCH)
+        return jnp.maximum(spent // 10, 5)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ocbag_jax._src.allocation.rounding import fill_in_order
+from ocbag_jax._src.allocation.rules.rounding import fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.policies.estimate import Estimate, lowest_sample_mean
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.samples.numbered import SINGLES
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import SINGLES, Plan
 
 _FEW = 16  # designs, whose screening is written out, since XLA vectorises no reduction this short
 

@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ocbag_jax._src.allocation import network
-from ocbag_jax._src.allocation.own_runs import top_two
-from ocbag_jax._src.allocation.standing import Standing, standings_of
+from ocbag_jax._src.allocation.goals.standing import Standing, standings_of
+from ocbag_jax._src.allocation.rules import own_runs as network
+from ocbag_jax._src.allocation.rules.own_runs import top_two
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.fits import models
-from ocbag_jax._src.fits.gaussian import LowRank
+from ocbag_jax._src.fits.hypotheses import LowRank
 from ocbag_jax._src.policies.bayesian import IndependentPolicy
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.storage.atomic import replace_file
-from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.storage.files import refuse_if_newer, replace_file
 
 FORMAT, VERSION = "ocbag learned policy", 1
 SHIPPED = Path(__file__).with_suffix(".json")  # from `python -m experiments.train_independent`

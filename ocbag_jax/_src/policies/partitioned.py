@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.geometry import Grid
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy, checked_policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Plan
 
 
 @dataclasses.dataclass(frozen=True)

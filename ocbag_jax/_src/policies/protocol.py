@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ocbag_jax._src.allocation.goals import Goal, Top
-from ocbag_jax._src.allocation.rounding import apportion, fill_in_order
+from ocbag_jax._src.allocation.goals.goals import Goal, Top
+from ocbag_jax._src.allocation.rules.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import total
+from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.policies.estimate import Estimate, by_sample_means
 from ocbag_jax._src.policies.state import State
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Plan
 
 
 class Answers(NamedTuple):

@@ -3,15 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.comparison import rival_ranks
-from ocbag_jax._src.allocation.probability import probability_best, probability_best_of_many
-from ocbag_jax._src.allocation.quadratic_surface import squared_scores
-from ocbag_jax._src.allocation.rounding import apportion
-from ocbag_jax._src.allocation.supports import centre_rank
+from ocbag_jax._src.allocation.exact.comparison import rival_ranks
+from ocbag_jax._src.allocation.goals.verdict import probability_best, probability_best_of_many
+from ocbag_jax._src.allocation.rules.rounding import apportion
+from ocbag_jax._src.allocation.rules.supports import centre_rank, squared_scores
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.grid import Grid
+from ocbag_jax._src.designs.geometry import Grid, Space
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.designs.space import Space
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_moments, lack_of_fit, lowest_rank
@@ -20,8 +18,7 @@ from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import degrees_of_freedom
+from ocbag_jax._src.samples.summary import Plan, degrees_of_freedom
 
 # Without the table, a batch loses one degree of freedom for the noise at each support.
 _SMALLEST_BATCH_WITHOUT_TABLE = 8

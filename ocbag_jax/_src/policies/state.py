@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ocbag_jax._src.allocation.goals import Goal
-from ocbag_jax._src.base.arrays import Flag
-from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.allocation.goals.goals import Goal
+from ocbag_jax._src.base.arrays import Flag, pytree
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.fits.quadratic.moments import Moments
+from ocbag_jax._src.fits.quadratic.gls import Moments
 from ocbag_jax._src.samples.summary import Summary
 
 

@@ -10,22 +10,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray
-from ocbag_jax._src.base.errors import SelectionWarning, SimulationError
-from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.base.arrays import AnyArray, pytree, static
+from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
 from ocbag_jax._src.problems.identity import Identity, identify
-from ocbag_jax._src.problems.jax_inputs import (
+from ocbag_jax._src.problems.outputs import Parts, Reader
+from ocbag_jax._src.problems.simulator import Index, Simulator, check_function, smallest_gap
+from ocbag_jax._src.problems.tracing import (
+    Program,
     as_argument,
     category_groups,
     check_resolvable,
     real_variables,
+    same_numbers,
+    trace,
 )
-from ocbag_jax._src.problems.outputs import Parts, Reader
-from ocbag_jax._src.problems.programs import Program, same_numbers, trace
-from ocbag_jax._src.problems.regrets import smallest_gap
-from ocbag_jax._src.problems.simulator import Index, Simulator, check_function
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 

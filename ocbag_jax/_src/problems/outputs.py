@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.errors import SimulationError
+from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.designs.listing import (
     Designs,
     are_names,

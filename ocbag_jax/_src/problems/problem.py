@@ -1,4 +1,4 @@
-"""A problem: designs, and a way to draw replications."""
+"""A problem: designs, a way to draw replications, and the question that is put to it."""
 
 import dataclasses
 import math
@@ -7,27 +7,34 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ocbag_jax._src.allocation.goals import Goal, checked_goal
+from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, namespace
-from ocbag_jax._src.base.pytree import pytree, static
+from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, static
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.listing import Designs, Geometry, checked_designs, geometry_of
-from ocbag_jax._src.problems.differences import Differences, Step
-from ocbag_jax._src.problems.drawn import DrawnFunction, traced_prior
-from ocbag_jax._src.problems.evaluation import means_and_slopes
-from ocbag_jax._src.problems.jax_inputs import real_variables
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
 from ocbag_jax._src.problems.outputs import Reader, checked_constraints, checked_objectives
-from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.problems.regrets import Truth, feasible_of, regrets_of
-from ocbag_jax._src.problems.simulator import Simulator, check_function
-from ocbag_jax._src.problems.stored import StoredRuns, checked_columns, in_order_of, kept_partials
-from ocbag_jax._src.problems.tabulated import offset_for, tabulate
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Batch
+from ocbag_jax._src.problems.python_simulator import Differences, PythonSimulator, Step
+from ocbag_jax._src.problems.simulator import (
+    Simulator,
+    Truth,
+    check_function,
+    feasible_of,
+    regrets_of,
+)
+from ocbag_jax._src.problems.stored import (
+    DrawnFunction,
+    StoredRuns,
+    checked_columns,
+    in_order_of,
+    kept_partials,
+    traced_prior,
+)
+from ocbag_jax._src.problems.test_function import offset_for, tabulate
+from ocbag_jax._src.problems.tracing import means_and_slopes, real_variables
+from ocbag_jax._src.samples.summary import Batch, Plan
 from ocbag_jax._src.samples.variates import Stream
 
 Constraints = Mapping[str, tuple[float | None, float | None]] | None
@@ -420,3 +427,44 @@ def affordable(budget: int, cost: float, paid: float = 0.0) -> int:
     """How many more replications of this cost the budget buys, after `paid` of it is spent."""
     # The nudge keeps 110 / 1.1 at 100.
     return math.floor((budget * (1 + 1e-14) - paid) / cost)
+
+
+def posed(
+    problem: Problem, top: object, goal: object, tolerance: ArrayLike
+) -> tuple[Problem, Float[ArrayLike, ""]]:
+    """The problem with its goal, and the one tolerance that then applies to all its objectives."""
+    objectives = 1 + len(problem.further)
+    if top is not None or goal is not None:
+        goal = checked_goal(top, goal, problem.grid.size, objectives)
+        problem = dataclasses.replace(problem, goal=goal)
+    sizes = checks.non_negative("tolerance", tolerance)
+    if not (problem.further and sizes.ndim):
+        return problem, checks.tolerance_size(tolerance)
+    if sizes.shape != (objectives,):
+        raise ValueError(
+            f"tolerance must be one number, or one for each of {objectives} objectives"
+        )
+    if not checks.is_traced(sizes) and not sizes.all():
+        if sizes.any():
+            raise ValueError(
+                f"tolerance must be above 0 in every objective or in none: {tolerance}"
+            )
+        return problem, np.zeros(())
+    return dataclasses.replace(problem, scales=problem.scales * sizes[0] / sizes[1:]), sizes[0]
+
+
+def regret_of(
+    problem: Problem, best: ArrayLike, selected: ArrayLike, tolerance: ArrayLike
+) -> Float[Array, ""]:
+    """The least tolerance at which the selection is right. `selected` is for a set, by index."""
+    regrets = jnp.asarray(problem.regrets, float)
+    if problem.goal is None:
+        return regrets[best]
+    means, feasible, order = regrets[None], None, problem.grid.index_of(jnp.arange(len(regrets)))
+    if problem.truth is not None and problem.truth.feasible is not None:
+        feasible = jnp.asarray(problem.truth.feasible)[order]
+    if problem.truth is not None and problem.further:
+        scales = jnp.asarray(problem.scales, float)[:, None]
+        means = joining.concatenate([means, scales * jnp.asarray(problem.truth.further, float)])
+    chosen = jnp.asarray(selected)[order]
+    return problem.goal.regret(means[:, order], chosen, feasible, jnp.asarray(tolerance, float))

@@ -1,18 +1,19 @@
-"""What the drivers need from the thing that makes replications."""
+"""What the drivers need from the thing that makes replications, and the truth that scores them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import ClassVar, Self
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.base.arrays import AnyArray, namespace, take
 from ocbag_jax._src.problems.identity import Identity
-from ocbag_jax._src.samples.numbered import Numbered, block_of
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.summary import Numbered, Plan, Summary, block_of
 from ocbag_jax._src.samples.variates import Stream
 
 _VECTOR_WIDTH = 32  # replications simulated side by side in a single selection
@@ -145,3 +146,39 @@ def _repeat(add: Callable[[Index, Summary | None], Summary], total: Index, strid
 def check_function(name: str, function: object) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {function!r:.80}; it comes before designs")
+
+
+class Truth(NamedTuple):
+    """What else scores a set, where there are several outputs."""
+
+    further: Float[
+        ArrayLike, "objectives k"
+    ]  # the means of those after the first, less their least
+    feasible: Bool[ArrayLike, " k"] | None
+
+
+def feasible_of(constrained_means: Sequence[AnyArray], bounds: ArrayLike) -> AnyArray:
+    rows = zip(constrained_means, cast(np.ndarray, bounds), strict=True)
+    meets = [(lower <= column) & (column <= upper) for column, (lower, upper) in rows]
+    return functools.reduce(operator.and_, meets)
+
+
+def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None) -> AnyArray:
+    """Each design's distance from the best feasible mean. Means that differ by rounding alone tie.
+
+    An infeasible design counts as worse than the best by the whole range of the means.
+    """
+    xp, losses = namespace(means, feasible), -means if maximize else means
+    feasible = xp.ones(len(means), bool) if feasible is None else feasible
+    lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))
+    regrets, best = losses - lowest, xp.abs(lowest)
+    # The other means show the size of the terms that were rounded, unless they are penalties.
+    size = best + xp.minimum(xp.median(xp.abs(regrets)), 1 + 1000 * best)
+    regrets = xp.where(regrets <= 4 * xp.finfo(means.dtype).eps * size, 0, regrets)
+    extent = xp.ptp(losses)
+    return xp.where(feasible, regrets, xp.where(extent > 0, extent, 1))
+
+
+def smallest_gap(regrets: AnyArray) -> float:
+    """Between the best mean and the next; infinite when all tie."""
+    return float(np.min(regrets[regrets > 0], initial=np.inf))

@@ -1,4 +1,4 @@
-"""Means and scatter of replications, merged pairwise (Chan, Golub and LeVeque, 1979).
+"""Summaries of replications, merged pairwise (Chan, Golub and LeVeque, 1979), and plans for more.
 
 The same code serves JAX arrays on a device and float64 NumPy arrays on the host.
 """
@@ -15,12 +15,160 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, namespace, ratio
-from ocbag_jax._src.base.pytree import pytree
-from ocbag_jax._src.samples.numbered import Numbered
-from ocbag_jax._src.samples.tails import Tails
+from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, ratio
+from ocbag_jax._src.compiler.fusion import total
 
+SINGLES, BLOCKS = 64, 144
 _GRADIENT_FIELDS = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
+
+
+@pytree
+class Plan:
+    """Make `counts[j]` replications at design `index[j]`.
+
+    The number of slots is fixed, so that it compiles. A count may be 0, and an index may repeat.
+    """
+
+    index: Int[Array, " slots"]
+    counts: Int[Array, " slots"]
+
+    @staticmethod
+    def over_all(counts: Int[Array, " k"]) -> "Plan":
+        """One slot for each design, which is faster to simulate than the same plan by index."""
+        return PlanOverAll(jnp.arange(len(counts), dtype=jnp.int32), counts)
+
+    @property
+    def size(self) -> Int[Array, ""]:
+        return total(self.counts)
+
+    def by_design(self, num_designs: int) -> Int[Array, " k"]:
+        """The replications at each design."""
+        counts = jnp.asarray(self.counts).astype(jnp.int32)
+        if isinstance(self, PlanOverAll) and len(counts) == num_designs:
+            return counts
+        return jnp.zeros(num_designs, jnp.int32).at[self.index].add(counts)
+
+
+@pytree
+class PlanOverAll(Plan):
+    """Slot j is design j, so the replications need no sorting into designs."""
+
+
+@pytree
+class Tails:
+    """Sums of cubes and fourth powers about the mean, over the matching power of the scatter.
+
+    In this form they have no unit and cannot overflow. `peak` is near 1 when a single
+    replication made the scatter, and near 3/n for n Gaussian ones.
+    """
+
+    skew: Float[Array, "*n"]
+    peak: Float[Array, "*n"]
+
+    @staticmethod
+    def gaussian(count: Array) -> "Tails":
+        """What `count` Gaussian replications give on average. `count` holds floats."""
+        xp = namespace(count)
+        return Tails(0 * count, 3 * xp.maximum(count - 1, 0) / xp.maximum(count * (count + 1), 1))
+
+    def as_part(self, count: Array, scatter: Array, step: Array, whole: Array) -> "Tails":
+        """This set's terms in the tails of a larger one (Pébay, 2008).
+
+        Args:
+            count: The replications in this set.
+            scatter: Their scatter.
+            step: Their mean less that of the larger set.
+            whole: The scatter of the larger set.
+        """
+        xp = namespace(step)
+        size = xp.sqrt(xp.where(whole > 0, whole, 1))
+        root = xp.sqrt(xp.where(scatter > 0, scatter, 1)) / size
+        share = xp.where(scatter > 0, root * root, 0)
+        shift = xp.where((count > 0) & (whole > 0), step, 0) / size
+        cubes, weight = self.skew * share * root, count.astype(step.dtype) * shift * shift
+        return Tails(
+            cubes + shift * (3 * share + weight),
+            self.peak * share * share + shift * (4 * cubes + shift * (6 * share + weight)),
+        )
+
+
+def _block_starts() -> np.ndarray:
+    starts = list(range(SINGLES + 1))
+    while len(starts) < BLOCKS:
+        starts.append(starts[-1] + starts[-1] // 8)
+    return np.array(starts, np.int32)
+
+
+BLOCK_STARTS = _block_starts()
+
+
+def block_of(number: AnyArray) -> AnyArray:
+    xp = namespace(number)
+    if xp is np:
+        return np.searchsorted(BLOCK_STARTS, number, side="right") - 1
+    return xp.searchsorted(BLOCK_STARTS, number, side="right", method="compare_all") - 1
+
+
+@pytree
+class Numbered:
+    """Each design's values, summed in blocks of consecutive replication numbers.
+
+    The first 64 replications have a block each, and each later block is an eighth of all before
+    it. So the size is fixed, and a design that falls behind can catch up with the others.
+    """
+
+    sums: Float[Array, "k blocks"]
+    counts: Int[Array, "k blocks"]
+    latest: Float[Array, " k"]  # the value with the highest number
+    slope_sums: Float[Array, "k partials blocks"]
+    slope_counts: Int[Array, "k partials blocks"]
+
+    @staticmethod
+    def empty(size: int, like: AnyArray, partials: int = 0) -> "Numbered":
+        xp = namespace(like)
+        sums, counts = (xp.zeros((size, 1 + partials, BLOCKS), t) for t in (like.dtype, np.int32))
+        return Numbered(sums[:, 0], counts[:, 0], sums[:, 0, 0], sums[:, 1:], counts[:, 1:])
+
+    @staticmethod
+    def of(
+        size: int, index: np.ndarray, numbers: np.ndarray, values: np.ndarray, slopes: np.ndarray
+    ) -> "Numbered":
+        """On the host, from replications whose numbers ascend within each design.
+
+        `slopes` has a column for each partial derivative, with NaN where one is missing.
+        """
+        found, blocks = Numbered.empty(size, values, slopes.shape[1]), block_of(numbers)
+        sums, counts, latest, slope_sums, slope_counts = map(np.array, vars(found).values())
+        np.add.at(sums, (index, blocks), values)
+        np.add.at(counts, (index, blocks), 1)
+        np.add.at(slope_sums.swapaxes(1, 2), (index, blocks), np.nan_to_num(slopes))
+        np.add.at(slope_counts.swapaxes(1, 2), (index, blocks), ~np.isnan(slopes))
+        latest[index] = values
+        return Numbered(sums, counts, latest, slope_sums, slope_counts)  # type: ignore[arg-type]
+
+    def merge(self, later: "Numbered") -> "Numbered":
+        xp, partials = namespace(self.sums, later.sums), self.slope_sums.shape[1]
+        return Numbered(
+            self.sums + later.sums,
+            self.counts + later.counts,
+            xp.where(xp.any(later.counts > 0, axis=-1), later.latest, self.latest),
+            self.slope_sums + later.slope_sums[:, :partials],
+            self.slope_counts + later.slope_counts[:, :partials],
+        )
+
+    def rescaled(
+        self, origin: AnyArray | float, scale: AnyArray | float, slope_scale: AnyArray | float
+    ) -> "Numbered":
+        """`slope_scale` is one number, or has shape (k, partials)."""
+        sums = (self.sums - origin * self.counts.astype(self.sums.dtype)) * scale
+        slopes = self.slope_sums * (slope_scale[..., None] if np.ndim(slope_scale) else slope_scale)  # type: ignore[index]
+        return Numbered(
+            sums, self.counts, (self.latest - origin) * scale, slopes, self.slope_counts
+        )
+
+    def values_only(self) -> "Numbered":
+        none = self.slope_sums[..., :0, :], self.slope_counts[..., :0, :]
+        return Numbered(self.sums, self.counts, self.latest, *none)
 
 
 @pytree

@@ -1,36 +1,48 @@
-"""`select`: the arguments, the log and the progress bar around one selection."""
+"""`select`: one selection, from its arguments through the rounds of planning and simulating."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from typing import NamedTuple
 
-from ocbag_jax._src.allocation.goals import Goal
+import numpy as np
+
+from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
-from ocbag_jax._src.loop.start import check_pair
-from ocbag_jax._src.policies.defaults import prepared
-from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.policies.choosing import prepared, resolved
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.problems.goals import posed
-from ocbag_jax._src.problems.problem import Problem, checked_problem
+from ocbag_jax._src.problems.problem import (
+    Problem,
+    affordable,
+    checked_problem,
+    posed,
+    replication_cost,
+)
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.deciding.assessment import Assessment, Rules
-from ocbag_jax._src.selection.deciding.record import Record
-from ocbag_jax._src.selection.deciding.status_errors import replications_within
+from ocbag_jax._src.selection.assessment import Assessment, Rules, replications_within
+from ocbag_jax._src.selection.log.log_format import cost_of
 from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
+from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.reporting.report import report, warned
 from ocbag_jax._src.selection.reporting.result import Result
-from ocbag_jax._src.selection.rounds import play_to_each, settled
-from ocbag_jax._src.selection.running.deadline import Deadline
-from ocbag_jax._src.selection.running.failures import can_be_skipped
 from ocbag_jax._src.selection.running.jax_source import JaxSource
 from ocbag_jax._src.selection.running.pool import executor_for
-from ocbag_jax._src.selection.running.sources import PythonSource, Source
+from ocbag_jax._src.selection.running.sources import (
+    PythonSource,
+    Source,
+    can_be_skipped,
+    check_can_avoid,
+    runs_elsewhere,
+)
+from ocbag_jax._src.selection.running.workers import Deadline
 
 _LOGGER = logging.getLogger("ocbag_jax")
 RESULT_SO_FAR = "result_so_far"  # a function on a KeyboardInterrupt, for the command to call
@@ -196,3 +208,76 @@ def _saying_how_to_go_on(log: PathLike | None) -> Iterator[None]:
                 "With log= (or --log), finished replications are kept and a run can resume."
             )
         raise
+
+
+class Ending(NamedTuple):
+    assessment: Assessment
+    stopped_by: str  # "budget", "confidence" or "time"
+
+
+def play_to_each(
+    problem: Problem, source: Source, start: Assessment, budgets: Iterable[int], batch: int = 0
+) -> Iterator[Ending]:
+    """For each ascending budget, the end of a selection that has that budget, as in `rollout`.
+
+    A batch that a budget cuts short does not count toward the next budget, so each ending is what
+    a selection with that budget alone gives. A policy that uses the budget begins each anew.
+    """
+    policy, fork = start.rules.policy, (start, batch)
+    for budget in budgets:
+        current, batch = fork
+        stopped_by, shared = None, not policy.uses_budget
+        if policy.uses_budget:
+            runs = affordable(budget, replication_cost(problem, policy.uses_gradients))
+            current = Assessment(current.rules, dataclasses.replace(current.record, budget=runs))
+        while not stopped_by and (most := _affordable_runs(problem, source, current, budget)) > 0:
+            if shared:
+                fork = current, batch
+            if source.deadline.has_passed and not source.waiting:
+                stopped_by = "time"
+                break
+            counts = _plan(current, most)
+            record = source.play(current.record, batch, counts, _buys_gradients(problem, current))
+            current = Assessment(current.rules, record)
+            shared &= counts.sum() < most
+            # A start alone is too little to stop on, unless a guarantee covers it.
+            if (batch > 0 or policy.has_guarantee) and current.may_stop:
+                stopped_by = "confidence"
+            batch += 1
+        if not current.record.replications:
+            source.give_up()
+        yield Ending(settled(current), stopped_by or "budget")
+
+
+def _plan(current: Assessment, most: int) -> np.ndarray:
+    record = current.record
+    if record.failures.any() and not record.replications:
+        return runs_elsewhere(record, most)
+    if record.pretended.any():
+        check_can_avoid(current.rules.policy, record)
+    return current.plan(most=most)
+
+
+def settled(current: Assessment) -> Assessment:
+    """At the end, a design that has only ever failed may not be selected."""
+    record = current.record
+    only_failed = (record.table.count == 0) & (record.failures > 0)
+    if not only_failed[current.estimate.members].any():
+        return current
+    record = dataclasses.replace(record, pretended=np.asarray(2 * only_failed))
+    check_can_avoid(current.rules.policy, record)
+    return Assessment(current.rules, record)
+
+
+def _buys_gradients(problem: Problem, current: Assessment) -> bool:
+    """Refuted gradients are still taken when they are free, as a check on the refutation."""
+    if not (current.rules.policy.uses_gradients and problem.has_gradients):
+        return False
+    return not (np.any(problem.gradient_cost) and current.gradients_dropped)
+
+
+def _affordable_runs(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
+    """How many more replications the record can take, those that wait in a log included."""
+    waiting, cost = source.waiting, replication_cost(problem, _buys_gradients(problem, current))
+    paid = current.record.spent + cost_of(waiting, float(np.asarray(problem.gradient_cost)))
+    return len(waiting) + affordable(budget, cost, paid)

@@ -8,7 +8,7 @@ import os
 import stat
 from pathlib import Path
 
-from ocbag_jax._src.storage.atomic import replace_file
+from ocbag_jax._src.storage.files import replace_file
 
 MOST_BYTES = 256 * 2**20
 _CHECKSUM_BYTES = 32

@@ -18,15 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
 from ocbag_jax._src.compiler.jaxprs import largest_product
-from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
-from ocbag_jax._src.studies.hosts import from_every_host, local_device
 
 LARGEST_BLOCK = 2**17
 _CPU_BLOCK_BYTES = 256 * 2**20
@@ -34,6 +33,31 @@ _CPU_BLOCK_BYTES = 256 * 2**20
 _LONG_STUDY_BLOCK = 2016
 _LARGE_MATRIX = 24  # rows; a quadratic in five variables has 21 terms
 _MEMORY_BY_PROGRAM: dict[bytes | None, int] = {}
+
+
+def local_device(devices: Sequence[jax.Device]) -> jax.Device:
+    """One of this process's own, since no other can be asked about its memory."""
+    for device in devices:
+        if device.process_index == jax.process_index():
+            return device
+    raise ValueError("devices holds none of this process's own: give jax.local_devices()")
+
+
+def is_first_host(devices: Sequence[jax.Device]) -> bool:
+    """Among those that run this study. A host that runs a study alone is its first."""
+    return jax.process_index() == min(device.process_index for device in devices)
+
+
+def from_every_host(devices: Sequence[jax.Device], number: int) -> np.ndarray:
+    """The number that each device's host gave. Every host of the study must call it."""
+    if len({device.process_index for device in devices}) == 1:
+        return np.array([number])
+    mesh, own = Mesh(np.array(devices), ("runs",)), np.array([number], np.int32)
+    spread = jax.make_array_from_callback(
+        (len(devices),), NamedSharding(mesh, PartitionSpec("runs")), lambda _: own
+    )
+    gathered = jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, PartitionSpec()))(spread)
+    return np.asarray(gathered.addressable_data(0))
 
 
 @dataclasses.dataclass(frozen=True)

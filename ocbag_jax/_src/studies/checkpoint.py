@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.policies.bayesian import TopTwo
@@ -26,11 +26,9 @@ from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.identity import digest
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.samples.plan import Plan
+from ocbag_jax._src.samples.summary import Plan
 from ocbag_jax._src.samples.variates import seed_key
-from ocbag_jax._src.storage.atomic import replace_file
-from ocbag_jax._src.storage.differences import contrast
-from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.storage.files import contrast, refuse_if_newer, replace_file
 from ocbag_jax._src.studies.blocks import Settings, runs_to_confirm
 from ocbag_jax._src.studies.study import Cell, Tally
 

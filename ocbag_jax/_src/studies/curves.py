@@ -1,12 +1,31 @@
-"""What a study found: PCS against budget."""
+"""What a study found: PCS against budget, as curves, a tidy table and a figure."""
 
+import csv
 import dataclasses
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.display.presenting import (
+    OptionalPath,
+    aligned,
+    html_table,
+    literal,
+    new_figure,
+    saved,
+    spreadsheet_safe,
+)
+from ocbag_jax._src.selection.reporting.result import plain
 from ocbag_jax._src.studies.study import Cell, Tally
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -100,3 +119,100 @@ def paired_difference(tally: Tally, row: int, baseline: int, budgets: np.ndarray
 def _columns(budgets: np.ndarray) -> np.ndarray:
     """A tally's columns are the distinct budgets, ascending."""
     return np.unique(budgets, return_inverse=True)[1]
+
+
+def plot_curves(
+    curves: Mapping[str, Curve],
+    path: OptionalPath = None,
+    *,
+    styles: Mapping[str, Any] | None = None,
+) -> "Figure":
+    """PCS against budget, with 95% bands. `styles` gives keywords of `Axes.plot` by name."""
+    figure = new_figure(path, (8, 4.5))
+    axes, lines = figure.subplots(), []
+    for name, curve in curves.items():
+        order = np.argsort(curve.budgets)
+        budgets, pcs, margin = curve.budgets[order], curve.pcs[order], 1.96 * curve.stderr[order]
+        style: Any = {"marker": "o" if len(budgets) < 10 else ""} | dict(
+            (styles or {}).get(name, {})
+        )
+        (line,) = axes.plot(budgets, pcs, **style)
+        lines.append(line)
+        band = np.maximum(pcs - margin, 0), np.minimum(pcs + margin, 1)
+        axes.fill_between(budgets, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.set(xlabel="budget", ylabel="probability of correct selection")
+    axes.grid(alpha=0.3)
+    legend = axes.legend(
+        lines, ["."] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+    )
+    for text, name in zip(legend.get_texts(), curves, strict=True):
+        text.set_text(literal(name))  # afterwards, since a label that starts with _ is dropped
+    return saved(figure, path)
+
+
+class Sweep:
+    """A tidy table, with a row for each setting of the parameters, policy and budget.
+
+    `rows` is a list of dictionaries, which `pandas.DataFrame` takes as it is. `difference` is a
+    row's PCS less that of the first policy, and `difference_stderr` its paired standard error.
+    """
+
+    def __init__(
+        self, entries: Sequence[tuple[Mapping[str, Any], Curve, Mapping[str, Any]]]
+    ) -> None:
+        self._curves = [(labels, curve) for labels, curve, _ in entries]
+        self.rows: list[dict[str, Any]] = []
+        for labels, curve, paired in entries:
+            arrays = {k: v for k, v in vars(curve).items() if isinstance(v, np.ndarray)} | dict(
+                paired
+            )
+            columns = {
+                "budget" if name == "budgets" else name: plain(a) for name, a in arrays.items()
+            }
+            for values in zip(*columns.values(), strict=True):
+                row = dict(zip(columns, values, strict=True))
+                self.rows.append({**labels, **row, "macro_reps": curve.macro_reps})
+
+    def curve(self, policy: str, **parameters: Any) -> Curve:
+        """The one curve with this policy's name and these parameters."""
+        wanted = {"policy": policy} | parameters
+        found = [
+            curve
+            for labels, curve in self._curves
+            if all(name in labels and labels[name] == value for name, value in wanted.items())
+        ]
+        if len(found) != 1:
+            known = [dict(labels) for labels, _ in self._curves]
+            raise KeyError(f"{len(found)} curves match {wanted}; the sweep has {known}")
+        return found[0]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        with Path(path).open("w", newline="", encoding="utf-8") as file:
+            rows = [list(self.rows[0]), *(row.values() for row in self.rows)]
+            csv.writer(file).writerows(
+                [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row]
+                for row in rows
+            )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Every curve with its 95% band; saved to `path`, or else left to `matplotlib.pyplot`."""
+
+        def name(labels: Mapping[str, Any]) -> str:
+            settings = (f"{key}={value}" for key, value in labels.items() if key != "policy")
+            return ", ".join([str(labels["policy"]), *settings])
+
+        return plot_curves({name(labels): curve for labels, curve in self._curves}, path)
+
+    def __repr__(self) -> str:
+        return aligned(self._cells())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._cells())
+
+    def _cells(self) -> list[list[str]]:
+        names = [name for name in self.rows[0] if name not in ("macro_reps", "spent")]
+        shown = ([row[name] for name in names] for row in self.rows)
+        return [
+            names,
+            *([f"{v:.4g}" if isinstance(v, float) else f"{v}" for v in row] for row in shown),
+        ]

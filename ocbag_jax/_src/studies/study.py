@@ -10,21 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ocbag_jax._src.base.errors import SelectionWarning
-from ocbag_jax._src.base.pytree import take
+from ocbag_jax._src.base.arrays import take
+from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
-from ocbag_jax._src.loop.start import check_pair
+from ocbag_jax._src.loop.rollout import check_pair
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.problems.goals import regret_of
-from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
+from ocbag_jax._src.problems.problem import Problem, affordable, regret_of, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.deciding.assessment import Assessment
-from ocbag_jax._src.selection.deciding.record import Record
-from ocbag_jax._src.selection.deciding.status_errors import raise_for, replications_within
-from ocbag_jax._src.selection.rounds import play_to_each
+from ocbag_jax._src.selection.assessment import Assessment, raise_for, replications_within
+from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.running.sources import PythonSource
-from ocbag_jax._src.selection.select import rules_for
+from ocbag_jax._src.selection.select import play_to_each, rules_for
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Outcomes, Settings, num_cores
 
 _CHUNK = 4096  # the most macro-replications added to the totals at a time

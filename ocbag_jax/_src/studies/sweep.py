@@ -10,22 +10,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocbag_jax._src.allocation.goals import Goal
+from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.confirmation import checked_confirm
-from ocbag_jax._src.policies.names import resolved
+from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.problems.goals import posed
-from ocbag_jax._src.problems.problem import Problem, checked_problem
+from ocbag_jax._src.problems.problem import Problem, checked_problem, posed
 from ocbag_jax._src.selection.running.pool import checked_executor
-from ocbag_jax._src.studies.blocks import Settings
+from ocbag_jax._src.studies.blocks import Settings, from_every_host, is_first_host
 from ocbag_jax._src.studies.checkpoint import Checkpoint, policy_to_resume
-from ocbag_jax._src.studies.curves import Curve, curve_of, paired_difference
-from ocbag_jax._src.studies.hosts import from_every_host, is_first_host
+from ocbag_jax._src.studies.curves import Curve, Sweep, curve_of, paired_difference
 from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
-from ocbag_jax._src.studies.table import Sweep
 
 Choice: TypeAlias = Policy | str | None  # a policy, its name, or the default
 

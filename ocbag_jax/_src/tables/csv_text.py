@@ -9,8 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ocbag_jax._src.storage.log_mark import LOG_MARK, LOG_VERSION
-from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.storage.files import LOG_MARK, LOG_VERSION, refuse_if_newer
 from ocbag_jax._src.tables.errors import TableError, shown
 
 MAX_BYTES = 2**30

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.points import Points, squared_distances
-from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
+from ocbag_jax._src.fits.quadratic.surface import quadratic_rows
 
 FULL_QUADRATIC_UP_TO = 8  # variables; with more, the cross terms are left to the Gaussian process
 SHEARED_UP_TO = 4  # variables; with more, the kernel keeps to their axes

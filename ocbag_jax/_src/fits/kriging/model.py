@@ -18,15 +18,14 @@ from jaxtyping import Array, Float
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits import independent
-from ocbag_jax._src.fits.gaussian import Fitted
-from ocbag_jax._src.fits.hypotheses import Hypotheses
+from ocbag_jax._src.fits.hypotheses import Fitted, Hypotheses
 from ocbag_jax._src.fits.kriging.conditioning import (
+    KrigingData,
     Model,
     condition,
     row_covariance,
     row_covariance_times,
 )
-from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.kriging.kernel import Metric, sheared_pairs
 from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import dot, inverse_root

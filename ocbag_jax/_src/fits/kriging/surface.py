@@ -4,18 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.pytree import pytree, take
+from ocbag_jax._src.base.arrays import pytree, take
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.gaussian import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Partners, Rank
+from ocbag_jax._src.fits.hypotheses import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Partners, Rank
 from ocbag_jax._src.fits.kriging import kernel
 from ocbag_jax._src.fits.kriging.conditioning import (
     Conditioned,
+    KrigingData,
     Model,
     own_variances,
     with_slopes,
     with_values,
 )
-from ocbag_jax._src.fits.kriging.data import KrigingData
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.samples.variates import evenly_varying
 

@@ -9,15 +9,27 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import namespace, ratio
-from ocbag_jax._src.base.pytree import pytree
+from ocbag_jax._src.base.arrays import namespace, pytree, ratio
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.space import Space
+from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.fits.linalg import dot, inverse_root
-from ocbag_jax._src.fits.quadratic.basis import quadratic_rows
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 Rows = Float[Array, "channels k terms"]  # of the value, and then of each partial derivative
+
+
+def quadratic_rows(
+    x: Float[Array, "n d"], pairs: tuple[np.ndarray, np.ndarray], channels: int
+) -> Float[Array, "channels n terms"]:
+    """r = (1, x, x_i x_j for each of the `pairs`), then its first `channels − 1` derivatives."""
+    (size, dimension), (i, j) = x.shape, pairs
+    values = joining.concatenate([jnp.ones((size, 1), x.dtype), x, x[:, i] * x[:, j]], axis=1)
+    axes = np.eye(dimension, dtype=x.dtype)[: channels - 1, None, :]
+    linear = jnp.broadcast_to(
+        np.pad(axes, ((0, 0), (0, 0), (1, 0))), (channels - 1, size, dimension + 1)
+    )
+    second = axes[..., i] * x[None, :, j] + x[None, :, i] * axes[..., j]
+    return joining.concatenate([values[None], joining.concatenate([linear, second], axis=2)])
 
 
 def full_rows(positions: Float[Array, "k d"], channels: int | None = None) -> Rows:

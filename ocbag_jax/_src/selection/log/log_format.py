@@ -6,11 +6,12 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ocbag_jax._src.designs.labels import name_of
 from ocbag_jax._src.designs.listing import (
     Designs,
     are_numbers,
@@ -21,13 +22,9 @@ from ocbag_jax._src.designs.listing import (
     variables_of,
     varying_columns,
 )
-from ocbag_jax._src.designs.naming import name_of
-from ocbag_jax._src.display.text_tables import spreadsheet_safe
+from ocbag_jax._src.display.presenting import spreadsheet_safe
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.selection.log.matching import is_near, places_in
-from ocbag_jax._src.selection.log.runs import Run, has_gradient
-from ocbag_jax._src.storage.log_mark import GROWN_VERSION, LOG_MARK, LOG_VERSION
-from ocbag_jax._src.storage.versions import refuse_if_newer
+from ocbag_jax._src.storage.files import GROWN_VERSION, LOG_MARK, LOG_VERSION, refuse_if_newer
 
 RESAVED = "another program has saved it in its own way"
 _OUTPUT = "output_"
@@ -38,6 +35,41 @@ _FORMULA_IN_JSON = re.compile(r'(?<=[",;| ])[-=+@]')
 _FORMULA_IN_CELL = re.compile(r"([;\t] *)(?=[-=+@])")
 # What version 1 did not store, because it had no such thing.
 _ABSENT_FROM_VERSION_1 = {"objective": None, "common_random_numbers": False}
+
+
+class Run(NamedTuple):
+    """One finished replication."""
+
+    batch: int
+    design: int
+    replication: int  # its number at that design, which with the seed names its stream
+    value: float  # NaN if it failed
+    gradient: tuple[float, ...]  # NaN for each partial derivative that is missing
+    outputs: Mapping[str, float]
+    gradient_paid: bool
+    failure: str = ""  # what went wrong, if anything did
+
+
+def has_gradient(gradient: Sequence[float]) -> bool:
+    return not all(map(math.isnan, gradient))
+
+
+def cost_of(runs: Sequence[Run], gradient_cost: float) -> float:
+    return len(runs) + gradient_cost * sum(run.gradient_paid for run in runs)
+
+
+class Log(Protocol):
+    @property
+    def runs(self) -> Sequence[Run]:
+        """Those that it held when it was opened."""
+
+    def append(self, run: Run) -> None: ...
+
+    def number_of(self, design: int) -> int:
+        """The design's number in the log, which names its streams however the list has grown."""
+
+    def named_as_logged(self, outputs: Mapping[str, float]) -> Mapping[str, float]:
+        """A new replication's outputs, under the names that they have in the logged ones."""
 
 
 def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
@@ -316,3 +348,30 @@ def _columns_of(
         return before._replace(version=LOG_VERSION, outputs=outputs)
     expected = ",".join(first.names())
     raise ValueError(f"{path}, line {number} does not begin {expected}: perhaps {RESAVED}")
+
+
+def places_in(listed: Sequence[object], logged: Sequence[object]) -> list[int] | None:
+    """Where each logged design is in the list, or None if one is not there."""
+    for digits in (17, 12):
+        places = {_key(design, digits): place for place, design in enumerate(listed)}
+        found = [places.get(_key(design, digits), -1) for design in logged]
+        if -1 not in found and len(places) == len(listed) and len(set(found)) == len(found):
+            return found
+    return None
+
+
+def is_near(logged: float, given: object) -> bool:
+    """Whether they would be found as one. A finer grid holds a coarser one only within rounding."""
+    return logged == given or _key(logged, 12) == _key(given, 12)
+
+
+def _key(design: object, digits: int) -> Hashable:
+    if isinstance(design, dict):
+        return frozenset((name, _key(value, digits)) for name, value in design.items())
+    if isinstance(design, list):
+        return tuple(_key(value, digits) for value in design)
+    if isinstance(design, bool):
+        return "is", design
+    if isinstance(design, float) and digits < 17 and math.isfinite(design):
+        return round(float(f"{design:.{digits}g}"), digits + 2)
+    return design  # type: ignore[return-value]

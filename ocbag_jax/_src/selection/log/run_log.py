@@ -12,29 +12,28 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.designs.listing import some_of, stored_designs, varying_columns
 from ocbag_jax._src.problems.problem import Problem, required_outputs
 from ocbag_jax._src.problems.stored import StoredRuns
-from ocbag_jax._src.problems.tabulated import TabulatedFunction
+from ocbag_jax._src.problems.test_function import TabulatedFunction
 from ocbag_jax._src.selection.log.log_format import (
     Columns,
     Contents,
+    Run,
+    cost_of,
     header_in_force,
     header_line,
     header_of,
     line_of,
     one_line,
+    places_in,
     read_header,
     read_log,
     split_lines,
     with_slopes,
 )
-from ocbag_jax._src.selection.log.matching import places_in
-from ocbag_jax._src.selection.log.runs import Run, cost_of
-from ocbag_jax._src.storage.differences import contrast
-from ocbag_jax._src.storage.locking import try_lock
-from ocbag_jax._src.storage.log_mark import GROWN_VERSION, LOG_VERSION
+from ocbag_jax._src.storage.files import GROWN_VERSION, LOG_VERSION, contrast, try_lock
 
 _SYNC_SECONDS = 1.0
 PathLike = str | os.PathLike[str]

@@ -1,4 +1,4 @@
-"""Draws from a result's posterior, which is fitted again when they are asked for."""
+"""Draws from a result's posterior, and the shortlist that they give."""
 
 import dataclasses
 import pickle
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ocbag_jax._src.allocation.verdict import draw_objectives
+from ocbag_jax._src.allocation.goals.verdict import draw_objectives
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.compiler.options import outside_any_mesh
@@ -18,10 +18,15 @@ from ocbag_jax._src.policies.estimate import posterior_of
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.variates import Stream
-from ocbag_jax._src.selection.deciding.decisions import Asked
-from ocbag_jax._src.selection.deciding.record import Scaled
+from ocbag_jax._src.selection.assessment import Asked
+from ocbag_jax._src.selection.record import Scaled
+from ocbag_jax._src.selection.reporting.findings import Findings
 
 _MOST_DRAWS = 10**7
+DEFAULT_LEVEL = 0.95
+_RESOLVED = 20  # designs; the chances of more are too small for the draws that gave them
+_DRAWS_EACH, _FEWEST_DRAWS, _MOST_NUMBERS = 40, 8000, 2**26
+_TELLING = 3  # draws; fewer may be luck
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,3 +82,35 @@ def _draw(policy: Policy, state: State, words: Array) -> tuple[Array, Array]:
         means = jnp.where(found.feasibility.in_draws(stream, count), means, jnp.inf)
     good = jnp.isfinite(means) & (means <= jnp.min(means, axis=0, keepdims=True) + state.tolerance)
     return jax.vmap(lambda one: in_order(one).T)(drawn), in_order(good).T
+
+
+def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray:
+    best, size = result.best_index, len(result.counts)
+    if result.goal == "best" and result.pcs >= level:
+        return np.array([best])
+    chances = result.probability_best
+    order = np.argsort(np.where(np.arange(size) == best, -2, -chances), kind="stable")
+    length = int(np.searchsorted(np.cumsum(chances[order]), level)) + 1
+    if length <= min(_RESOLVED, size) and not sampler.asked.state.tolerance:
+        return order[:length]
+    count = min(max(_DRAWS_EACH * size, _FEWEST_DRAWS), _MOST_NUMBERS // size)
+    good = sampler.good_designs(count)[:, :size]
+    good = good[good.any(axis=1)]  # with constraints, a draw may have no feasible design
+    # One half orders the designs and the other cuts the list, which luck would otherwise flatter.
+    scores = np.nan_to_num(result.gap_lower / (result.gap_upper - result.gap_lower + 1e-300))
+    order = _by_gain(good[::2], best, scores)
+    first_good = good[1::2][:, order].argmax(axis=1)
+    return order[
+        : int(np.quantile(first_good, level, method="higher")) + 1 if len(first_good) else 1
+    ]
+
+
+def _by_gain(good: np.ndarray, first: int, scores: np.ndarray) -> np.ndarray:
+    """Next is the design that is good in most draws that are left, and in the end the closest."""
+    listed, left, gains = [first], ~good[:, first], good[~good[:, first]].sum(axis=0)
+    while gains.max() >= _TELLING:
+        listed.append(int(gains.argmax()))
+        covered = left & good[:, listed[-1]]
+        left, gains = left & ~covered, gains - good[covered].sum(axis=0)
+    rest = np.argsort(scores, kind="stable")
+    return np.append(listed, rest[~np.isin(rest, listed)])

@@ -14,7 +14,7 @@ from ocbag_jax._src.designs.listing import (
     varying_columns,
 )
 from ocbag_jax._src.designs.table import Variable
-from ocbag_jax._src.display.figures import (
+from ocbag_jax._src.display.presenting import (
     BLUE,
     GREY,
     ORANGE,
@@ -23,8 +23,7 @@ from ocbag_jax._src.display.figures import (
     new_figure,
     saved,
 )
-from ocbag_jax._src.selection.reporting.findings import Findings
-from ocbag_jax._src.selection.reporting.text import set_name
+from ocbag_jax._src.selection.reporting.findings import Findings, set_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,20 +8,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ocbag_jax._src.allocation.probability import needed_to_stop
+from ocbag_jax._src.allocation.goals.verdict import needed_to_stop
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.errors import SelectionWarning
+from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.designs.listing import describe, design_at
-from ocbag_jax._src.policies.defaults import default_policy
-from ocbag_jax._src.policies.outputs import SURELY_FEASIBLE
+from ocbag_jax._src.policies.choosing import default_policy
+from ocbag_jax._src.policies.estimate import SURELY_FEASIBLE
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
 from ocbag_jax._src.samples.normal import Z_95
-from ocbag_jax._src.selection.deciding import decisions
-from ocbag_jax._src.selection.deciding.assessment import Assessment
-from ocbag_jax._src.selection.reporting.draws import Sampler
+from ocbag_jax._src.selection import assessment as decisions
+from ocbag_jax._src.selection.assessment import Assessment
+from ocbag_jax._src.selection.reporting.draws import DEFAULT_LEVEL, Sampler
 from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result
-from ocbag_jax._src.selection.reporting.shortlist import DEFAULT_LEVEL
 
 LACK_OF_FIT_LEVEL = 1e-3
 _NEVER_VARIED = (

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ocbag_jax._src.designs.labels import name_of
 from ocbag_jax._src.designs.listing import coordinates_of, variables_of
-from ocbag_jax._src.designs.naming import name_of
 from ocbag_jax._src.designs.table import DesignTable
-from ocbag_jax._src.display.figures import OptionalPath
-from ocbag_jax._src.display.text_tables import aligned, html_table
-from ocbag_jax._src.selection.reporting.draws import Sampler
-from ocbag_jax._src.selection.reporting.findings import Estimated, Findings
+from ocbag_jax._src.display.presenting import OptionalPath, aligned, html_table
+from ocbag_jax._src.selection.reporting.draws import Sampler, shortlist_of
+from ocbag_jax._src.selection.reporting.findings import (
+    Estimated,
+    Findings,
+    contenders,
+    footnote,
+    headline,
+)
 from ocbag_jax._src.selection.reporting.plot import plot_result
-from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
-from ocbag_jax._src.selection.reporting.text import contenders, footnote, headline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,23 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ocbag_jax._src.designs.listing import variables_of, varying_columns
-from ocbag_jax._src.designs.locating import Locator
+from ocbag_jax._src.designs.listing import Locator, variables_of, varying_columns
 from ocbag_jax._src.designs.table import Design
 from ocbag_jax._src.display.progress import compiling
-from ocbag_jax._src.loop.start import begin
+from ocbag_jax._src.loop.rollout import begin
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
 from ocbag_jax._src.problems.problem import Problem, reader_of
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.simulator import Simulator
-from ocbag_jax._src.samples.plan import Plan
-from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.summary import Plan, Summary
 from ocbag_jax._src.samples.variates import Stream, seed_key
-from ocbag_jax._src.selection.deciding.record import Record
-from ocbag_jax._src.selection.deciding.status_errors import raise_for
-from ocbag_jax._src.selection.running.deadline import Deadline
+from ocbag_jax._src.selection.assessment import raise_for
+from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.running.sources import Advance
+from ocbag_jax._src.selection.running.workers import Deadline
 
 
 class JaxSource:

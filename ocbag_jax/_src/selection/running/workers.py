@@ -1,4 +1,4 @@
-"""Run the replications of a Python simulator, here or through an executor."""
+"""Run the replications of a Python simulator, here or through an executor, until a deadline."""
 
 import functools
 import itertools
@@ -9,13 +9,38 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import NamedTuple
 
+from ocbag_jax._src.base import checks
 from ocbag_jax._src.problems.python_simulator import Job, Outcome, replicate
-from ocbag_jax._src.selection.running.deadline import Deadline
 from ocbag_jax._src.selection.running.pool import WorkerPool
 from ocbag_jax._src.selection.running.remote import Raised, Reply, reply_to
 
 _MOST_IN_FLIGHT = 4096
+
+
+class Deadline(NamedTuple):
+    """By the wall clock, which a worker in another process can read too."""
+
+    seconds: float = math.inf
+    at: float = math.inf
+
+    @staticmethod
+    def after(time_limit: float | None) -> "Deadline":
+        if time_limit is None or time_limit == math.inf:
+            return Deadline()
+        seconds = float(checks.scalar("time_limit", checks.positive("time_limit", time_limit)))
+        return Deadline(seconds, time.time() + seconds)
+
+    @property
+    def has_passed(self) -> bool:
+        return time.time() >= self.at
+
+    def missed(self) -> TimeoutError:
+        return TimeoutError(
+            f"the time_limit of {self.seconds:g} s passed before any replication began, so there "
+            "is nothing to select from: raise it"
+        )
 
 
 def run_jobs(

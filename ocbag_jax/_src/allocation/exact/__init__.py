@@ -1,0 +1,1 @@
+"""APCS, and the solvers that find the shares which maximise it."""

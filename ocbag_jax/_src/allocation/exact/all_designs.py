@@ -1,0 +1,237 @@
+"""The problem that Theorem 1 restricts: shares over every design, given the runs already spent."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ocbag_jax._src.allocation.exact.comparison import Comparison, experiment_of
+from ocbag_jax._src.allocation.exact.descent import (
+    Best,
+    Expansion,
+    Experiment,
+    Optimizer,
+    mirror_descent,
+)
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import choose, pytree
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import batched_like
+from ocbag_jax._src.designs.listing import checked_designs
+from ocbag_jax._src.fits.linalg import dot, inverse_root
+from ocbag_jax._src.fits.quadratic.gls import Scalar
+
+_MOST_STEPS = 100  # of Newton's method; it takes about 10, and 20 on a fine grid
+_FIRST_STEPS, _LAST_STEPS, _USER_STEPS = 12, 1200, 2000
+
+
+class _Search(NamedTuple):
+    """A primal-dual interior point, and the step that is to be tried from it."""
+
+    shares: Float[Array, " k"]
+    prices: Float[Array, " k"]  # the multipliers of the bounds α ≥ 0
+    move: Float[Array, " k"]
+    length: Float[Array, ""]  # of the move, as a part of the Newton step
+    barrier: Float[Array, ""]
+    merit: Float[Array, ""]  # the value with the barrier's term, which the move must lower
+
+
+def polished(experiment: Experiment, best: Best) -> Best:
+    """Solve to full precision by an interior-point method.
+
+    Only the likeliest supports enter Newton's equations (Tits, Absil and Woessner, 2006), so a
+    step's work is linear in the designs. The choice is made again at every step.
+    """
+    eps, size = jnp.finfo(best.value.dtype).eps, len(best.shares)
+
+    def advance(carry: tuple[_Search, Best, Array]) -> tuple[_Search, Best, Array]:
+        search, best, left = carry
+        shares = search.shares + search.length * search.move
+        shares /= jnp.sum(shares)
+        here, logs = experiment.at(shares), jnp.sum(jnp.log(shares))
+        rounding = 8 * eps * (jnp.abs(here.value) + 1)
+        best = best.after(here.value, shares, here.gradient, rounding)
+        level = jnp.sum(shares * here.gradient)
+        excess, scale = here.gradient - level, jnp.abs(level) + 1e-30
+        # The first prices make every design's share times its price the same.
+        first = (1e-30 - jnp.min(excess)) / size / shares
+        prices = jnp.maximum(jnp.where(left == _MOST_STEPS, first, search.prices), excess / 10)
+        slack = jnp.sum(shares * prices)
+        enough = 1000 * eps * jnp.minimum(scale, 1)
+        barrier = jnp.maximum(jnp.where(search.length > 0.6, 0.1, 0.5) * slack, enough / 10) / size
+        residual, stiffness = excess - barrier / shares, prices / shares
+        # After a step that came to little, only the supports move, which cannot fail to descend.
+        most = jnp.where(search.length > 0.02, 0.99 * shares, 0)
+        shrinking = jnp.clip(-residual / stiffness, -most, 0)
+        move = _newton_move(experiment, here, residual, stiffness, shrinking)
+        prices = jnp.maximum((barrier - prices * move) / shares, prices / 10)
+        length = 1 / jnp.maximum(jnp.max(-move / shares) / 0.99, 1)
+        onward = _Search(shares, prices, move, length, barrier, here.value - barrier * logs)
+        fell = here.value - search.barrier * logs <= search.merit + rounding
+        search = choose(fell, onward, search._replace(length=0.3 * search.length))
+        solved = (slack <= enough) & (best.value - best.bound <= 2000 * eps * scale + rounding)
+        stuck = ~(search.length > eps)
+        return search, best, jnp.where(solved | stuck, 0, left - 1)
+
+    shares, zero = 0.9 * best.shares + 0.1 / size, jnp.zeros_like(best.value)
+    search = _Search(shares, shares, 0 * shares, zero + 0.5, zero, zero + jnp.inf)
+    start = batched_like(best.value, (search, best, jnp.int32(_MOST_STEPS)))
+    return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, start)[1]
+
+
+@jax.custom_jvp
+def with_derivatives(experiment: Experiment, shares: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The same optimal shares, with the derivatives that the implicit function theorem gives."""
+    return shares
+
+
+@with_derivatives.defjvp
+def _moved_shares(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """On the supports the gradient stays level, so the shares move as a Newton step would."""
+    experiment, shares = primals
+    here, moved = jax.jvp(lambda one: one.at(shares), (experiment,), tangents[:1])
+    level = jnp.sum(shares * here.gradient)
+    # A design is a support if its share exceeds its gradient's relative distance from the level.
+    lead = shares * jnp.abs(level) - (here.gradient - level)
+    kept = _largest(lead, _working_size(experiment))
+    support = ((lead > 0) & (shares > 10 * jnp.finfo(shares.dtype).eps))[kept]
+    hessian = here.hessian(experiment.offered[..., kept])
+    # The step is linear, and goes through `jvp` so that the fences of its products transpose.
+    change = moved.gradient[kept]
+    solve = functools.partial(_level_step, hessian, free=support)
+    step = jax.jvp(solve, (jnp.zeros(change.shape, change.dtype),), (change,))[1]
+    return shares, jnp.zeros_like(shares).at[kept].add(step)
+
+
+def _newton_move(
+    experiment: Experiment, here: Expansion, residual: Array, stiffness: Array, shrinking: Array
+) -> Float[Array, " k"]:
+    """The likeliest supports take a Newton step, and allow for the others, which only shrink.
+
+    The design whose gradient most calls for a share counts as one, however little it has.
+    """
+    neediest = jnp.arange(len(residual)) == jnp.argmin(here.gradient)
+    kept = _largest(jnp.where(neediest, 0, -stiffness), _working_size(experiment))
+    others = shrinking.at[kept].set(0)
+    # Their move goes into the Hessian as one more design.
+    offered = [experiment.offered[..., kept], dot(experiment.offered, others)[..., None]]
+    hessian = here.hessian(joining.concatenate(offered, axis=2))
+    step = _level_step(
+        hessian[:-1, :-1] + jnp.diag(stiffness[kept]),
+        residual[kept] + hessian[-1, :-1],
+        jnp.ones(len(kept), bool),
+        -jnp.sum(others),
+    )
+    return others.at[kept].set(step)
+
+
+def _working_size(experiment: Experiment) -> int:
+    _, terms, designs = experiment.offered.shape
+    return min(designs, max(15, 3 * terms - 3))
+
+
+def _largest(scores: Array, count: int) -> Int[Array, " count"]:
+    return jax.lax.top_k(jnp.nan_to_num(scores), count)[1]
+
+
+def _level_step(hessian: Array, gradient: Array, free: Array, gain: Array | float = 0.0) -> Array:
+    """The Newton step in the `free` shares that adds `gain` to their sum."""
+    ones, diagonal = free.astype(hessian.dtype), jnp.abs(jnp.diag(hessian))
+    scale = jnp.min(jnp.where(free, diagonal, jnp.inf)) + 1e-30
+    # Where several allocations are equally good, the damping picks the shortest step.
+    damping = 100 * jnp.finfo(hessian.dtype).eps * diagonal
+    matrix = jnp.outer(ones, ones) * (hessian + scale) + jnp.diag(jnp.where(free, damping, 1))
+    root = inverse_root(matrix)
+    along, level = (dot(dot(root, side), root) for side in (ones * gradient, ones))
+    return level * (jnp.sum(along) + gain) / jnp.maximum(jnp.sum(level), 1e-30) - along
+
+
+@pytree
+class DesignAllocation:
+    shares: Float[Array, " k"]
+    apcs: Scalar
+    gap_variances: Float[Array, " rivals"]  # ζ
+    optimality_gap: Scalar  # no shares make log(1 − APCS) lower than ours by more than this
+    converged: Bool[Array, ""]
+
+
+def over_all_designs(
+    designs: ArrayLike,
+    comparison: Comparison,
+    budget: ArrayLike,
+    counts: ArrayLike | None = None,
+    *,
+    optimizer: Optimizer = None,
+    steps: int | None = None,
+    tolerance: float = 1e-3,
+) -> DesignAllocation:
+    """The shares of a further `budget`, over all `designs`, that maximise APCS.
+
+    log(1 − APCS) is convex in the shares, so its tangent plane at any step bounds the optimum
+    from below (the Frank-Wolfe bound). The best such bound certifies the result.
+
+    Args:
+        designs: The k candidates: numbers, or an array of shape (k, d).
+        comparison: The best design, its rivals, their gaps and the noise.
+        budget: The replications to share out.
+        counts: The replications already made at each design. None means none.
+        optimizer: An optax optimiser. It moves the logarithms of the shares along the gradient in
+            the shares (mirror descent). By default Adam finds the likely supports, and Newton's
+            method finishes on them. With `optimizer` or `steps`, the optimiser works alone.
+        steps: How many steps it takes; with your optimiser, 2,000 by default.
+        tolerance: The optimality gap that counts as converged, relative to |log(1 − APCS)|
+            where that is above 1.
+
+    First derivatives, forward and reverse, come from the optimality conditions and not from the
+    steps. They hold wherever the supports do not change.
+
+    >>> comparison = Comparison(best=0.2, rivals=[0.0, 0.4], gaps=[0.052, 0.028])
+    >>> result = over_all_designs(jnp.linspace(-1, 1, 11), comparison, budget=100)
+    >>> round(float(result.shares[0]), 2), bool(result.converged)
+    (0.35, True)
+    """
+    x = checked_designs(designs)
+    if len(x) < 2:
+        raise ValueError("designs must hold at least 2 to fit a quadratic")
+    checks.scalar("tolerance", checks.positive("tolerance", tolerance))
+    if optimizer is not None or steps is not None:
+        steps = checks.whole_number("steps", _USER_STEPS if steps is None else steps, 1)
+    return _solve(experiment_of(x, comparison, budget, counts), optimizer, steps, tolerance)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _solve(
+    experiment: Experiment, optimizer: Optimizer, steps: int | None, tolerance: float
+) -> DesignAllocation:
+    fixed = jax.lax.stop_gradient(experiment)
+    best = _searched(fixed, tolerance) if steps is None else mirror_descent(fixed, optimizer, steps)
+    lowest, shares, bound = best
+    size = jnp.maximum(jnp.abs(lowest), 1)
+    # The bound is itself rounded, and the certificate must never be too small.
+    gap = jnp.maximum(lowest - bound, 0) + 200 * jnp.finfo(lowest.dtype).eps * size
+    converged = jnp.isfinite(gap) & (gap <= tolerance * size) & jnp.all(fixed.gaps >= 0)
+    # At the optimum the value does not feel the shares' change (the envelope theorem).
+    apcs = -jnp.expm1(experiment.log_error(shares))
+    shares = with_derivatives(experiment, shares)
+    return DesignAllocation(shares, apcs, experiment.gap_variances(shares), gap, converged)
+
+
+def _searched(experiment: Experiment, tolerance: float) -> Best:
+    """Adam and then Newton's method, and both again with ten times the steps while that fails.
+
+    Where APCS is all but 1 the function nearly has a corner, and Newton needs a close start.
+    """
+
+    def attempt(carry: tuple[Best, Array]) -> tuple[Best, Array]:
+        best, steps = carry
+        found = polished(experiment, mirror_descent(experiment, None, steps))
+        bound = jnp.fmax(best.bound, found.bound)
+        return choose(best.value < found.value, best, found)._replace(bound=bound), 10 * steps
+
+    def unsolved(carry: tuple[Best, Array]) -> Array:
+        return ~(carry[0].gap <= tolerance / 2) & (carry[1] <= _LAST_STEPS)
+
+    start = batched_like(experiment.gaps[0], (Best.at_first(experiment), jnp.int32(_FIRST_STEPS)))
+    return jax.lax.while_loop(unsolved, attempt, start)[0]

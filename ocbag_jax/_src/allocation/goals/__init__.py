@@ -1,0 +1,1 @@
+"""What counts as a right selection, how the designs stand toward it, and how likely it is."""

@@ -1,0 +1,195 @@
+"""Goals: which selection is right for given means."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ocbag_jax._src.base import checks
+
+Means = Float[Array, "objectives k"]  # lower is better
+Selected = Bool[Array, " k"]
+Comparisons = tuple[Int[Array, " k"], Int[Array, " k"]]
+T = TypeVar("T")
+
+_STEP = 1e-3  # of a lower quartile of the means' heights: the grid on which goals see them
+
+
+class Goal:
+    """A question whose answer is a set of designs. Subclass it as a frozen dataclass.
+
+    Its methods are JAX functions of one table of means, which may be estimated, drawn from the
+    posterior, or true. Only their differences have a meaning. Designs are in the state's order.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        jax.tree_util.register_static(cls)
+
+    def select(self, means: Means) -> Selected:
+        """The right answer for these means."""
+        raise NotImplementedError
+
+    def shortfall(self, means: Means, selected: Selected) -> Float[Array, ""]:
+        """The least tolerance at which `selected` counts as right: 0 or less if it is exactly."""
+        raise NotImplementedError
+
+    def comparisons(self, means: Means, stderr: Means, selected: Selected) -> Comparisons:
+        """For each design, the partner and the objective that decide whether it is selected.
+
+        A selected design must lead its partner, and any other must trail it. By default the partner
+        is the design on the other side of the cut that is likeliest to cross it.
+        """
+        inside, outside = (jnp.where(side, means[0], jnp.nan) for side in (selected, ~selected))
+        cut = (jnp.nanmax(inside) + jnp.nanmin(outside)) / 2
+        weakest = jnp.nanargmax((inside - cut) / stderr[0])
+        strongest = jnp.nanargmin((outside - cut) / stderr[0])
+        return jnp.where(selected, strongest, weakest), jnp.zeros(len(selected), jnp.int32)
+
+    def regret(
+        self, means: Means, selected: Selected, feasible: Selected | None, tolerance: Array | float
+    ) -> Float[Array, ""]:
+        """`shortfall`, among the `feasible` designs. To select another is beyond any tolerance."""
+        if feasible is None:
+            return jnp.maximum(self.shortfall(means, selected), 0)
+        regret = self.regret(ruling_out(means, ~feasible), selected, None, tolerance)
+        worst = jnp.ptp(means[0]) + 2 * tolerance + 1e-30
+        return jnp.where(jnp.any(selected & ~feasible), worst, regret)
+
+
+def on_grid(values: Float[Array, "objectives k ..."], means: Means) -> Array:
+    """Rounded finely beside the spread of the better `means`, so that two known costs can tie."""
+    lowest = jnp.min(means, axis=1, keepdims=True)
+    heights = jnp.sort(means - lowest, axis=1)
+    tied = jnp.sum(heights <= 1e-6 * heights[:, -1:], axis=1, keepdims=True)
+    quartile = jnp.minimum(tied + (means.shape[1] - tied) // 4, means.shape[1] - 1)
+    step = _STEP * jnp.take_along_axis(heights, quartile, axis=1) + 1e-30
+    lowest, step = (jnp.expand_dims(x, range(2, values.ndim)) for x in (lowest, step))
+    return jnp.rint(jnp.clip((values - lowest) / step, -1e30, 1e30)) * step
+
+
+def ruling_out(means: Means, excluded: Selected, rank: Array | float = 0.0) -> Means:
+    """With the `excluded` designs behind all others, and further as their `rank` rises from 0."""
+    highest, extent = jnp.max(means, axis=1, keepdims=True), jnp.ptp(means, axis=1, keepdims=True)
+    step = jnp.where(extent > 0, extent, jnp.abs(highest) + 1)
+    return jnp.where(excluded[None], highest + step * (1 + jnp.reshape(rank, (1, -1))), means)
+
+
+@dataclasses.dataclass(frozen=True)
+class Top(Goal):
+    """The m best designs, in any order. No other may beat one of them by over the tolerance."""
+
+    size: int
+
+    def select(self, means: Means) -> Selected:
+        best = jax.lax.top_k(-means[0], self.size)[1]
+        return jnp.zeros(means.shape[1], bool).at[best].set(True)
+
+    def shortfall(self, means: Means, selected: Selected) -> Float[Array, ""]:
+        worst = jnp.max(jnp.where(selected, means[0], -jnp.inf))
+        return worst - jnp.min(jnp.where(selected, jnp.inf, means[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pareto(Goal):
+    """The designs that no other beats in every objective.
+
+    Within a tolerance, no design beats a member by more than that in every objective, and every
+    other design has a member that trails it by no more than that in any.
+    """
+
+    def select(self, means: Means) -> Selected:
+        extent = jnp.ptp(means, axis=1, keepdims=True) + 1e-30
+        sums = jnp.sum((means - jnp.min(means, axis=1, keepdims=True)) / extent, axis=0)
+
+        def take_lowest(masks: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Short of rounding, no design that is left can beat the one with the lowest sum."""
+            selected, left = masks
+            member = jnp.argmin(jnp.where(left, sums, jnp.inf))
+            beaten = _least(*_leads(means, member))[0] > 0
+            return (selected & ~beaten).at[member].set(True), (left & ~beaten).at[member].set(False)
+
+        start = jnp.zeros(len(sums), bool), jnp.isfinite(sums)
+        return jax.lax.while_loop(lambda masks: jnp.any(masks[1]), take_lowest, start)[0]
+
+    def shortfall(self, means: Means, selected: Selected) -> Float[Array, ""]:
+        def add(member: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            leads, tied = _leads(means, member)
+            beaten_by, trails_by = _least(-leads, tied)[0], -_least(leads, tied)[0]
+            return jnp.maximum(found[0], jnp.max(beaten_by)), jnp.minimum(found[1], trails_by)
+
+        start = jnp.zeros((), means.dtype), jnp.full_like(means[0], jnp.inf)
+        beaten_by, uncovered_by = _for_members(selected, add, start)
+        return jnp.maximum(beaten_by, jnp.max(uncovered_by))
+
+    def comparisons(self, means: Means, stderr: Means, selected: Selected) -> Comparisons:
+        """As in MOCBA (Lee, Chew, Teng and Goldsman, 2010).
+
+        An outsider's partner is the member that most surely beats it, where that is least sure. A
+        member's is the design that comes nearest to beating it, where it most surely does not.
+        """
+
+        def add(member: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+            sureness, partners, objectives = found
+            leads, tied = _leads(means, member)
+            scores = leads / jnp.hypot(stderr, stderr[:, member, None])
+            beats, weakest = _least(scores, tied)
+            beaten, strongest = _least(-scores, tied)
+            threat = jnp.argmax(jnp.where(jnp.all(tied, axis=0), -jnp.inf, beaten))
+            surer = ~selected & (beats > sureness)
+            return (
+                jnp.maximum(sureness, beats),
+                jnp.where(surer, member, partners).at[member].set(threat.astype(jnp.int32)),
+                jnp.where(surer, weakest, objectives).at[member].set(strongest[threat]),
+            )
+
+        none = jnp.zeros(len(selected), jnp.int32)
+        start: tuple[Array, ...] = jnp.full_like(means[0], -jnp.inf), none, none
+        found = _for_members(selected, add, start)
+        return found[1], found[2]
+
+
+def _leads(means: Means, member: Array) -> tuple[Means, Bool[Array, "objectives k"]]:
+    """How far the member is ahead of each design, and where the two tie."""
+    leads = means - means[:, member, None]
+    return leads, leads == 0
+
+
+def _least(values: Means, tied: Array) -> tuple[Float[Array, " k"], Int[Array, " k"]]:
+    """Over the objectives that do not tie, or 0 if all do; and which objective that is."""
+    values = jnp.where(tied, jnp.inf, values)
+    least = jnp.where(jnp.all(tied, axis=0), 0, jnp.min(values, axis=0))
+    return least, jnp.argmin(values, axis=0).astype(jnp.int32)
+
+
+def _for_members(selected: Selected, add: Callable[[Array, T], T], start: T) -> T:
+    """A front is mostly far smaller than the designs, so this does not compare every pair."""
+    reached = jnp.cumsum(selected, dtype=jnp.int32)
+
+    def step(number: Array, found: T) -> T:
+        return add(jnp.sum(reached <= number, dtype=jnp.int32), found)
+
+    return jax.lax.fori_loop(jnp.int32(0), reached[-1], step, start)
+
+
+def checked_goal(top: object, goal: object, designs: int, objectives: int = 1) -> Goal | None:
+    """The goal that these arguments set, or None for a single best."""
+    if goal is not None:
+        if not isinstance(goal, Goal) or type(goal) is Goal:
+            raise TypeError(f"goal must be an instance of a subclass of Goal, not {goal!r:.80}")
+        if top is not None:
+            raise ValueError("top is a goal of its own: give top or goal")
+        return goal
+    if top is None:
+        return Pareto() if objectives > 1 else None
+    if objectives > 1:
+        raise ValueError("top ranks by one objective, and several ask for a Pareto set: drop one")
+    size = checks.whole_number("top", top, 1)
+    if size >= designs:
+        raise ValueError(
+            f"top must be less than the {designs:,} designs, not {size:,}: that leaves no choice"
+        )
+    return Top(size) if size > 1 else None

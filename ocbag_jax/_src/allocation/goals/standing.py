@@ -1,0 +1,179 @@
+"""How the designs stand toward the goal: the selection, and the comparisons that it rests on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ocbag_jax._src.allocation.goals.goals import Goal, on_grid, ruling_out
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.fits.hypotheses import Gaussian, Odd, Rank
+from ocbag_jax._src.fits.posterior import Posterior
+from ocbag_jax._src.samples import normal
+from ocbag_jax._src.samples.variates import Stream
+
+_UNSHOWN = 0.8  # the most that a model alone can make a design's chance of meeting a bound
+_PAIR_DRAWS = 64  # give a gap's variance to a quarter, which is enough to allocate by
+
+
+class Bounded(NamedTuple):
+    """An output whose mean must lie between two bounds."""
+
+    posterior: Posterior
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+
+    def chance(self, by_own_runs: Float[Array, " k"]) -> Float[Array, " k"]:
+        """That each design meets the bounds, given the chance that its own runs alone would give.
+
+        A bound often lies where the output turns sharply, which is where a model errs. So a design
+        is surely feasible only once its own runs say so too.
+        """
+        modelled = self.posterior.chance_between(self.lower, self.upper)
+        return jnp.minimum(modelled, jnp.maximum(by_own_runs, _UNSHOWN))
+
+
+class Feasibility(NamedTuple):
+    chance: Float[Array, " k"]
+    eligible: Bool[Array, " k"]  # the designs that may be selected now
+    allowed: Bool[Array, " k"]  # those that the user has not ruled out
+    outputs: tuple[Bounded, ...] = ()
+
+    @staticmethod
+    def at_level(
+        level: Array, chance: Array, allowed: Array, has_runs: Array, outputs: tuple[Bounded, ...]
+    ) -> "Feasibility":
+        """A selection must have runs, and be feasible with probability `level` if any design is."""
+        sure = has_runs & (chance >= level)
+        merit = jnp.where(allowed, chance + 2 + 2 * has_runs.astype(chance.dtype), 0)
+        likeliest = jnp.arange(len(chance)) == jnp.argmax(merit)
+        return Feasibility(chance, jnp.where(jnp.any(sure), sure, likeliest), allowed, outputs)
+
+    def in_draws(self, stream: Stream, count: int) -> Bool[Array, "k count"]:
+        found = jnp.broadcast_to(self.chance[:, None] > 0, (len(self.chance), count))
+        for number, (posterior, lower, upper) in enumerate(self.outputs):
+            means = posterior.draws(stream.fork(number + 1), count)
+            found &= (lower <= means) & (means <= upper)
+        # A constant that is exactly on its bound is feasible, whichever way it was rounded.
+        return found | (self.chance > 1 - 1e-6)[:, None]
+
+
+class Standing(NamedTuple):
+    """The comparisons in one objective, under each hypothesis. In the posterior's units.
+
+    Every design is compared with a partner. For a single best, that is the hypothesis's leader.
+    """
+
+    posterior: Posterior
+    feasibility: Feasibility | None
+    tolerance: Float[Array, ""]
+    selected: Bool[Array, " k"]
+    best: Rank  # of the selected designs
+    partners: Int[Array, "hypotheses k"]  # or one column, if all have the same partner
+    leads: Bool[Array, "hypotheses k"]  # the designs that should be ahead; the others should trail
+    decides: Bool[Array, "hypotheses k"]  # the comparisons that this objective settles
+    gaps: Float[Array, "hypotheses k"]  # by how much each comparison holds
+    gap_variance: Float[Array, "hypotheses k"]
+    log_odds: Float[Array, " k"] | None = None  # by which `best` was chosen, if not by the means
+
+    @property
+    def scores(self) -> Float[Array, "hypotheses k"]:
+        """z: by how many standard deviations each comparison falls short of being upset."""
+        return (self.gaps + self.tolerance) * jax.lax.rsqrt(self.gap_variance)
+
+    @property
+    def is_rival(self) -> Bool[Array, "hypotheses k"]:
+        """The designs whose comparisons count: those that may be selected."""
+        if self.feasibility is None:
+            return self.decides
+        return self.decides & self.feasibility.eligible[None]
+
+
+def standings_of(
+    posteriors: Sequence[Posterior],
+    goal: Goal | None,
+    tolerance: Array,
+    feasibility: Feasibility | None = None,
+) -> tuple[Standing, ...]:
+    """One for each objective, or for a single best only the first's."""
+    if goal is None:
+        return (_for_best(posteriors[0], tolerance, feasibility),)
+    means, stderr = jax.lax.stop_gradient(
+        (
+            joining.stack([posterior.means() for posterior in posteriors]),
+            joining.stack([posterior.stderr() for posterior in posteriors]),
+        )
+    )
+    ranked = means = on_grid(means, means)
+    if feasibility is not None:
+        rank = jnp.where(feasibility.allowed, 1 - feasibility.chance, 2)
+        ranked = ruling_out(means, ~feasibility.eligible, rank)
+    selected = goal.select(ranked)
+    best = jnp.argmin(jnp.where(selected, ranked[0], jnp.inf)).astype(jnp.int32)
+    partners, objectives = goal.comparisons(ranked, stderr, selected)
+    if feasibility is not None:  # a doubtful design is compared as it would be if it were feasible
+        partners, objectives = (
+            jnp.where(feasibility.eligible, *pair)
+            for pair in zip(
+                (partners, objectives), goal.comparisons(means, stderr, selected), strict=True
+            )
+        )
+    partners = partners.astype(jnp.int32)
+    compared = partners != jnp.arange(len(partners), dtype=jnp.int32)
+
+    def standing(number: int, posterior: Posterior) -> Standing:
+        shocks = posterior.shocks(Stream.fixed(), _PAIR_DRAWS).regular
+
+        def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
+            apart, gaps = odd.apart * odd.variance, curve - curve[partners]
+            variance = gaussian.pair_variances(partners, shocks) + apart + apart[partners]
+            decides = compared & (objectives == number)
+            return partners, selected, decides, jnp.where(selected, -gaps, gaps), variance
+
+        found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)
+        return Standing(posterior, feasibility, tolerance / posterior.unit, selected, best, *found)
+
+    return tuple(standing(*pair) for pair in enumerate(posteriors))
+
+
+def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility | None) -> Standing:
+    ranks = jnp.arange(len(posterior.dof), dtype=jnp.int32)
+
+    def lowest(means: Array) -> Rank:
+        if feasibility is not None:
+            means = jnp.where(feasibility.eligible, means, jnp.inf)
+        return jnp.argmin(means).astype(jnp.int32)
+
+    def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
+        leader, apart = lowest(curve), odd.apart * odd.variance
+        variance = gaussian.gap_variance(leader) + apart + apart[leader]
+        return leader[None], ranks == leader, ranks != leader, curve - curve[leader], variance
+
+    found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)
+    best = lowest(posterior.means())
+    standing = Standing(
+        posterior, feasibility, tolerance / posterior.unit, ranks == best, best, *found
+    )
+    if len(posterior.log_weights) == 1:
+        return standing
+    best = _after_near_ties(standing)
+    return standing._replace(selected=ranks == best, best=best)
+
+
+def _after_near_ties(standing: Standing) -> Rank:
+    """The design likeliest to be the best, if its mean is within half an error of the lowest.
+
+    A faint chance of roughness can move the means by more than parts two neighbours.
+    """
+    average, lowest, leaders = standing.posterior.average, standing.best, standing.partners[:, 0]
+    upsets = normal.tail(jnp.clip(standing.gaps * jax.lax.rsqrt(standing.gap_variance), 0, 10))
+    odds = jnp.where(standing.is_rival, upsets / (1 - upsets), standing.leads.astype(upsets.dtype))
+    chances = average(odds / jnp.sum(odds, axis=1, keepdims=True))
+    likeliest = leaders[jnp.argmax(chances[leaders])]
+    gaps = standing.gaps[:, likeliest] - standing.gaps[:, lowest]
+    variances = jnp.where(standing.leads, 0, standing.gap_variance)
+    squares = average(gaps**2 + variances[:, likeliest] + variances[:, lowest])
+    tied = average(gaps) ** 2 < squares / 4
+    return jnp.where(tied & (chances[likeliest] > chances[lowest]), likeliest, lowest)

@@ -1,0 +1,52 @@
+"""Figures and tables of text. Only this module loads matplotlib, and only when it is called."""
+
+import html
+import os
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+OptionalPath = str | os.PathLike[str] | None
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
+
+
+def new_figure(path: OptionalPath, size: tuple[float, float]) -> "Figure":
+    """A figure that is only saved needs no window, so it stays out of `pyplot`."""
+    if path is not None:
+        from matplotlib.figure import Figure
+
+        return Figure(size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def saved(figure: "Figure", path: OptionalPath) -> "Figure":
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, and does not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def html_table(rows: list[list[str]]) -> str:
+    def line(row: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    return (
+        "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
+    )
+
+
+def spreadsheet_safe(text: str) -> str:
+    """With an apostrophe before text that a spreadsheet would take for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text

@@ -1,0 +1,245 @@
+"""OCBAG (Wang, Xu, Hu and Chen, 2021), and the regression policies that it is compared with."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ocbag_jax._src.allocation.exact.comparison import Comparison, compare_on_grid, rival_terms
+from ocbag_jax._src.allocation.exact.two_supports import best_share
+from ocbag_jax._src.allocation.rules.rounding import apportion, toward_totals
+from ocbag_jax._src.allocation.rules.supports import (
+    PARTS,
+    closed_form,
+    for_all_rivals,
+    for_closest_rival,
+    lagrange_weights,
+    support_ranks,
+    third_support,
+)
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.designs.geometry import Grid, Space
+from ocbag_jax._src.designs.listing import Geometry, one_variable
+from ocbag_jax._src.fits.quadratic.gls import QuadraticFit
+from ocbag_jax._src.policies.protocol import Policy, require_one_variable, require_variables
+from ocbag_jax._src.policies.regression import (
+    FewSupportsPolicy,
+    QuadraticPolicy,
+    ends,
+    ends_and_centre,
+    first_designs,
+    linear_fit,
+    start_on,
+)
+from ocbag_jax._src.policies.sample_means import sample_variances
+from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.samples.summary import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class OCBAG(FewSupportsPolicy):
+    """Fit a quadratic to values and gradients, and split each batch between two designs.
+
+    It is excellent when the mean is a quadratic, and can be confidently wrong when it is not.
+
+    With several variables every other design is a rival, and more than two supports are needed.
+    "closed_form" then serves the closest rival, and "exact" ascends APCS over all designs.
+
+    Args:
+        initial: n0, the replications at each end to start with.
+        batch: θ, the replications in a round.
+        allocation: "closed_form" (18), or "exact" to solve Theorem 1 (15) every round.
+        supports: "optimal" (19), or "mirror" for supports symmetric about the midpoint.
+    """
+
+    initial: int = 2
+    batch: int = 14
+    allocation: str = "closed_form"
+    supports: str = "optimal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("allocation", self.allocation, "closed_form", "exact")
+        checks.one_of("supports", self.supports, "optimal", "mirror")
+
+    @property
+    def uses_gradients(self) -> bool:
+        return True
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_variables(self, grid)
+        if self.supports == "mirror":
+            require_one_variable(self, grid)
+
+    def start(self, grid: Geometry) -> Plan:
+        return start_on(first_designs(grid), self.initial)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        ranks, shares = self._supports_and_shares(state, size)
+        counts = apportion(shares, size, state.spent)
+        return (
+            Plan.over_all(counts)
+            if isinstance(state.grid, Space) and self.allocation == "exact"
+            else Plan(ranks, counts)
+        )
+
+    def shares(self, state: State) -> Float[Array, " k"]:
+        ranks, shares = self._supports_and_shares(state, jnp.asarray(self.batch, state.spent.dtype))
+        return jnp.zeros(state.grid.size).at[ranks].add(shares)
+
+    def _supports_and_shares(
+        self, state: State, size: Array
+    ) -> tuple[Int[Array, " supports"], Float[Array, " supports"]]:
+        """The supports of the next batch, and their shares."""
+        grid = state.grid
+        if grid.size == 1:
+            return ends(one_variable(grid)), jnp.ones(1)
+        if isinstance(grid, Space):
+            fit = linear_fit(state, use_gradients=True)
+            runs = size.astype(fit.rows.dtype)
+            if self.allocation == "exact":
+                return jnp.arange(grid.size, dtype=jnp.int32), for_all_rivals(
+                    fit, runs, state.tolerance
+                )
+            shares = jnp.full(PARTS, 1 / PARTS, runs.dtype)
+            return for_closest_rival(fit, runs * shares, state.tolerance), shares
+        comparison = compare_on_grid(self.fit(state), grid)
+        midpoint = (comparison.best + comparison.rivals[0]) / 2
+        ranks = _supports(comparison, grid, self.supports == "optimal")
+        left, right = map(grid.position, ranks)
+        if self.allocation == "closed_form":
+            return joining.stack(ranks), closed_form(joining.stack([left, right]), midpoint)
+        rivals = rival_terms(left, right, comparison, (state.spent + size).astype(left.dtype))
+        # Each step halves the error, and these leave it under a tenth of a replication.
+        first = best_share(rivals, None, min((10 * self.batch).bit_length(), 24))
+        return joining.stack(ranks), joining.stack([first, 1 - first])
+
+
+def next_supports(fit: QuadraticFit, grid: Grid) -> Int[Array, " supports"]:
+    """The ranks that rule (19) gives for the closest rival under this fit."""
+    if grid.size == 1:
+        return ends(grid)
+    return joining.stack(_supports(compare_on_grid(fit, grid), grid, optimal=True))
+
+
+def _supports(comparison: Comparison, grid: Grid, optimal: bool) -> tuple[Array, Array]:
+    midpoint = (comparison.best + comparison.rivals[0]) / 2
+    variance_ratio = comparison.value_var / comparison.gradient_var if optimal else 0
+    return support_ranks(grid, midpoint, variance_ratio)
+
+
+@dataclasses.dataclass(frozen=True)
+class OSD(FewSupportsPolicy):
+    """Fit a quadratic to values alone, and split each batch between both ends and one more design.
+
+    Args:
+        initial: n0, the replications at both ends and the centre to start with.
+        batch: θ, the replications in a round.
+    """
+
+    initial: int = 2
+    batch: int = 14
+
+    def start(self, grid: Geometry) -> Plan:
+        return start_on(ends_and_centre(one_variable(grid)), self.initial)
+
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+        grid = one_variable(state.grid)
+        if grid.size < 3:
+            return ends(grid), jnp.ones(grid.size)
+        comparison = compare_on_grid(self.fit(state), grid)
+        midpoint = (comparison.best + comparison.rivals[0]) / 2
+        inner = third_support(grid, midpoint)
+        ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
+        return ranks, lagrange_weights(grid.position(inner), midpoint)
+
+
+@dataclasses.dataclass(frozen=True)
+class EqualAllocation(Policy):
+    """EA: the same number of replications at every design; select the lowest sample mean."""
+
+    steers_by_doubt = False
+    initial: int = 2
+    batch: int = 14
+
+    def shares(self, state: State) -> Float[Array, " k"]:
+        return jnp.full(state.grid.size, 1 / state.grid.size)
+
+    def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
+        return Plan.over_all(toward_totals(self.shares(state), state.table.count, size))
+
+
+@dataclasses.dataclass(frozen=True)
+class EqualRegression(EqualAllocation, QuadraticPolicy):
+    """EA-RS: equal allocation; select by the quadratic fit to the values."""
+
+    def check_designs(self, grid: Geometry) -> None:
+        require_variables(self, grid)
+
+
+@dataclasses.dataclass(frozen=True)
+class DOptimal(FewSupportsPolicy):
+    """Thirds at both ends and the centre; select by the quadratic fit to the values."""
+
+    initial: int = 2
+    batch: int = 14
+
+    def start(self, grid: Geometry) -> Plan:
+        return start_on(ends_and_centre(one_variable(grid)), self.initial)
+
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+        ranks = ends_and_centre(one_variable(state.grid))
+        return ranks, jnp.ones(len(ranks))
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientBaseline(FewSupportsPolicy):
+    """OCBAG's fit with a simpler allocation.
+
+    | variant | supports                 | shares                           |
+    |---------|--------------------------|----------------------------------|
+    | "Ba"    | both ends and the centre | equal                            |
+    | "Bb"    | both ends and the centre | proportional to sample variances |
+    | "Bc"    | rule (19)                | equal                            |
+    | "Bd"    | rule (19)                | proportional to sample variances |
+    """
+
+    variant: str = "Ba"
+    initial: int = 2
+    batch: int = 14
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("variant", self.variant, "Ba", "Bb", "Bc", "Bd")
+
+    @property
+    def uses_gradients(self) -> bool:
+        return True
+
+    @property
+    def reads_table(self) -> bool:
+        return self._follows_variances or super().reads_table
+
+    def start(self, grid: Geometry) -> Plan:
+        line = one_variable(grid)
+        return start_on(ends_and_centre(line) if self._stays_put else ends(line), self.initial)
+
+    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+        ranks = (
+            ends_and_centre(one_variable(state.grid))
+            if self._stays_put
+            else next_supports(self.fit(state), one_variable(state.grid))
+        )
+        weights = jnp.ones(len(ranks))
+        if self._follows_variances:
+            weights = sample_variances(state.table)[ranks]
+        return ranks, weights
+
+    @property
+    def _stays_put(self) -> bool:
+        return self.variant in ("Ba", "Bb")
+
+    @property
+    def _follows_variances(self) -> bool:
+        return self.variant in ("Bb", "Bd")

@@ -1,1 +1,0 @@
-"""The data of a selection, and what the policy makes of them."""
