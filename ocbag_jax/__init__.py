@@ -7,9 +7,9 @@ from ocbag_jax._src.compiler.options import compiler_options
 from ocbag_jax._src.designs.table import grid
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit, fit_quadratic
 from ocbag_jax._src.fits.quadratic.surface import SurfaceFit
+from ocbag_jax._src.loop.pure import Recommendation, ask, init, recommend, tell
 from ocbag_jax._src.loop.relaxed import relaxed_rollout
 from ocbag_jax._src.loop.rollout import rollout
-from ocbag_jax._src.loop.steps import Recommendation, ask, init, recommend, tell
 from ocbag_jax._src.loop.training import train
 from ocbag_jax._src.policies.bayesian import KrigingOCBAG
 from ocbag_jax._src.policies.estimate import Estimate

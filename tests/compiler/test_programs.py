@@ -45,10 +45,10 @@ def test_a_users_own_policy_is_never_stored():
     class Mine(ocbag.OCBAG):
         pass
 
-    assert programs._is_ours(
+    assert programs.is_ours(
         jax.tree.structure([ocbag.Partitioned(ocbag.OCBAG()), ocbag.init([1, 2])])
     )
-    assert not programs._is_ours(jax.tree.structure(ocbag.Partitioned(Mine())))
+    assert not programs.is_ours(jax.tree.structure(ocbag.Partitioned(Mine())))
 
 
 def test_the_cache_stays_bounded(tmp_path, monkeypatch):

@@ -78,8 +78,8 @@ def surface_of(data, sizes):
     conditioned = condition(data, model)
     surface = predict(data, model, conditioned).gaussian
     factor = surface.deviations(jnp.eye(surface.num_shocks))
-    outlook = surface.outlook(jnp.array([4]), jnp.array([20]), jnp.int32(0))
-    return surface, surface.gap_variance(jnp.int32(4)), factor, outlook, conditioned.deviance
+    look_ahead = surface.look_ahead(jnp.array([4]), jnp.array([20]), jnp.int32(0))
+    return surface, surface.gap_variance(jnp.int32(4)), factor, look_ahead, conditioned.deviance
 
 
 @pytest.mark.parametrize("shared", [0.0, 0.7])
@@ -92,7 +92,7 @@ def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude, offset
     w = np.sqrt(np.float64(data.precision)).ravel()
     errors = np.eye(75) + shared * (np.outer(w > 0, w > 0) * np.kron(np.eye(3), 1 - np.eye(25)))
     data = data._replace(error_correlation=jnp.array(errors)) if shared else data
-    surface, gap_variance, factor, outlook, deviance = surface_of(
+    surface, gap_variance, factor, look_ahead, deviance = surface_of(
         data, jnp.array([amplitude, 0.0, offsets, bias])
     )
 
@@ -112,7 +112,7 @@ def test_the_float32_posterior_equals_a_dense_gaussian_process(amplitude, offset
     )
     with_gap = covariance @ gaps[20]
     np.testing.assert_allclose(
-        outlook.covariance.ravel(), with_gap, atol=0.01 * np.abs(with_gap).max()
+        look_ahead.covariance.ravel(), with_gap, atol=0.01 * np.abs(with_gap).max()
     )
     expected = np.linalg.slogdet(marginal)[1] + readings @ np.linalg.solve(marginal, readings)
     assert deviance - np.log(trend).sum() == pytest.approx(expected, rel=2e-3)

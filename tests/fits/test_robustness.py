@@ -47,9 +47,7 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
     hat = basis @ np.linalg.pinv(basis)
     mean, leverage, one = hat @ y, np.diag(hat), np.ones(9)
     fit = Fitted(Gaussian(mean, leverage / precision), y - mean, precision * one, leverage)
-    found = odd_designs.weigh_odd_designs(
-        fit, Noise(0.4 * one[None], None, 1e4 * one, None), one > 0
-    )
+    found = odd_designs.weigh_outliers(fit, Noise(0.4 * one[None], None, 1e4 * one, None), one > 0)
     height = mean - mean.min()
     usual = min(height.max() ** 2 / 4 + 4 / precision, 1.6)
     for design, offset_var in enumerate(usual + height**2 + (y - mean) ** 2):
@@ -57,7 +55,7 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
         weights = basis[design] @ np.linalg.pinv(basis[others])
         miss, variance = y[design] - weights @ y[others], (1 + weights @ weights) / precision
         odd, plain = stats.norm.logpdf(miss, scale=np.sqrt([variance + offset_var, variance]))
-        chance = special.expit(odd - plain + np.log(odd_designs.ODD_DESIGNS / 9))
+        chance = special.expit(odd - plain + np.log(odd_designs.EXPECTED_OUTLIERS / 9))
         np.testing.assert_allclose(found.chance[design], chance, rtol=0.02)
     assert np.argmax(found.chance) == 6
 

@@ -28,8 +28,8 @@ def chain_of(evidence, model):
     chain = fitted.gaussian
     # Unit shocks give a factor of the covariance that the draws have.
     factor = chain.deviations(jnp.eye(chain.num_shocks))
-    outlook = chain.outlook(jnp.array([5]), jnp.array([9]), 0)
-    return filtered.log_evidence, fitted, chain.gap_variance(5), factor, outlook
+    look_ahead = chain.look_ahead(jnp.array([5]), jnp.array([9]), 0)
+    return filtered.log_evidence, fitted, chain.gap_variance(5), factor, look_ahead
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness, walk, o
     rows = np.diff(x, prepend=0), *np.zeros((4, k)), readings[0], weights[0], coupling
     evidence = kalman.Evidence(*map(jnp.array, (*rows, readings[1], weights[1])))
     model = kalman.Model(*jnp.array([roughness, 0.0, 0.0, walk, offsets, bias, bias / 2]))
-    log_evidence, fitted, gap_variance, factor, outlook = chain_of(evidence, model)
+    log_evidence, fitted, gap_variance, factor, look_ahead = chain_of(evidence, model)
 
     # The oracle's prior is narrower than the filter's flat one, or float64 would not hold it.
     sd, shorter = np.full(3, 300.0), np.minimum.outer(x, x)
@@ -73,10 +73,10 @@ def test_the_float32_smoother_equals_a_dense_gaussian_process(roughness, walk, o
     np.testing.assert_allclose(fitted.leverage, np.diag(read @ gain)[:k], atol=2e-3)
     with_gap = uncouple @ posterior @ gaps[9]
     np.testing.assert_allclose(
-        outlook.covariance.ravel(), with_gap, atol=2e-3 * np.abs(with_gap).max()
+        look_ahead.covariance.ravel(), with_gap, atol=2e-3 * np.abs(with_gap).max()
     )
     np.testing.assert_allclose(
-        outlook.variance.ravel(), np.diag(uncouple @ posterior @ uncouple.T), **close
+        look_ahead.variance.ravel(), np.diag(uncouple @ posterior @ uncouple.T), **close
     )
 
 

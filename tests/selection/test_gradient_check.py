@@ -5,7 +5,7 @@ import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning
-from ocbag_jax._src.loop.confirmation import refutes_gradients
+from ocbag_jax._src.loop.step import refutes_gradients
 from tests.support import BEST, DESIGNS, noisy_bowl
 
 

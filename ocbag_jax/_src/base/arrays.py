@@ -42,7 +42,23 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def take(tree: T, index: Any) -> T:
+    """The entries at `index` along the first axis of every leaf."""
+    if isinstance(index, jax.core.Tracer):
+        return jax.tree.map(lambda leaf: _gather(leaf, index), tree)
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+@jax.jit
+def _gather(leaf: jax.Array, index: jax.Array) -> jax.Array:
+    """Indexing is slow to trace, and this does it once for all the leaves of a shape."""
+    return leaf[index]
+
+
+def masked(present: Any, array: Any, otherwise: Any) -> Any:
+    """`array`, with `otherwise` in the padding of its last axis. None means that there is none."""
+    if present is None:
+        return array
+    return jnp.where(jnp.broadcast_to(present, np.shape(array) or present.shape), array, otherwise)
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:

@@ -1,8 +1,4 @@
-"""Helpers that change no result, and steer XLA's CPU compiler toward fast and sound code.
-
-JAX differentiates `jnp.min` by counting the entries that equal it. XLA may compute those entries a
-second time, in a kernel that rounds otherwise, and then none does. Use these on computed numbers.
-"""
+"""Helpers that change no result, and steer XLA's CPU compiler toward fast and sound code."""
 
 import functools
 from collections.abc import Callable
@@ -78,45 +74,48 @@ def in_lanes(function: Callable[..., T], tree: Any) -> T:
     return take(jax.vmap(function)(padded), slice(size))
 
 
-def combine(
-    operation: Callable[[Any, Any], Any], reduction: Callable[[Any], Any], array: Any
-) -> Any:
-    """`reduction(array)`, as a chain of `operation` when the axis is short."""
-    if len(array) > SHORT_AXIS:
-        return reduction(array)
-    result = array[0]
-    for row in range(1, len(array)):
-        result = operation(result, array[row])
-    return result
-
-
 def total(array: Any) -> Any:
-    return combine(jnp.add, lambda whole: jnp.sum(whole, dtype=whole.dtype), array)
+    """The sum of a vector, unrolled when it is short."""
+    if len(array) > SHORT_AXIS:
+        return jnp.sum(array, dtype=array.dtype)
+    return functools.reduce(jnp.add, array)
 
 
-def largest(array: Any) -> Any:
-    return combine(jnp.maximum, jnp.max, array)
+def least(array: Array, axis: int = 0) -> Array:
+    return _extreme(array, axis, False)
 
 
-def smallest(array: Any) -> Any:
-    return combine(jnp.minimum, jnp.min, array)
+def greatest(array: Array, axis: int = 0) -> Array:
+    return _extreme(array, axis, True)
 
 
-def least(array: Array, axis: int | None = None) -> Array:
-    return _least(jnp.ravel(array), 0) if axis is None else _least(array, axis)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _extreme(array: Array, axis: int, highest: bool) -> Array:
+    if array.ndim == 1 and len(array) <= SHORT_AXIS:
+        return functools.reduce(jnp.maximum if highest else jnp.minimum, array)
+    return (jnp.max if highest else jnp.min)(array, axis)
 
 
-def greatest(array: Array, axis: int | None = None) -> Array:
-    return -least(-array, axis)
+@_extreme.defjvp
+def _tangent(axis: int, highest: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By the index. JAX's own rule counts the entries that equal the extreme one.
+
+    XLA may compute those a second time with other rounding. Then none does, which gives NaN.
+    """
+    where = (jnp.argmax if highest else jnp.argmin)(*primals, axis, keepdims=True)
+    tangent = jnp.take_along_axis(*tangents, where, axis).squeeze(axis)
+    return _extreme(*primals, axis, highest), tangent
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _least(array: Array, axis: int) -> Array:
-    return jnp.min(array, axis)
+def map_where(function: Callable[[Any], T], rows: Any, wanted: Array | None) -> T:
+    """`lax.map`, which skips the rows that are not `wanted`, if any, and gives zeros for them."""
+    if wanted is None:
+        return jax.lax.map(function, rows)
+    traced = jax.jit(function)  # so that its shapes cost no second trace
 
+    def one(pair: tuple[Array, Any]) -> T:
+        is_wanted, row = pair
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.eval_shape(row))
+        return jax.lax.cond(is_wanted, traced, lambda _: zeros, row)
 
-@_least.defjvp
-def _tangent(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (array,), (tangent,) = primals, tangents
-    where = jnp.argmin(array, axis, keepdims=True)
-    return _least(array, axis), jnp.take_along_axis(tangent, where, axis).squeeze(axis)
+    return jax.lax.map(one, (wanted, rows))

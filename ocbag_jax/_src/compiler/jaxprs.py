@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ocbag_jax._src.compiler.joining import fenced
+from ocbag_jax._src.compiler.joining import fence
 
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn
@@ -82,5 +82,5 @@ def _between_fences(join: "JaxprEqn") -> list["JaxprEqn"]:
 
 
 def _fence(inputs: list, outputs: list) -> "JaxprEqn":
-    (call,) = jax.make_jaxpr(fenced)([variable.aval for variable in inputs]).eqns
+    (call,) = jax.make_jaxpr(fence)([variable.aval for variable in inputs]).eqns
     return call.replace(invars=inputs, outvars=outputs)

@@ -16,6 +16,9 @@ from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
 
+# Set while we trace a program that only a CPU will run. It is part of the key of JAX's caches.
+ON_CPU = jax.make_user_context(False)
+
 
 def concatenate(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
     return fenced(jnp.concatenate(fenced(list(arrays)), axis))
@@ -33,10 +36,14 @@ def vstack(arrays: Sequence[ArrayLike]) -> Array:
     return concatenate([jnp.atleast_2d(array) for array in arrays])
 
 
-@jax.jit
 def fenced(arrays: T) -> T:
     """The same arrays. On a GPU, nothing that makes them is fused with anything that uses them."""
-    return jax.lax.platform_dependent(arrays, cuda=_barriers, rocm=_barriers, default=_same)
+    return arrays if ON_CPU.value else fence(arrays)
+
+
+@jax.jit
+def fence(arrays: T) -> T:
+    return jax.lax.platform_dependent(arrays, cuda=_barriers, rocm=_barriers, default=lambda x: x)
 
 
 @jax.custom_jvp
@@ -53,7 +60,3 @@ def _tangents(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
 
 def _barrier_if_real(tangent: Array) -> Array:
     return tangent if tangent.dtype == jax.dtypes.float0 else jax.lax.optimization_barrier(tangent)
-
-
-def _same(arrays: T) -> T:
-    return arrays

@@ -2,11 +2,15 @@
 
 import contextlib
 import functools
+import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
+
+from ocbag_jax._src.compiler.joining import ON_CPU
 
 FOR_STUDIES: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -47,6 +51,19 @@ def cpu_options(options: dict[str, object]) -> dict[str, object]:
     flags = os.environ.get("XLA_FLAGS", "")
     every = tuple(option for option in options.items() if f"--{option[0]}=" not in flags)
     return dict(every if _are_known(*every) else filter(_are_known, every))
+
+
+@contextlib.contextmanager
+def tracing_for(device: jax.Device) -> Iterator[None]:
+    """Trace and lower a program that only this kind of device will run, which is quicker."""
+    collecting = gc.isenabled()
+    gc.disable()  # tracing makes millions of objects, and few cycles
+    try:
+        with ON_CPU(device.platform == "cpu"):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def memory_maps_are_crowded() -> bool:

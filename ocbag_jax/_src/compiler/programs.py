@@ -31,11 +31,12 @@ from ocbag_jax._src.compiler.options import (
     cpu_options,
     memory_maps_are_crowded,
     sharding_on,
+    tracing_for,
 )
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
 
-Function = Callable[..., PyTree]  # its result must be arrays in plain tuples or dictionaries
+Function = Callable[..., PyTree]
 _programs: dict[Hashable, Future] = {}
 # Counting the maps can take 50 ms, and in this time compiling adds only a few thousand.
 _SECONDS_BETWEEN_COUNTS, _next_count = 2.0, 0.0
@@ -102,7 +103,7 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
         on_cpu
         and jax.process_count() == 1
         and jax.config.values["jax_enable_compilation_cache"]
-        and _is_ours(structure)
+        and is_ours(structure)
     )
     folder = cache_folder() if storable else None
     name = _entry_name(function, small, structure, shapes) if folder else ""
@@ -110,7 +111,7 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
     def lower() -> jax.stages.Lowered:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         place = sharding_on(device)
-        with jax.default_device(device):  # for what tracing computes at once
+        with tracing_for(device), jax.default_device(device):  # for what tracing computes at once
             return flat.lower(*(jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes))
 
     content = read_entry(folder, name) if folder else None
@@ -147,10 +148,11 @@ def _loaded(content: bytes | None, device: jax.Device) -> Function | None:
         return None
 
 
-def _is_ours(structure: PyTreeDef) -> bool:
+def is_ours(structure: PyTreeDef) -> bool:
+    """Whether a pytree holds no class of a user's."""
     node = structure.node_data()
     own = node is None or node[0].__module__.partition(".")[0] in ("builtins", "ocbag_jax")
-    return own and all(map(_is_ours, structure.children()))
+    return own and all(map(is_ours, structure.children()))
 
 
 def _entry_name(function: Function, small: bool, structure: object, shapes: tuple) -> str:

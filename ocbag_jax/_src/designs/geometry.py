@@ -7,13 +7,18 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, ArrayT, namespace, pytree, static
+from ocbag_jax._src.base.arrays import AnyArray, ArrayT, masked, namespace, pytree, static
 from ocbag_jax._src.compiler.fusion import once
 
 _LEAST_RATIO = 8  # of the largest value to the smallest; below it, the two scales hardly differ
+SMALLEST_SIZE_CLASS = 32
+LARGEST_SIZE_CLASS = (
+    512  # beyond it, padding would cost more in running than it spares in compiling
+)
+_NO_TURN = 2**30
 SPREAD_DESIGNS = 400  # how far the farthest-point order is worked out
 
 
@@ -22,6 +27,7 @@ class LogScale(NamedTuple):
 
     positions: Float[Array, "k d"]  # scaled to [-1, 1]
     stretch: Float[Array, "k d"]  # the derivative of the plain position in this one
+    differs: Bool[Array, ""] | None = None  # from the plain one; padded designs always have both
 
 
 def log_scale(numeric: np.ndarray, dtype: np.dtype) -> LogScale | None:
@@ -51,8 +57,39 @@ def _logarithm(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return np.log(values), values
 
 
+class _Padded:
+    """What both geometries know of padding: copies of the last design, which get no runs.
+
+    It brings any number of designs to one of a few sizes, which then share a compiled selection.
+    """
+
+    positions: Float[Array, "k ..."]
+    present: Bool[Array, " k"] | None  # False for the padding; None if there can be none
+    spread_order: Int[Array, " spread"]
+
+    @property
+    def size(self) -> int:
+        """The length of the arrays."""
+        raise NotImplementedError
+
+    @property
+    def count(self) -> Any:
+        """The number of designs. It is traced if they are padded, and otherwise `size`."""
+        return self.size if self.present is None else jnp.sum(self.present, dtype=jnp.int32)
+
+    @property
+    def spread_rank(self) -> Int[Array, " k"]:
+        """Each design's turn in `spread_order`, or a huge number if it has none."""
+        turns = np.arange(len(self.spread_order), dtype=np.int32)
+        ranks = np.full(self.size, _NO_TURN, np.int32)
+        if isinstance(self.spread_order, np.ndarray):
+            ranks[self.spread_order] = turns
+            return ranks
+        return masked(self.present, jnp.asarray(ranks).at[self.spread_order].set(turns), _NO_TURN)
+
+
 @pytree
-class Grid:
+class Grid(_Padded):
     """Sorted designs. A *rank* indexes these; an *index* is the caller's."""
 
     positions: Float[Array, " k"]
@@ -63,6 +100,8 @@ class Grid:
     evenly_spaced: bool = static()
     ordered: bool = static(default=True)  # False for names, whose positions mean nothing
     log_scale: LogScale | None = None
+    present: Bool[Array, " k"] | None = None
+    padded_order: Int[Array, " k"] | None = None  # `spread_order`, if there is padding
 
     @staticmethod
     def unordered(size: int) -> "Grid":
@@ -114,8 +153,9 @@ class Grid:
         return ()
 
     @property
-    def spread_order(self) -> Int[np.ndarray, " k"]:
-        return spreading_order(self.size)
+    def spread_order(self) -> Int[Array, " k"]:  # type: ignore[override]
+        order = spreading_order(self.size) if self.padded_order is None else self.padded_order
+        return cast(Array, order)
 
     def position(self, rank: Int[Array, "*n"]) -> Float[Array, "*n"]:
         if self.evenly_spaced:
@@ -129,8 +169,8 @@ class Grid:
         if self.evenly_spaced:
             return once(jnp.clip((position + 1) * (last / 2) + 0.5, 0, last)).astype(jnp.int32)
         borders = (self.positions[1:] + self.positions[:-1]) / 2
-        if last <= 16:
-            return jnp.sum(position >= borders, dtype=jnp.int32)
+        if last <= 16 or self.present is not None:
+            return jnp.minimum(jnp.sum(position >= borders, dtype=jnp.int32), self.count - 1)
         return jnp.searchsorted(borders, position, side="right", method="scan_unrolled")
 
     def index_of(self, rank: Int[Array, "*n"]) -> Int[Array, "*n"]:
@@ -141,11 +181,6 @@ class Grid:
 
     def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
         return by_rank if self.ranks is None else cast(ArrayT, by_rank[self.ranks])
-
-    @property
-    def spread_rank(self) -> Int[np.ndarray, " k"]:
-        """Each design's turn in `spreading_order`."""
-        return np.argsort(spreading_order(self.size)).astype(np.int32)
 
     def section(self, ranks: Int[Array, " n"]) -> "Grid":
         """Consecutive designs as a grid of their own, whose `half_width` is in our positions."""
@@ -170,7 +205,7 @@ def spreading_order(size: int) -> np.ndarray:
 
 
 @pytree
-class Space:
+class Space(_Padded):
     """Designs in the caller's order, so that a rank and an index are the same."""
 
     positions: Float[Array, "k d"]  # the numeric variables, each scaled to [-1, 1]
@@ -179,6 +214,7 @@ class Space:
     spread_order: Int[Array, " spread"]  # each is the design farthest from those before it
     levels: tuple[int, ...] = static()  # of each category
     log_scale: LogScale | None = None
+    present: Bool[Array, " k"] | None = None
 
     order = None
     ordered = True
@@ -214,18 +250,6 @@ class Space:
     def gradient_shape(self) -> tuple[int, ...]:
         return self.positions.shape[-1:]
 
-    @property
-    def spread_rank(self) -> Int[Array, " k"]:
-        """Each design's turn in `spread_order`, or a huge number if it has none."""
-        turns, ranks = (
-            np.arange(len(self.spread_order), dtype=np.int32),
-            np.full(self.size, 2**30, np.int32),
-        )
-        if isinstance(self.spread_order, np.ndarray):
-            ranks[self.spread_order] = turns
-            return ranks
-        return jnp.asarray(ranks).at[self.spread_order].set(turns)
-
     def index_of(self, rank: Int[Array, "*n"]) -> Int[Array, "*n"]:
         return rank
 
@@ -256,3 +280,34 @@ def _farthest_first(positions: AnyArray, codes: AnyArray) -> AnyArray:
     for turn in range(length):
         nearest, order[turn] = take_next(nearest, None)
     return order
+
+
+def size_class(designs: int) -> int:
+    """The size that this many designs are padded to: a power of two."""
+    return max(1 << (designs - 1).bit_length(), SMALLEST_SIZE_CLASS)
+
+
+def padded_rows(array: Any, size: int, mode: Any = "constant") -> Any:
+    """With `size` rows: the further ones are zeros, or in the mode "edge" copies of the last."""
+    return np.pad(array, [(0, size - len(array)), *[(0, 0)] * (np.ndim(array) - 1)], mode)
+
+
+def padded(grid: Grid | Space) -> Grid | Space:
+    """The designs by rank, in a form that is the same for any number, order and spacing of them."""
+    size = size_class(grid.size)
+    ranks = np.arange(size, dtype=np.int32)
+    present: Any = ranks < grid.size
+    positions = padded_rows(grid.positions, size, "edge")
+    order: Any = np.append(grid.spread_order, ranks[grid.size :])
+    plain = positions if isinstance(grid, Space) else positions[:, None]
+    logs = grid.log_scale or (plain, np.ones_like(plain))
+    columns = (padded_rows(column, size, "edge") for column in logs[:2])
+    scale = LogScale(*columns, differs=np.bool_(grid.log_scale is not None))  # type: ignore[arg-type, misc]
+    if isinstance(grid, Space):
+        categories = padded_rows(grid.categories, size, "edge")
+        order = order[:SPREAD_DESIGNS]
+        return Space(positions, categories, grid.half_width, order, grid.levels, scale, present)
+    spacing = padded_rows(grid.spacing, size - 1)
+    return Grid(
+        positions, spacing, grid.half_width, None, None, False, grid.ordered, scale, present, order
+    )

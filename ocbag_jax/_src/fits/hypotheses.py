@@ -4,7 +4,6 @@ Each design has a small prior chance of an offset of its own. The evidence for o
 the design's leave-one-out residual, whatever the model.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,24 +14,25 @@ from ocbag_jax._src.base.arrays import pytree, static
 from ocbag_jax._src.compiler.fusion import greatest, least, log1p
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.noise import Noise
-from ocbag_jax._src.fits.prior import Claim
+from ocbag_jax._src.fits.points import Points
+from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
 Rank = Int[Array, ""]
 Partners = Int[Array, " #n"]  # the design that each of n is compared with, or one for them all
 LEAST_VARIANCE = 1e-24
-ODD_DESIGNS = 0.35  # how many a problem is expected to have
+EXPECTED_OUTLIERS = 0.35  # how many a problem is expected to have
 CERTAIN = 60.0  # log odds
 _UNSEEN_SUSPECTS = 60
 
 
-class Outlook(NamedTuple):
-    """What runs at some candidate designs would show of the gaps between rivals and their partners.
+class LookAhead(NamedTuple):
+    """The covariance of the rivals' gaps to their partners with future runs at some candidates.
 
     A run gives a reading in each channel, and the channels' noises are independent.
     """
 
-    candidates: Int[Array, " n"] | None  # None if every design is one
+    candidates: Int[Array, " n"] | None  # None if every design is one; beyond the last, none
     covariance: Float[Array, "rivals channels n"]  # of each gap with each reading's true mean
     variance: Float[Array, "channels n"]  # of those means
     noise: Float[Array, "channels n"]  # of one run
@@ -40,6 +40,8 @@ class Outlook(NamedTuple):
 
 @pytree
 class Gaussian:
+    """The posterior of the means under one hypothesis. Each model stores it in its own way."""
+
     mean: Float[Array, " k"]
     variance: Float[Array, " k"]
 
@@ -61,8 +63,15 @@ class Gaussian:
         """Draws of the means, less `mean`."""
         raise NotImplementedError
 
-    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def look_ahead(
+        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
+    ) -> LookAhead:
         raise NotImplementedError
+
+    @property
+    def may_share_noise(self) -> bool:
+        """Whether it was fitted to runs on common random numbers."""
+        return False
 
     def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
         """The designs whose noise largely cancels against their partner's, run for run."""
@@ -96,10 +105,12 @@ class LowRank(Gaussian):
         own, shared = shocks[: len(self.mean)], shocks[len(self.mean) :]
         return jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * own + dot(self.factor, shared)
 
-    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def look_ahead(
+        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
+    ) -> LookAhead:
         shared = dot(self.factor[rivals] - self.factor[partners], self.factor.T)
         own = contrasts(partners, rivals, len(self.mean)) * self.own_var[None]
-        return Outlook(None, (shared + own)[:, None], self.variance[None], self.noise_var[None])
+        return LookAhead(None, (shared + own)[:, None], self.variance[None], self.noise_var[None])
 
 
 class Fitted(NamedTuple):
@@ -116,8 +127,8 @@ def contrasts(partners: Partners, rivals: Int[Array, " n"], size: int) -> Float[
     return (ranks == rivals[:, None]).astype(float) - (ranks == partners[:, None]).astype(float)
 
 
-class Odd(NamedTuple):
-    """The log odds that each design is odd, and what that would add to its mean and variance."""
+class Outliers(NamedTuple):
+    """The log odds that each design is an outlier, and what that adds to its mean and variance."""
 
     log_odds: Float[Array, " k"]
     shift: Float[Array, " k"]
@@ -128,18 +139,21 @@ class Odd(NamedTuple):
         return jax.nn.sigmoid(self.log_odds)
 
     @property
-    def apart(self) -> Float[Array, " k"]:
-        """`chance`, but all but 0 where that is slight.
+    def thresholded(self) -> Float[Array, " k"]:
+        """`chance`, softly cut to 0 where it is slight.
 
         It serves point estimates, where a slight chance would add more noise than parts neighbours.
         """
         return self.chance * jax.nn.sigmoid(3 * (self.log_odds + 2.5))
 
 
-def weigh_odd_designs(fit: Fitted, noise: Noise, suspects: Bool[Array, " k"]) -> Odd:
+def weigh_outliers(
+    fit: Fitted, noise: Noise, suspects: Bool[Array, " k"], points: Points
+) -> Outliers:
+    """Each design's odds of being an outlier, from its leave-one-out residual."""
     # An offset is on the scale of the curve or of the design's own error, and within two standard
     # deviations of the noise. Its prior is widened to let the design be the best, or fit its runs.
-    mean, noise_var = fit.gaussian.mean, noise.variance[0]
+    mean, noise_var = points.filled(fit.gaussian.mean), noise.variance[0]
     height = mean - least(mean)
     own_var = 1 / jnp.maximum(fit.precision, 1 / noise_var)
     usual = jnp.minimum(greatest(height) ** 2 / 4 + 4 * own_var, 4 * noise_var)
@@ -148,8 +162,10 @@ def weigh_odd_designs(fit: Fitted, noise: Noise, suspects: Bool[Array, " k"]) ->
     widening = 1 + prior_var * fit.precision * free
     score = fit.precision * fit.residual**2 / free / noise.dof  # the leave-one-out t², over its dof
     log_factor = (noise.dof + 1) * (log1p(score) - log1p(score / widening))
-    log_odds = (log_factor - jnp.log(widening)) / 2 + math.log(ODD_DESIGNS / len(mean))
-    return Odd(
+    log_odds = (log_factor - jnp.log(widening)) / 2 + jnp.log(
+        EXPECTED_OUTLIERS / jnp.asarray(points.count, float)
+    )
+    return Outliers(
         jnp.where(suspects, jnp.minimum(log_odds, CERTAIN / 2), -CERTAIN),
         fit.residual * (1 - 1 / widening),
         free * free * prior_var / widening,
@@ -158,20 +174,24 @@ def weigh_odd_designs(fit: Fitted, noise: Noise, suspects: Bool[Array, " k"]) ->
 
 @pytree
 class Hypotheses:
+    """What a model gives, before it is weighed into a posterior. Each field is stacked."""
+
     gaussians: Gaussian
-    odd: Odd
+    odd: Outliers
     log_evidence: Float[Array, " hypotheses"]
-    claims: tuple[Claim, ...] = static()
+    components: tuple[Component, ...] = static()
 
     @staticmethod
     def of(
-        claims: tuple[Claim, ...],
+        components: tuple[Component, ...],
         fitted: Fitted,
         log_evidence: Array,
         readings: Readings,
     ) -> "Hypotheses":
-        """`fitted` is stacked, with an entry for each of the `claims`."""
-        # No budget could rule out an odd design among very many, so only some without runs count.
+        """`fitted` is stacked, with an entry for each of the `components`."""
+        # No budget could rule out an outlier among very many, so only some without runs count.
         suspects = (readings.counts[0] > 0) | (readings.spread_rank < _UNSEEN_SUSPECTS)
-        odd = jax.vmap(weigh_odd_designs, (0, None, None))(fitted, readings.noise, suspects)
-        return Hypotheses(fitted.gaussian, odd, log_evidence, claims)
+        odd = jax.vmap(lambda fit: weigh_outliers(fit, readings.noise, suspects, readings.points))(
+            fitted
+        )
+        return Hypotheses(fitted.gaussian, odd, log_evidence, components)

@@ -11,25 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.arrays import masked, ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import log1p
-from ocbag_jax._src.fits.hypotheses import CERTAIN, Fitted, Hypotheses, LowRank, Odd
-from ocbag_jax._src.fits.prior import Claim
+from ocbag_jax._src.fits.hypotheses import CERTAIN, Fitted, Hypotheses, LowRank, Outliers
+from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
-SCATTERED = (Claim("independent", ("scattered",), part=1 / 3),) * 3  # a small, middling, large one
+SCATTERED = (
+    Component("independent", ("scattered",), part=1 / 3),
+) * 3  # a small, middling, large one
 UNRELATED = 1e5  # a variance, of standardised means, that leaves each design to its own runs
 _GRID = np.linspace(0, 1, 32)  # of the scatter's logarithm
 # Where the tie may lie, in standard errors from the design that most surely has a low mean.
 _LEVELS, _STEP = np.linspace(-1.2, 2.4, 5, retstep=True)
-TIED = (Claim("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
+TIED = (Component("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
 # of the tie, and the others' height above it and their spread.
 _IN_TIE, _TIE_WIDTH, _HEIGHT, _SPREAD = 0.25, 0.025, 2.2, 1.3
-ONE_AHEAD = (Claim("independent", ("tied",), part=0.3),)
+ONE_AHEAD = (Component("independent", ("tied",), part=0.3),)
 # The mean and the deviation of that lead, in the standard errors of an even share of the runs. A
-# larger lead shows as an odd design under any hypothesis.
+# larger lead shows as an outlier under any hypothesis.
 _LEAD, _LEAD_SD = 2.0, 0.8
 
 
@@ -43,7 +45,7 @@ def fit(readings: Readings) -> Hypotheses:
     kinds = _one_ahead(readings), tied, scattered
     fields = ((found.gaussians, found.odd, found.log_evidence) for found in kinds)
     joined = jax.tree.map(lambda *parts: joining.concatenate(parts), *fields)
-    return Hypotheses(*joined, claims=ONE_AHEAD + TIED + SCATTERED)  # type: ignore[misc]
+    return Hypotheses(*joined, components=ONE_AHEAD + TIED + SCATTERED)  # type: ignore[misc]
 
 
 def unrelated(readings: Readings) -> Hypotheses:
@@ -92,10 +94,11 @@ def _scattered(readings: Readings, scatter_var: Array) -> tuple[Fitted, Array]:
 
 
 def _one_ahead(readings: Readings) -> Hypotheses:
-    """The slippage configuration. The design that is ahead is this hypothesis's odd one."""
+    """The slippage configuration. The design that is ahead is this hypothesis's outlier."""
     means, noise_var = readings.means[0], readings.noise.variance[0]
     counted = jnp.where(readings.penalised, 0, readings.precision[0])
-    error = 1 / (jnp.mean(counted) + 1e-12)
+    designs = jnp.asarray(readings.points.count, float)
+    error = 1 / (jnp.sum(counted) / designs + 1e-12)
     tie_var, lead, lead_var = _TIE_WIDTH**2 * error, _LEAD * jnp.sqrt(error), _LEAD_SD**2 * error
     level, level_var, log_evidence = _level(means, counted, tie_var)
     # Each design's lead over the level of the others, and the precision of that.
@@ -105,21 +108,24 @@ def _one_ahead(readings: Readings) -> Hypotheses:
     keep = 1 / (1 + precision * lead_var)
     log_factors = (jnp.log(keep) + precision * (ahead**2 - keep * (ahead - lead) ** 2)) / 2
     log_factors = jnp.where(readings.penalised, -CERTAIN, log_factors)
+    log_factors = masked(readings.points.present, log_factors, -1e30)
     chances = jnp.clip(jax.nn.softmax(log_factors), 1e-12, 1 - 1e-6)
-    odd = Odd(jnp.log(chances / (1 - chances)), -ahead - keep * (lead - ahead), keep * lead_var)
+    odd = Outliers(
+        jnp.log(chances / (1 - chances)), -ahead - keep * (lead - ahead), keep * lead_var
+    )
     ones = jnp.ones_like(means)
     # The level was fitted to the design that is ahead too.
     crowd = level - jnp.sum(chances * odd.shift * weights) * level_var
     gaussian = LowRank.of(
         crowd * ones, jnp.sqrt(level_var) * ones[:, None], tie_var * ones, noise_var
     )
-    log_evidence += jax.nn.logsumexp(log_factors) - math.log(len(means))
+    log_evidence += jax.nn.logsumexp(log_factors) - jnp.log(designs)
     found = jax.tree.map(lambda part: part[None], (gaussian, odd, log_evidence))
-    return Hypotheses(*found, claims=ONE_AHEAD)  # type: ignore[misc]
+    return Hypotheses(*found, components=ONE_AHEAD)  # type: ignore[misc]
 
 
 def _tied(readings: Readings, sd: Array) -> Hypotheses:
-    """The designs outside the tie are this hypothesis's odd ones."""
+    """The designs outside the tie are this hypothesis's outliers."""
     means, precision = readings.means[0], readings.precision[0]
     counted = jnp.where(readings.penalised, 0, precision)
     stderr = jax.lax.rsqrt(counted + 1e-6)
@@ -131,11 +137,11 @@ def _tied(readings: Readings, sd: Array) -> Hypotheses:
         evidence = math.log(share) + (jnp.log(keep) - counted * keep * (means - centre) ** 2) / 2
         return evidence, means + keep * (centre - means), keep * width**2
 
-    def under(level: Array) -> tuple[LowRank, Odd, Array]:
+    def under(level: Array) -> tuple[LowRank, Outliers, Array]:
         inside, mean, variance = group(level, _TIE_WIDTH * sd, _IN_TIE)
         outside, above, above_var = group(level + _HEIGHT * sd, _SPREAD * sd, 1 - _IN_TIE)
         gaussian = LowRank.of(mean, 0 * mean[:, None], variance, readings.noise.variance[0])
-        odd = Odd(
+        odd = Outliers(
             jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2),
             above - mean,
             jnp.maximum(above_var - variance, 0),

@@ -1,7 +1,6 @@
 """The models. Each answers "what are the means, given the runs?" with a posterior."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import jax
@@ -11,19 +10,19 @@ from jaxtyping import Array
 
 from ocbag_jax._src.base.arrays import choose, ratio, take
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import map_where
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import independent as independent_model
 from ocbag_jax._src.fits import prior
-from ocbag_jax._src.fits.hypotheses import CERTAIN, Hypotheses, Odd
+from ocbag_jax._src.fits.hypotheses import CERTAIN, Hypotheses, Outliers
 from ocbag_jax._src.fits.kriging import model as kriging_model
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.fits.readings import SPREAD, Readings
 from ocbag_jax._src.fits.spline import model as spline_model
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
-Model = Callable[
-    [Geometry, Summary], Posterior
-]  # the table has a column for each partial derivative
+# The table has a column for each partial derivative.
+Model = Callable[[Geometry, Summary], Posterior]
 
 
 @jax.jit
@@ -57,33 +56,45 @@ def sample_means(grid: Geometry, table: Summary) -> Posterior:
     else:
         unrelated = kriging_model.fit_scattered(readings, unrelated=True)
     zeros = jnp.zeros_like(unrelated.gaussians.mean)
-    none_odd = dataclasses.replace(unrelated, odd=Odd(zeros - CERTAIN, zeros, zeros))
+    none_odd = dataclasses.replace(unrelated, odd=Outliers(zeros - CERTAIN, zeros, zeros))
     return _mixture(none_odd, readings, table)
 
 
 def _on_each_scale(
     fit: Callable[[Readings], Hypotheses], grid: Geometry, table: Summary
 ) -> Posterior:
+    """The hypotheses on the designs' log scale, if they have one, and then on the plain one."""
     readings = Readings.of(grid, table)
     if grid.log_scale is None:
         return _mixture(fit(readings), readings, table)
     plain = readings.on_plain_scale(grid)
-    found = jax.lax.map(fit, jax.tree.map(lambda *both: joining.stack(both), readings, plain))
-    parts = prior.LOG_SCALE, 1 - prior.LOG_SCALE
-    claims = tuple(claim._replace(part=claim.part * p) for p in parts for claim in found.claims)
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:]), found)
-    return _mixture(dataclasses.replace(flat, claims=claims), readings, table)
+    both = jax.tree.map(lambda *pair: joining.stack(pair), readings, plain)
+    differs = grid.log_scale.differs
+    wanted = None if differs is None else joining.stack([True, differs])
+    found = map_where(fit, both, wanted)
+    used = True if wanted is None else jnp.repeat(wanted, len(found.components))
+    components = tuple(
+        component._replace(part=component.part * part)
+        for part in (prior.LOG_SCALE, 1 - prior.LOG_SCALE)
+        for component in found.components
+    )
+    flat = jax.tree.map(lambda x: x.reshape(len(components), *x.shape[2:]), found)
+    evidence = jnp.where(used, flat.log_evidence, -jnp.inf)
+    return _mixture(Hypotheses(flat.gaussians, flat.odd, evidence, components), readings, table)
 
 
 def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior:
-    gaussians, odd, claims = found.gaussians, found.odd, found.claims
-    log_weights = found.log_evidence + prior.log_prior(claims).astype(readings.unit.dtype)
+    """The hypotheses, weighed by their prior and their evidence."""
+    gaussians, odd, components = found.gaussians, found.odd, found.components
+    log_weights = found.log_evidence + prior.log_prior(components).astype(readings.unit.dtype)
     finite = jnp.isfinite(log_weights + jnp.sum(gaussians.mean + gaussians.variance, axis=1))
-    possible = finite & (readings.has_gradients | np.array([not claim.biased for claim in claims]))
+    possible = finite & (
+        readings.has_gradients | np.array([not component.biased for component in components])
+    )
     log_weights = jnp.maximum(jax.nn.log_softmax(jnp.where(possible, log_weights, -1e30)), -1e30)
     # A hypothesis that rounding has spoilt has no weight, and the likeliest takes its place.
-    source = jnp.where(finite, jnp.arange(len(finite)), jnp.argmax(log_weights))
-    if len(claims) > 1:
+    if len(components) > 1:
+        source = jnp.where(finite, jnp.arange(len(finite)), jnp.argmax(log_weights))
         gaussians, odd = take((gaussians, odd), source)
     else:  # so its evidence is never worked out
         log_weights = jnp.zeros_like(log_weights)
@@ -100,16 +111,17 @@ def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior
         readings.unit,
         _bias_log_odds(log_weights, found, readings) if len(readings.means) > 1 else None,
         jnp.any(readings.counts[1:] > 0, axis=1),
-        claims,
+        components,
+        readings.points.present,
     )
 
 
-def _with_penalties(odd: Odd, fitted: Array, readings: Readings, table: Summary) -> Odd:
-    """A design whose mean was capped for the fit is odd for certain, and has its own mean back."""
+def _with_penalties(odd: Outliers, fitted: Array, readings: Readings, table: Summary) -> Outliers:
+    """The outliers, with each design whose mean was capped a certain one, at its own mean."""
     runs = readings.counts[0]
     mean = jnp.minimum((table.value_mean - readings.origin) / readings.unit, 1e17)
     variance = ratio(table.value_scatter / readings.unit / readings.unit, runs * (runs - 1))
-    own = Odd(
+    own = Outliers(
         jnp.full_like(fitted, CERTAIN), mean[None] - fitted, jnp.minimum(variance, 1e34)[None]
     )
     return choose(readings.penalised[None], own, odd)
@@ -123,7 +135,7 @@ def _bias_log_odds(log_weights: Array, found: Hypotheses, readings: Readings) ->
     """
     counts = readings.counts[0]
     covered = jnp.all((counts > 0) | (readings.spread_rank >= SPREAD))
-    biased, rough = np.array([(c.biased, "rough" in c.kinds) for c in found.claims]).T
+    biased, rough = np.array([(c.biased, "rough" in c.kinds) for c in found.components]).T
     misleading = biased | (covered & rough)
     against, sound = (
         jax.nn.logsumexp(jnp.where(side, log_weights, -1e30)) for side in (misleading, ~misleading)

@@ -1,7 +1,7 @@
 """The noise of the value and of each partial derivative, learned from few replications.
 
 A design's variance has an inverse gamma prior, whose level comes from the other designs. The data
-weigh a few accounts of that level: the same everywhere, unrelated from design to design, or shared
+weigh a few priors for that level: the same everywhere, unrelated from design to design, or shared
 among neighbours. The design's own replications then outweigh the prior.
 
 A *channel* is the value (0) or one partial derivative (1 to d).
@@ -22,9 +22,9 @@ from ocbag_jax._src.fits.points import Points, squared_distances
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
-# For each account: what its level is worth in replications, and its prior probability.
+# For each prior of the variance: what its level is worth in replications, and its probability.
 _WORTH, _PRIOR = np.array([[60, 0.7], [3, 0.1], [16, 0.1], [6, 0.1]]).T
-ADVISERS = 128  # designs, spread over the range, whose scatter informs their neighbours
+NEIGHBOURS = 128  # designs, spread over the range, whose scatter informs their neighbours
 _KURTOSIS_MARGIN = 3.0  # standard errors over 3, which Gaussian noise passes 1 time in 200
 _MAX_CORRELATION = 0.995
 _SMALLEST = 1e-18  # a derivative divides by its square, which float32 must hold
@@ -84,17 +84,17 @@ class Noise(NamedTuple):
 
 def by_channel(value: Array, gradient: Array) -> Array:
     """A field of the values and its like for the partial derivatives, as shape (channels, k)."""
-    return joining.vstack([value, gradient.T])
+    return joining.vstack([value, gradient.T]) if gradient.size else value[None]
 
 
 def estimate_noise(
-    table: Summary, points: Points, advisers: Int[Array, " m"], ordinary: Bool[Array, " k"]
+    table: Summary, points: Points, neighbours: Int[Array, " m"], ordinary: Bool[Array, " k"]
 ) -> Noise:
     """`table` is standardised. Only the `ordinary` designs inform the others."""
     scatter = by_channel(table.value_scatter, table.gradient_scatter)
     runs = degrees_of_freedom(by_channel(table.count, table.gradient_count)).astype(scatter.dtype)
     shown = jnp.where(ordinary[None], runs, 0)
-    levels = _levels(jnp.where(ordinary[None], scatter, 0), shown, points, advisers)
+    levels = _levels(jnp.where(ordinary[None], scatter, 0), shown, points, neighbours)
 
     # With heavy tails a sample variance says less: a replication is worth 2 / (kurtosis − 1).
     discount = 2 / jnp.maximum(_kurtosis(table, levels[2, 0]) - 1, 2)
@@ -102,8 +102,8 @@ def estimate_noise(
     worth = _WORTH.astype(scatter.dtype)[:, None, None]
     evidence = _log_evidence(scatter, jnp.where(ordinary[None], dof, 0), worth, levels)
     weights = jax.nn.softmax(evidence + np.log(_PRIOR).astype(scatter.dtype)[:, None], axis=0)
-    by_account = (worth * levels + scatter[None]) / (worth + dof[None])
-    variance = jnp.maximum(jnp.sum(weights[:, :, None] * by_account, axis=0), _SMALLEST)
+    by_prior = (worth * levels + scatter[None]) / (worth + dof[None])
+    variance = jnp.maximum(jnp.sum(weights[:, :, None] * by_prior, axis=0), _SMALLEST)
 
     # A level is known no better than the runs that it was taken from.
     others = jnp.sum(dof[0]) - dof[0]
@@ -111,13 +111,13 @@ def estimate_noise(
     # A quiet design may only have missed its rare events: allow it one of its neighbours' size.
     beside = jnp.maximum(levels[-1, 0] - variance[0], 0) / (float(_WORTH[-1]) + runs[0])
     allowed = variance.at[0].add(jnp.maximum(beside, _missed_event_variance(table)))
-    correlation = _correlation(table, runs[1:], variance)
+    correlation = _correlation(table, runs[1:], variance) if len(runs) > 1 else runs[1:]
     correlation *= jnp.sqrt(variance[:1] / allowed[:1])
     noise = Noise(allowed, correlation, jnp.maximum(borrowed + dof[0], 1), variance[0])
     if table.tails is None:
         return noise
     two = TwoOutcomes.of(table)  # whose variances follow from their rates
-    # The level still has a say, or a design that met no event by luck would weigh most.
+    # The level still has some weight, or a design that met no event by luck would weigh most.
     by_rate = jnp.sqrt(two.variance) * jnp.sqrt(jnp.maximum(two.variance, allowed[0]))
     return Noise(
         allowed.at[0].set(jnp.where(two.fits, by_rate, allowed[0])),
@@ -128,12 +128,12 @@ def estimate_noise(
 
 
 def _levels(
-    scatter: Array, runs: Array, points: Points, advisers: Array
-) -> Float[Array, "accounts channels k"]:
+    scatter: Array, runs: Array, points: Points, neighbours: Array
+) -> Float[Array, "priors channels k"]:
     """Pooled, typical, and the averages of the far and of the near neighbours."""
     own = ratio(scatter, runs)
-    # A design with many runs has no more say than one with enough to know its variance.
-    say = jnp.minimum(runs, 8)
+    # A design with many runs weighs no more than one with enough to know its variance.
+    weight = jnp.minimum(runs, 8)
 
     def average(weights: Array, values: Array) -> Array:
         return ratio(*(jnp.sum(x, axis=1, keepdims=True) for x in (weights * values, weights)))
@@ -144,18 +144,18 @@ def _levels(
     # The logarithm of a sample variance is too low by about this series in its degrees of freedom.
     logs = jnp.log(jnp.where(scatter > 0, own, 1) + _SMALLEST)
     logs += (1 + 0.27 / jnp.maximum(runs, 1)) / jnp.maximum(runs, 1)
-    typical = jnp.where(varied, jnp.exp(average(jnp.where(scatter > 0, say, 0), logs)), pooled)
+    typical = jnp.where(varied, jnp.exp(average(jnp.where(scatter > 0, weight, 0), logs)), pooled)
     if not points.dimension:
         levels = pooled, typical, pooled, typical
         return joining.stack([jnp.broadcast_to(level, own.shape) for level in levels])
 
-    squares = squared_distances(take(points, advisers), points) / points.dimension
+    squares = squared_distances(take(points, neighbours), points) / points.dimension
 
     # One product, since the GPU compiler would join several by a concatenation of its own.
     kernels = joining.stack([jnp.exp(-4 * squares), (squares + 1e-4) ** -3], axis=1)
-    kernels = jnp.where(squares[:, None] > 0, kernels, 0).reshape(len(advisers), -1)
-    advice = joining.concatenate([say * own, say])[:, advisers]
-    totals, weights = dot(advice, kernels).reshape(2, len(own), 2, -1).swapaxes(1, 2)
+    kernels = jnp.where(squares[:, None] > 0, kernels, 0).reshape(len(neighbours), -1)
+    weighted = joining.concatenate([weight * own, weight])[:, neighbours]
+    totals, weights = dot(weighted, kernels).reshape(2, len(own), 2, -1).swapaxes(1, 2)
     # Runs that agree exactly may be luck, even at several neighbours.
     local = (totals + 1e-6 * pooled[None]) / (weights + 1e-6)
     far, near = jnp.maximum(local, 1e-3 * jnp.minimum(typical, pooled)[None] + _SMALLEST)
@@ -174,7 +174,7 @@ def _before_any_variation(dof: Float[Array, "channels k"]) -> Float[Array, "chan
 
 def _log_evidence(
     scatter: Array, dof: Array, worth: Array, levels: Array
-) -> Float[Array, "accounts channels"]:
+) -> Float[Array, "priors channels"]:
     """Student's predictive density of the designs' scatter. Exact agreement counts for nothing."""
     n = jnp.where(scatter > 0, jnp.minimum(dof, 1000), 0)
     n, scatter, mass = n[None], (scatter * ratio(n, dof))[None], worth * levels

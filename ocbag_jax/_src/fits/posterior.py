@@ -7,12 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ocbag_jax._src.base.arrays import pytree, static
+from ocbag_jax._src.base.arrays import masked, pytree, static
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.hypotheses import CERTAIN, LEAST_VARIANCE, Gaussian, LowRank, Odd, Rank
-from ocbag_jax._src.fits.prior import Claim, Weights, log_prior
+from ocbag_jax._src.fits.hypotheses import (
+    CERTAIN,
+    LEAST_VARIANCE,
+    Gaussian,
+    LowRank,
+    Outliers,
+    Rank,
+)
+from ocbag_jax._src.fits.prior import Component, Weights, log_prior
 from ocbag_jax._src.samples import normal, variates
-from ocbag_jax._src.samples.variates import Stream
+from ocbag_jax._src.samples.variates import Draws
 
 
 @pytree
@@ -25,14 +32,15 @@ class Posterior:
 
     log_weights: Float[Array, " hypotheses"]
     gaussians: Gaussian
-    odd: Odd
+    odd: Outliers
     noise_var: Float[Array, " k"]  # of one value
     dof: Float[Array, " k"]  # of that variance, which gives the errors Student's tails
     origin: Float[Array, ""]
     unit: Float[Array, ""]
     bias_log_odds: Float[Array, ""] | None = None  # against the gradients, if the model weighs them
     has_partial: Bool[Array, " partials"] | None = None  # which derivatives a run gives it
-    claims: tuple[Claim, ...] = static(default=())  # what each hypothesis stands for
+    claims: tuple[Component, ...] = static(default=())  # what each hypothesis stands for
+    present: Bool[Array, " k"] | None = None  # False for padding, which only our policies meet
 
     @staticmethod
     def of_factor(
@@ -49,7 +57,7 @@ class Posterior:
         zero, one = jnp.zeros((), mean.dtype), jnp.ones_like(mean)
         parts = (
             LowRank.of(mean, factor, own_var * one, noise_var * one),
-            Odd(-CERTAIN * one, 0 * one, 0 * one),
+            Outliers(-CERTAIN * one, 0 * one, 0 * one),
         )
         gaussians, odd = jax.tree.map(lambda leaf: leaf[None], parts)
         return Posterior(zero[None], gaussians, odd, noise_var * one, dof * one, zero, zero + 1)
@@ -70,14 +78,14 @@ class Posterior:
 
     @property
     def curves(self) -> Float[Array, "hypotheses k"]:
-        """Each hypothesis's means, without the slight chances that a design is odd."""
-        return self.gaussians.mean + self.odd.apart * self.odd.shift
+        """Each hypothesis's means, without the slight chances that a design is an outlier."""
+        return self.gaussians.mean + self.odd.thresholded * self.odd.shift
 
     def means(self) -> Float[Array, " k"]:
         return self.origin + self.unit * self._centre()
 
     def stderr(self) -> Float[Array, " k"]:
-        """Widened so that the mean ± 1.96 of it is a 95% interval."""
+        """The standard error of each mean, widened so that ± 1.96 of it is a 95% interval."""
         departures, own_var = self._departures()
         squares = self.gaussians.variance + own_var + departures**2
         return self._widened(self.average(squares), self.dof)
@@ -87,7 +95,7 @@ class Posterior:
         return jax.vmap(lambda gaussian: gaussian.gap_variance(reference))(self.gaussians)
 
     def gap_stderr(self, reference: Rank, gap_variances: Array) -> Float[Array, " k"]:
-        """As `stderr`, of each design's mean less the reference's."""
+        """The standard error of each design's gap to `reference`, widened as `stderr` is."""
         departures, own_var = self._departures()
         squares = gap_variances + own_var + own_var[:, reference, None]
         squares += (departures - departures[:, reference, None]) ** 2
@@ -97,7 +105,7 @@ class Posterior:
         return 2 / (1 / self.dof + 1 / self.dof[reference])
 
     def chance_between(self, lower: Array, upper: Array) -> Float[Array, " k"]:
-        """That each design's mean lies between these bounds, which may be infinite."""
+        """The chance that each design's mean lies between these bounds, which may be infinite."""
         lower, upper = (
             jnp.clip((x - self.origin) / self.unit, -1e12, 1e12) for x in (lower, upper)
         )
@@ -119,26 +127,24 @@ class Posterior:
         chances = regular + self.odd.chance * (as_odd - regular)
         return jnp.clip(self.average(chances), 0, 1)
 
-    def shocks(self, stream: Stream, count: int) -> "Shocks":
+    def shocks(self, stream: Draws, count: int) -> "Shocks":
         size, half = len(self.dof), (count + 1) // 2
-        numbers = jnp.arange((self.gaussians.num_shocks + size) * half, dtype=jnp.uint32)
-        normals = variates.normal(stream.bits(numbers.reshape(-1, half))[0])
+        normals = stream.normals(self.gaussians.num_shocks + size, half)
         normals = joining.concatenate([normals, -normals], axis=1)[:, :count]
-        numbers = jnp.arange(size * count, dtype=jnp.uint32).reshape(size, count)
-        level = variates.uniform(stream.at(1).bits(numbers)[0])
+        level = stream.at(1).uniforms(size, count)
         return Shocks(normals[size:], normals[:size], jnp.log(level / (1 - level)))
 
-    def tail_scales(self, stream: Stream, count: int) -> Float[Array, " count"]:
-        """One scale for a whole draw keeps close designs together, and gives Student's tails."""
-        tail = variates.normal(stream.at(2).bits(jnp.arange(count, dtype=jnp.int32))[1])
-        dof = jnp.maximum(self.dof[jnp.argmin(self._centre())], 2)
+    def tail_scales(self, stream: Draws, count: int) -> Float[Array, " count"]:
+        """The factors that give draws Student's tails. One a draw keeps close designs together."""
+        tail = stream.at(2).normals(count)
+        dof = jnp.maximum(self.dof[jnp.argmin(masked(self.present, self._centre(), jnp.inf))], 2)
         return jnp.sqrt(dof / (variates.chi_square_quantile(tail, dof) + 1e-3))
 
-    def draws(self, stream: Stream, count: int) -> Float[Array, "k count"]:
+    def draws(self, stream: Draws, count: int) -> Float[Array, "k count"]:
         """The designs' means, drawn from the posterior."""
         shocks, scale = self.shocks(stream, count), self.tail_scales(stream, count)
-        choice = stream.at(2).bits(jnp.arange(count, dtype=jnp.int32))[0]
-        chosen = jnp.sum(jnp.cumsum(self.weights)[:-1, None] < variates.uniform(choice)[None], 0)
+        choice = stream.at(2).uniforms(count)
+        chosen = jnp.sum(jnp.cumsum(self.weights)[:-1, None] < choice[None], 0)
 
         def fill(drawn: Array, row: tuple) -> tuple[Array, None]:
             number, gaussian, odd = row
@@ -150,6 +156,7 @@ class Posterior:
         return self.origin + self.unit * jax.lax.scan(fill, 0 * shocks.odd, rows)[0]
 
     def average(self, by_hypothesis: Array) -> Array:
+        """The mean over the hypotheses, by their weights."""
         weight = jnp.expand_dims(self.weights, range(1, by_hypothesis.ndim))
         return jnp.sum(weight * jnp.where(weight > 0, by_hypothesis, 0), axis=0)
 
@@ -159,7 +166,7 @@ class Posterior:
         return likeliest + self.average(curves - likeliest[None])
 
     def _departures(self) -> tuple[Float[Array, "hypotheses k"], Float[Array, "hypotheses k"]]:
-        """Each hypothesis's means less the centre, and the variance that oddness adds to them."""
+        """Each hypothesis's means less the centre, and the variance that outliers add to them."""
         chance, shift = self.odd.chance, self.odd.shift
         own_var = chance * (self.odd.variance + (1 - chance) * shift * shift)
         return self.gaussians.mean + chance * shift - self._centre()[None], own_var
@@ -173,10 +180,10 @@ class Shocks(NamedTuple):
 
     regular: Float[Array, "shocks count"]
     odd: Float[Array, "k count"]
-    threshold: Float[Array, "k count"]  # the log odds above which a design is odd
+    threshold: Float[Array, "k count"]  # the log odds above which a design is an outlier
 
-    def offsets(self, odd: Odd) -> Float[Array, "k count"]:
-        # A short ramp between "regular" and "odd" keeps the draws continuous in the data.
+    def offsets(self, odd: Outliers) -> Float[Array, "k count"]:
+        # A short ramp between "regular" and "outlier" keeps the draws continuous in the data.
         is_odd = jnp.clip(0.5 + 2 * (odd.log_odds[:, None] - self.threshold), 0, 1)
         sd = jnp.sqrt(odd.variance + LEAST_VARIANCE)
         return is_odd * (odd.shift[:, None] + sd[:, None] * self.odd)

@@ -42,8 +42,8 @@ LOG_SCALE = 0.8
 BIASED = 0.75
 
 
-class Claim(NamedTuple):
-    """What a hypothesis stands for."""
+class Component(NamedTuple):
+    """A component of a model's mixture: the hypothesis that it stands for, in the prior's terms."""
 
     model: str
     kinds: tuple[str, ...]  # of that model's weights
@@ -51,11 +51,13 @@ class Claim(NamedTuple):
     part: float = 1.0  # of those weights, when several hypotheses share them
 
 
-def log_prior(claims: Sequence[Claim], weights: Weights = WEIGHTS) -> AnyArray:
+def log_prior(components: Sequence[Component], weights: Weights = WEIGHTS) -> AnyArray:
     """Up to a constant. The `weights` may be traced, to be fitted."""
     shares = [
-        claim.part * sum(weights[claim.model][kind] for kind in claim.kinds) * BIASED**claim.biased
-        for claim in claims
+        component.part
+        * sum(weights[component.model][kind] for kind in component.kinds)
+        * BIASED**component.biased
+        for component in components
     ]
     xp = namespace(*shares)
     return xp.log(np.array(shares) if xp is np else joining.stack(shares))

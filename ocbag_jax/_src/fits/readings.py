@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base.arrays import namespace, ratio, root
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.fits.noise import ADVISERS, Noise, by_channel, estimate_noise
+from ocbag_jax._src.fits.noise import NEIGHBOURS, Noise, by_channel, estimate_noise
 from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
@@ -78,7 +78,7 @@ def standardised(table: Summary) -> tuple[Summary, Float[Array, ""], Float[Array
 
 
 class Readings(NamedTuple):
-    """The values are `(value - origin) / unit`, so that float32 has room."""
+    """A table, ready for a model. Its values are `(value - origin) / unit`, so float32 has room."""
 
     points: Points
     spread_rank: Int[Array, " k"]
@@ -87,45 +87,38 @@ class Readings(NamedTuple):
     penalised: Bool[Array, " k"]  # `table` holds these designs' means capped
     origin: Float[Array, ""]
     unit: Float[Array, ""]
+    counts: Float[Array, "channels k"]
+    means: Float[Array, "channels k"]
+    precision: Float[Array, "channels k"]  # of those means
 
     @staticmethod
     def of(grid: Geometry, table: Summary, ordered: bool = True) -> "Readings":
         """On the designs' log scale, if they have one. Unless `ordered`, they count as names."""
-        points, table = Points.of(grid), table.with_partials().only_seen()
+        points = Points.of(grid)
+        table = table.with_partials().only_seen()
         if not ordered:
-            points = Points(points.positions[:, :0], points.categories[:, :0])
+            points = Points(points.positions[:, :0], points.categories[:, :0], points.present)
         elif grid.log_scale is not None:
             points = points._replace(positions=jnp.asarray(grid.log_scale.positions))
             table = table.rescaled(0, 1, _stretch(grid, table))
         table, penalised = capped(table, penalty_ceiling(table))
         table, origin, unit = standardised(table)
-        advisers = jnp.asarray(grid.spread_order[:ADVISERS])
-        noise = estimate_noise(table, points, advisers, ~penalised)
+        noise = estimate_noise(
+            table, points, jnp.asarray(grid.spread_order[:NEIGHBOURS]), ~penalised
+        )
+        noise = noise._replace(variance=points.filled(noise.variance), dof=points.filled(noise.dof))
         ranks = jnp.asarray(grid.spread_rank)
-        return Readings(points, ranks, table, noise, penalised, origin, unit)
+        return Readings(points, ranks, table, noise, penalised, origin, unit, *_means(table, noise))
 
     def on_plain_scale(self, grid: Geometry) -> "Readings":
         factor = 1 / _stretch(grid, self.table)
-        variance = self.noise.variance.at[1:].multiply(factor.T**2)
+        table = self.table.rescaled(0, 1, factor)
+        noise = self.noise._replace(variance=self.noise.variance.at[1:].multiply(factor.T**2))
+        _, means, precision = _means(table, noise)
+        points = Points.of(grid)
         return self._replace(
-            points=Points.of(grid),
-            table=self.table.rescaled(0, 1, factor),
-            noise=self.noise._replace(variance=variance),
+            points=points, table=table, noise=noise, means=means, precision=precision
         )
-
-    @property
-    def means(self) -> Float[Array, "channels k"]:
-        return by_channel(self.table.value_mean, self.table.gradient_mean)
-
-    @property
-    def counts(self) -> Float[Array, "channels k"]:
-        return by_channel(self.table.count, self.table.gradient_count).astype(self.unit.dtype)
-
-    @property
-    def precision(self) -> Float[Array, "channels k"]:
-        """Of each mean, which rounding keeps finite."""
-        rounding = (4 * jnp.finfo(self.unit.dtype).eps * self.means) ** 2 + 1e-16
-        return self.counts / (self.noise.variance + self.counts * rounding)
 
     @property
     def has_gradients(self) -> Bool[Array, ""]:
@@ -141,6 +134,14 @@ class Readings(NamedTuple):
         weights = jnp.where(seen, jnp.where(self.spread_rank[None] < SPREAD, 1, 0.01), 0)
         squares = self.means**2 + 1 / jnp.where(seen, self.precision, 1)
         return ratio(jnp.sum(weights * squares**0.25, axis=1), jnp.sum(weights, axis=1)) ** 2 + 1e-9
+
+
+def _means(table: Summary, noise: Noise) -> tuple[Array, Array, Array]:
+    """By channel: the counts, the means, and their precision, which rounding keeps finite."""
+    means = by_channel(table.value_mean, table.gradient_mean)
+    counts = by_channel(table.count, table.gradient_count).astype(means.dtype)
+    rounding = (4 * jnp.finfo(means.dtype).eps * means) ** 2 + 1e-16
+    return counts, means, counts / (noise.variance + counts * rounding)
 
 
 def _stretch(grid: Geometry, table: Summary) -> Float[Array, "k partials"]:

@@ -1,9 +1,8 @@
 """A whole selection as one pure function. Studies are this, under `vmap`."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +12,28 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import choose, pytree, take
-from ocbag_jax._src.compiler.fusion import batched_like, each, largest, once
+from ocbag_jax._src.compiler.fusion import batched_like, each, greatest, once
 from ocbag_jax._src.designs.geometry import Space
-from ocbag_jax._src.loop.confirmation import (
-    Decision,
-    checked_confirm,
-    endorsed_by,
-    is_supervised,
-    second_opinion,
-    supervise,
-)
-from ocbag_jax._src.loop.steps import (
+from ocbag_jax._src.loop.pure import (
     Recommendation,
     absorb,
     empty_state,
     flag,
-    recommend,
     recommendation_of,
 )
+from ocbag_jax._src.loop.step import (
+    Decision,
+    Review,
+    Step,
+    checked_confirm,
+    is_supervised,
+    second_opinion,
+    seconded,
+)
 from ocbag_jax._src.policies.choosing import prepared
+from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.kn import KN
+from ocbag_jax._src.policies.modelled import Constrained, ModelPolicy
 from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import Objectives, State, Status
 from ocbag_jax._src.problems.problem import (
@@ -42,12 +43,11 @@ from ocbag_jax._src.problems.problem import (
     regret_of,
     required_outputs,
 )
-from ocbag_jax._src.problems.simulator import noise_draw
+from ocbag_jax._src.problems.simulator import Simulator, noise_draw
 from ocbag_jax._src.samples.summary import Numbered, Plan, PlanOverAll, Summary
 from ocbag_jax._src.samples.variates import Stream
 
 _ROUNDS_DRAWN = 8  # at a time, since one round of a few designs does not fill a vector register
-T = TypeVar("T")
 
 
 @pytree
@@ -201,11 +201,34 @@ def run_kn(
     return jax.lax.scan(reach, screened(start), targets)[1]
 
 
+_Conclusion = tuple[Recommendation, Array, Array]  # and whether it is confirmed, and refuted
+
+
 class _Run(NamedTuple):
+    """A selection under way."""
+
     state: State
     # The schedule is kept apart from the state, since under vmap it is the same for every run.
     scheduled: Int[Array, ""]
     round: Int[Array, ""]
+
+    @property
+    def known(self) -> State:
+        """The state with the schedule's count, so that what follows from it is done only once."""
+        return dataclasses.replace(self.state, spent=self.scheduled)
+
+    def ended_at(self, target: Array) -> State:
+        return flag(self.state, self.scheduled > target, Status.OVER_BUDGET)
+
+
+class _Loop(NamedTuple):
+    """What the loop carries toward one target."""
+
+    # The batch that meets a target may be cut short, so the next target goes on from before it.
+    before: _Run
+    run: _Run
+    ended: Bool[Array, ""]
+    conclusion: _Conclusion | None
 
 
 def rollout(
@@ -274,174 +297,154 @@ def run_to_each(
     tolerance: Any,
     confirm: int,
     common: bool,
-    keep_table: bool = True,
+    unread: tuple[str, ...] = (),
 ) -> Rollout:
-    """`rollout`, unchecked. Without `keep_table`, a policy that can do so keeps only moments."""
-    policy = prepared(
-        policy, problem.grid, bool(problem.constrained), common, confidence, tolerance
-    )
+    """`rollout`, unchecked. `unread` may name the "table", and fields of the recommendation."""
+    constrained = bool(problem.constrained)
+    policy = prepared(policy, problem.grid, constrained, common, confidence, tolerance)
     if policy.has_guarantee:
         return run_kn(problem, cast(KN, policy), key, targets, tolerance, common)
     problem, empty, stream = begin(problem, key, tolerance)
-    grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
-    start = policy.start(grid)
-    # With nothing to confirm, supervising still lets the estimate and the next batch share a fit.
-    shares_fit = confidence is not None and policy.confirms_unasked
-    supervised = (bool(confirm) or shares_fit) and is_supervised(policy, confidence)
-    keep_table = keep_table or supervised or common or policy.reads_table or isinstance(grid, Space)
-    table = empty.table if gradients else empty.table.values_only()
-    table = table.without_tails() if problem.simulator.is_test_function else table
-    if common:
-        partials = table.gradient_mean.size // grid.size if gradients else 0
-        numbered = Numbered.empty(grid.size, table.value_mean, partials)
-        table = dataclasses.replace(table, numbered=numbered)
-    level = None if confidence is None else jnp.asarray(confidence, float)
-    empty = dataclasses.replace(
-        empty, data=table if keep_table else empty.moments, confidence=level
-    )
-    if not gradients and policy.uses_gradients:
+    gradients = policy.uses_gradients and problem.has_gradients
+    supervised = bool(confirm) and is_supervised(policy, confidence)
+    needs_table = policy.reads_table or supervised or common or isinstance(empty.grid, Space)
+    empty = _emptied(empty, problem, gradients, common, needs_table or "table" not in unread)
+    if confidence is not None:
+        empty = dataclasses.replace(empty, confidence=jnp.asarray(confidence, float))
+    start = policy.start(empty.grid)
+    other = second_opinion(policy, empty.grid) if supervised and gradients else None
+    if policy.uses_gradients and not gradients:
         policy = policy.without_gradients()
-
-    changing = "data", "spent", "origin", "status", "failed_index"
-    empty = dataclasses.replace(
-        empty, **batched_like(empty.seed, {name: getattr(empty, name) for name in changing})
+    # Where the estimate comes from the same fit as the plan, a last step in the loop gives it. For
+    # the other policies, a loop with no branch is quicker.
+    ends_in_loop = (
+        supervised or confidence is not None or isinstance(policy, ModelPolicy | Constrained)
     )
 
-    def play(run: _Run, plan: Plan, size: Array) -> _Run:
-        if common:
-            plan = Plan.over_all(
-                jnp.where(jnp.all(plan.counts >= 0), plan.by_design(grid.size), -1)
-            )
-        astray = each(
-            lambda rank, n: (rank < 0) | (rank >= grid.size) | (n < 0), plan.index, plan.counts
-        )
-        state = flag(run.state, largest(astray) | (plan.size != size), Status.BAD_PLAN)
-        counts = each(
-            lambda count: jnp.where(state.status == Status.OK.value, count, 0), plan.counts
-        )
-        located = Plan(grid.index_of(plan.index), counts)
-        simulator, noise = problem.simulator, stream.at(run.round)
-        if common:
-            drawn = simulator.draw_numbered(located, run.state.table.count, stream, gradients, True)
-        elif keep_table:
-            drawn = simulator.draw(located, noise, gradients, vectorise=False)
-        else:
-            drawn = simulator.draw_pooled(located, size, noise, gradients)
-        state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
-        return _Run(state, run.scheduled + size, run.round + 1)
+    def step_at(run: _Run, target: Array) -> tuple[Step | Decision, Array]:
+        """The step, with all that its two outcomes share already traced; and its size."""
+        state = run.known
+        size = policy.batch_size(run.scheduled, state.grid.size)
+        size = policy.round_size(state) if policy.uses_budget else size
+        size = jnp.clip(target - run.scheduled, 0, jnp.maximum(size, 1)).astype(jnp.int32)
+        if supervised:
+            return _supervised(policy, other, state, size, confirm), size
+        step = Step(policy, state, size)
+        step.answers  # noqa: B018
+        return step, size
 
-    def known(run: _Run) -> State:
-        # The two counts are equal, but what follows from this one is done once for all runs.
-        return dataclasses.replace(run.state, spent=run.scheduled)
+    def conclusion(step: Step | Decision, state: State) -> _Conclusion:
+        chosen = recommendation_of(step.estimate.completed(), state)
+        chosen = dataclasses.replace(chosen, **dict.fromkeys(set(unread) - {"table"}))
+        if supervised:
+            return chosen, step.review.confirmed, step.review.gradients_refuted
+        return chosen, jnp.asarray(not confirm), jnp.asarray(False)
 
-    def batch_size(run: _Run, target: Array) -> Array:
-        size = policy.batch_size(run.scheduled, grid.size)
-        if policy.uses_budget:  # its schedule may depend on that
-            size = policy.round_size(known(run))
-        return jnp.clip(target - run.scheduled, 0, jnp.maximum(size, 1)).astype(jnp.int32)
+    def play_round(target: Array, loop: _Loop) -> _Loop:
+        run = loop.run
+        step, size = step_at(run, target)
 
-    def play_round(run: _Run, plan: Plan, size: Array) -> _Run:
-        # The start goes through the same loop, so that the simulator is compiled once.
-        starting = run.round == 0
-        plan = _either(starting, start, plan, grid.size)
-        return play(run, plan, jnp.where(starting, start.size.astype(jnp.int32), size))
+        def go_on() -> _Loop:
+            # The start goes through the same loop, so that the simulator is compiled once.
+            plan = _either(run.round == 0, start, step.plan, empty.grid.size)
+            runs = jnp.where(run.round == 0, start.size.astype(jnp.int32), size)
+            after = _played(run, plan, runs, problem.simulator, stream, gradients)
+            ended = loop.ended if ends_in_loop else after.scheduled >= target
+            return _Loop(run, after, ended, loop.conclusion)
 
-    def placeholder(function: Callable[..., T], *arguments: Any) -> T:
-        shapes = jax.eval_shape(function, *arguments)
-        return batched_like(empty.seed, jax.tree.map(jnp.zeros_like, shapes))
+        def end() -> _Loop:
+            return loop._replace(ended=ends, conclusion=conclusion(step, run.ended_at(target)))
 
-    # The batch that meets a target may be cut short. The next target therefore goes on from the run
-    # as it was before that batch.
+        ends = run.scheduled >= target
+        if confidence is not None:  # a start alone is too little to stop on
+            confirmed = step.review.confirmed if supervised else True
+            ends |= (run.round > 1) & step.estimate.reaches(confidence) & confirmed
+        return jax.lax.cond(ends, end, go_on) if ends_in_loop else go_on()
+
     def reach(before: _Run, target: Array) -> tuple[_Run, Rollout]:
-        def step(carry: tuple[_Run, _Run, Array]) -> tuple[_Run, _Run, Array]:
-            run = carry[1]
-            size = batch_size(run, target)
-            after = play_round(run, policy.allocate(known(run), size), size)
-            if confidence is None:
-                return run, after, jnp.asarray(False)
-            return run, after, (run.round > 0) & policy.estimate(after.state).reaches(confidence)
+        blank = None
+        if ends_in_loop:
+            blank = batched_like(empty.seed, conclusion(_blank_decision(empty), empty))
+        loop = _Loop(before, before, never, blank)
+        loop = jax.lax.while_loop(lambda loop: ~loop.ended, partial(play_round, target), loop)
+        state = loop.run.ended_at(target)
+        found = loop.conclusion or conclusion(Step(policy, state, zero), state)
+        return loop.before, Rollout.of(problem, state, *found)
 
-        before, after, _ = jax.lax.while_loop(
-            lambda carry: (carry[1].scheduled < target) & (confidence is None or ~carry[2]),
-            step,
-            (before, before, never),
-        )
-        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
-        return before, Rollout.of(problem, state, recommend(policy, state), not confirm, False)
-
-    def reach_with_one_fit(before: _Run, target: Array) -> tuple[_Run, Rollout]:
-        """As `reach`, but the last estimate is made in the loop, so its model is compiled once."""
-
-        def step(before: _Run, run: _Run) -> tuple[_Run, _Run, Recommendation, Array]:
-            answers, size = policy.fitted_to(known(run)), batch_size(run, target)
-            ended = run.scheduled >= target
-
-            def conclude() -> tuple[_Run, _Run, Recommendation]:
-                state = flag(run.state, run.scheduled > target, Status.OVER_BUDGET)
-                return before, run, recommendation_of(answers.estimate(), state)
-
-            def go_on() -> tuple[_Run, _Run, Recommendation]:
-                return run, play_round(run, answers.allocate(size), size), unmade
-
-            before, run, chosen = jax.lax.cond(ended, conclude, go_on)
-            return before, run, chosen, ended
-
-        unmade = placeholder(functools.partial(recommend, policy), known(before))
-        carry = before, before, unmade, never
-        before, after, chosen, _ = jax.lax.while_loop(
-            lambda carry: ~carry[3], lambda carry: step(*carry[:2]), carry
-        )
-        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
-        return before, Rollout.of(problem, state, chosen, not confirm, False)
-
-    @jax.jit
-    def decide(run: _Run, size: Array) -> Decision:
-        def decided_by(policy: Policy, endorsed: Array | None = None) -> Decision:
-            decided = supervise(policy, known(run), size, confirm, endorsed)
-            return decided._replace(found=decided.found.completed())
-
-        other = second_opinion(policy, grid) if gradients else None
-        if other is None:
-            return decided_by(policy)
-        second = decided_by(other)
-        own = decided_by(policy, endorsed_by(second.found, run.state.tolerance))
-        own = own._replace(counts=jnp.where(own.review.contested, second.counts, own.counts))
-        return choose(second.review.gradients_refuted, second, own)
-
-    def reach_supervised(before: _Run, target: Array) -> tuple[_Run, Rollout]:
-        """One fit gives both the estimate and the next batch, so the last step plays nothing."""
-
-        def step(carry: tuple) -> tuple[_Run, _Run, Decision, Array]:
-            before, run = carry[:2]
-            size = batch_size(run, target)
-            decided = decide(run, size)
-            ended = run.scheduled >= target
-            if confidence is not None:
-                ended |= (
-                    (run.round > 1) & decided.found.reaches(confidence) & decided.review.confirmed
-                )
-            counts = jnp.where(ended, 0, decided.counts)
-            after = play_round(run, Plan.over_all(counts), jnp.where(ended, 0, size))
-            return choose(ended, before, run), choose(ended, run, after), decided, ended
-
-        carry = before, before, placeholder(decide, before, zero), never
-        before, after, (found, reviewed, _), _ = jax.lax.while_loop(lambda c: ~c[3], step, carry)
-        state = flag(after.state, after.scheduled > target, Status.OVER_BUDGET)
-        checked = reviewed.confirmed, reviewed.gradients_refuted
-        return before, Rollout.of(problem, state, recommendation_of(found, state), *checked)
-
-    zero, never = jnp.zeros((), jnp.int32), jnp.asarray(False)
+    zero = jnp.zeros((), jnp.int32)
+    never = jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
         zero, never = batched_like(empty.seed, (zero, never))
-    advance = reach_with_one_fit if policy.confirms_unasked and confidence is None else reach
-    advance = reach_supervised if supervised else advance
     if not policy.uses_budget:
-        return jax.lax.scan(advance, _Run(empty, zero, zero), targets)[1]
+        return jax.lax.scan(reach, _Run(empty, zero, zero), targets)[1]
 
     def from_the_start(target: Array) -> Rollout:
-        return advance(_Run(dataclasses.replace(empty, budget=target), zero, zero), target)[1]
+        return reach(_Run(dataclasses.replace(empty, budget=target), zero, zero), target)[1]
 
     return jax.lax.map(from_the_start, targets)
+
+
+def _emptied(state: State, problem: Problem, gradients: bool, common: bool, table: bool) -> State:
+    """The first state, with only the data that its rollout needs: a `table`, or else moments."""
+    data = state.table if gradients else state.table.values_only()
+    data = data.without_tails() if problem.simulator.is_test_function else data
+    if common:
+        partials = data.gradient_mean.size // state.grid.size if gradients else 0
+        numbered = Numbered.empty(state.grid.size, data.value_mean, partials)
+        data = dataclasses.replace(data, numbered=numbered)
+    changing = {
+        name: getattr(state, name) for name in ("spent", "origin", "status", "failed_index")
+    }
+    changing["data"] = data if table else state.moments
+    return dataclasses.replace(state, **batched_like(state.seed, changing))
+
+
+def _supervised(
+    policy: Policy, other: Policy | None, state: State, size: Array, confirm: int
+) -> Decision:
+    """The policy's decision, or that of the `other` once it has refuted the gradients."""
+
+    def decide(policy: Policy, endorsed: Array | None = None) -> Decision:
+        step = Step(policy, state, size, confirm, endorsed=endorsed)
+        return Decision(step.estimate.completed(), step.review, step.plan)
+
+    if other is None:
+        return decide(policy)
+    second = decide(other)
+    own = seconded(partial(decide, policy), second, state.tolerance)
+    return choose(second.review.gradients_refuted, second, own)
+
+
+def _blank_decision(state: State) -> Decision:
+    """One of the right shapes, for the loop to carry until it has a real one."""
+    zeros = jnp.zeros(state.grid.size)
+    selected = None if state.goal is None else zeros > 0
+    found = Estimate(jnp.int32(0), zeros[0], zeros, zeros, selected=selected)
+    return Decision(found, Review(*[jnp.asarray(False)] * 6), Plan.over_all(zeros))
+
+
+@partial(jax.jit, static_argnums=5)
+def _played(
+    run: _Run, plan: Plan, size: Array, simulator: Simulator, stream: Stream, gradients: bool
+) -> _Run:
+    """The run after a plan of this size. A study of another policy reuses its trace."""
+    grid = run.state.grid
+    data = run.state.data
+    common = isinstance(data, Summary) and data.numbered is not None
+    if common:
+        plan = Plan.over_all(jnp.where(jnp.all(plan.counts >= 0), plan.by_design(grid.size), -1))
+    astray = each(lambda i, n: (i < 0) | (i >= grid.size) | (n < 0), plan.index, plan.counts)
+    state = flag(run.state, greatest(astray) | (plan.size != size), Status.BAD_PLAN)
+    counts = each(lambda count: jnp.where(state.status == Status.OK.value, count, 0), plan.counts)
+    located = Plan(grid.index_of(plan.index), counts)
+    if common:
+        drawn = simulator.draw_numbered(located, state.table.count, stream, gradients, True)
+    elif isinstance(data, Summary):
+        drawn = simulator.draw(located, stream.at(run.round), gradients, vectorise=False)
+    else:
+        drawn = simulator.draw_pooled(located, size, stream.at(run.round), gradients)
+    state = absorb(state, plan.index, drawn, isinstance(plan, PlanOverAll))
+    return _Run(state, run.scheduled + size, run.round + 1)
 
 
 def _either(condition: Array, if_true: Plan, if_false: Plan, num_designs: int) -> Plan:

@@ -10,23 +10,26 @@ from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.allocation.goals.standing import Standing
 from ocbag_jax._src.allocation.rules.greedy import exploring_runs
 from ocbag_jax._src.allocation.rules.own_runs import knowledge_gradient, top_two
-from ocbag_jax._src.designs.geometry import spreading_order
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.modelled import ModelPolicy
-from ocbag_jax._src.policies.protocol import Policy, require_one_variable, require_variables
+from ocbag_jax._src.policies.protocol import (
+    Policy,
+    require_one_variable,
+    require_variables,
+    start_on,
+)
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan, Summary
 
-EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
 SURVEY = 17  # designs
 SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES = 6, 9  # designs for each variable
 
 
 class GreedyPolicy(ModelPolicy):
-    """It surveys the range, keeps a few runs for exploring, and places the rest greedily."""
+    """A policy that surveys the range, keeps some runs to explore, and places the rest greedily."""
 
     confirms_unasked = True
     use_gradients: bool = True
@@ -53,12 +56,13 @@ class GreedyPolicy(ModelPolicy):
         raise NotImplementedError
 
     def lacking_of_start(self, state: State) -> None:
-        """The survey sees to the start."""
+        """None, since the survey sees to the start."""
 
     def reserved(self, state: State, size: Array) -> Array:
         counts, order = state.table.count, jnp.asarray(state.grid.spread_order)
-        survey = jnp.minimum(self.survey(state), len(order))
-        spread = exploring_runs(counts[order], state.spent, size, survey, self.initial, EXPLORING)
+        designs = jnp.minimum(state.grid.count, len(order))
+        survey = jnp.minimum(self.survey(state), designs)
+        spread = exploring_runs(counts[order], designs, state.spent, size, survey, self.initial)
         return jnp.zeros_like(counts).at[order].set(spread)
 
 
@@ -87,8 +91,7 @@ class SplineOCBAG(GreedyPolicy):
         return models.spline(grid, table)
 
     def start(self, grid: Geometry) -> Plan:
-        ranks = jnp.asarray(spreading_order(grid.size)[:3])
-        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+        return start_on(grid, grid.spread_order[:3], self.initial)
 
     def survey(self, state: State) -> int:
         return SURVEY
@@ -96,7 +99,7 @@ class SplineOCBAG(GreedyPolicy):
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         if self.batch is not None:
             return super().batch_size(spent, num_designs)
-        survey_left = self.initial * min(SURVEY, num_designs) - spent
+        survey_left = self.initial * jnp.minimum(SURVEY, num_designs) - spent
         growing = jnp.maximum(spent // 8, 10)
         return jnp.where(survey_left > 0, survey_left, growing)
 
@@ -127,8 +130,7 @@ class KrigingOCBAG(GreedyPolicy):
         return models.kriging(grid, table)
 
     def start(self, grid: Geometry) -> Plan:
-        ranks = jnp.asarray(grid.spread_order[:6])
-        return Plan(ranks, jnp.full(len(ranks), self.initial, jnp.int32))
+        return start_on(grid, grid.spread_order[:6], self.initial)
 
     def survey(self, state: State) -> Int[Array, ""]:
         sloped = self.use_gradients & jnp.any(state.table.gradient_count > 0)
@@ -146,10 +148,16 @@ class IndependentPolicy(ModelPolicy):
 
     revision = 3
 
+    def model(self, grid: Geometry, table: Summary) -> Posterior:
+        return models.independent(grid, table)
+
+    # This model pools the designs, and would write off one with an unlucky start. So the rule reads
+    # each design's own runs. A subclass's model replaces both.
+    model.for_rule = models.sample_means  # type: ignore[attr-defined]
+
     @property
     def model_for_rule(self) -> models.Model | None:
-        """Each design's own runs, so that one with an unlucky start is not written off."""
-        return models.sample_means if type(self).model is ModelPolicy.model else None
+        return getattr(self.model, "for_rule", None)
 
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         if self.batch is not None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from jaxtyping import ArrayLike, Float
 
-from ocbag_jax._src.designs.geometry import Space
+from ocbag_jax._src.designs.geometry import Grid, Space
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.policies.bayesian import KnowledgeGradient, KrigingOCBAG, SplineOCBAG, TopTwo
 from ocbag_jax._src.policies.kn import KN
@@ -61,6 +61,15 @@ def default_policy(grid: Geometry) -> ModelPolicy:
 def values_policy(policy: Policy, grid: Geometry) -> Policy:
     """The policy that takes over from `policy` when the gradients are left out."""
     return default_policy(grid) if policy.needs_gradients else policy
+
+
+def takes_padding(policy: Policy, grid: Geometry) -> bool:
+    """Whether its decisions on padded designs are those that it makes on the designs themselves."""
+    kind = type(policy.as_named)
+    if kind in (OCBAG, OSD, DOptimal, EqualRegression, GradientBaseline):
+        return isinstance(grid, Grid) and grid.size > 2
+    modelled = SplineOCBAG, KrigingOCBAG, TopTwo, LearnedIndependent, KnowledgeGradient
+    return kind in (*modelled, OCBA, OCBAm, EqualAllocation) and grid.size > 1
 
 
 def prepared(

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ocbag_jax._src.allocation.goals.goals import Best, goal_of
 from ocbag_jax._src.allocation.goals.standing import Bounded, Feasibility, Standing, standings_of
 from ocbag_jax._src.allocation.goals.verdict import (
     Verdict,
     allow_for_repeated_looks,
-    judge,
-    judge_set,
+    verdict_on,
 )
-from ocbag_jax._src.base.arrays import pytree, take
+from ocbag_jax._src.base.arrays import masked, pytree, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.models import Model, sample_means
 from ocbag_jax._src.fits.noise import TwoOutcomes
 from ocbag_jax._src.fits.posterior import Posterior
-from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.policies.state import State, confidence_or
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import Summary
 
@@ -29,10 +29,9 @@ SURELY_FEASIBLE = 0.9  # unless a confidence is given
 
 
 def feasibility_of(state: State, model: Model) -> Feasibility | None:
-    """None if every design may be selected."""
+    """Which designs may be selected, under this model of the outputs. None if all may."""
     if state.bounds is None:
-        allowed = None if state.allowed is None else jnp.asarray(state.allowed)
-        return None if allowed is None else Feasibility(allowed.astype(float), allowed, allowed)
+        return Feasibility.among(state.allowed)
     bounds, has_runs = jnp.asarray(state.bounds), state.table.seen
     # Models expect the far side to be the high one, so a lone lower bound is turned over.
     signs = jnp.where(jnp.isinf(bounds[:, 1]), -1, 1).astype(bounds.dtype)
@@ -54,7 +53,7 @@ def feasibility_of(state: State, model: Model) -> Feasibility | None:
     )
     allowed = jnp.ones_like(has_runs) if state.allowed is None else jnp.asarray(state.allowed)
     chance = jnp.where(allowed, jnp.prod(chances, axis=0), 0)
-    level = jnp.asarray(SURELY_FEASIBLE if state.confidence is None else state.confidence)
+    level = jnp.asarray(confidence_or(state, SURELY_FEASIBLE))
     outputs = tuple(take(found, row) for row in range(len(bounds)))
     return Feasibility.at_level(level, chance, allowed, has_runs, outputs)
 
@@ -74,7 +73,7 @@ def further_objectives(state: State, model: Model) -> tuple[Posterior, ...]:
 
 
 def _outputs(state: State) -> Summary:
-    """With a leading axis, so that one copy of a model serves them all. They have no gradients."""
+    """The other outputs' values, stacked so that one copy of a model serves them all."""
     tables = [output.with_partials().values_only() for output in state.table.outputs]
     return jax.tree.map(lambda *leaves: joining.stack(leaves), *tables)
 
@@ -134,10 +133,7 @@ def read_off(standings: Sequence[Standing], state: State) -> Estimate:
     first, *others = standings
     posterior, best, feasibility = first.posterior, first.best, first.feasibility
     gap_variances = posterior.gap_variances(best)
-    if state.goal is None:
-        verdict = judge(posterior, best, gap_variances, state.tolerance, feasibility)
-    else:
-        verdict = judge_set(standings, state.goal)
+    verdict = verdict_on(standings, goal_of(state), gap_variances)
     return Estimate(
         best,
         verdict.pcs,
@@ -155,37 +151,50 @@ def read_off(standings: Sequence[Standing], state: State) -> Estimate:
     )
 
 
-def posterior_of(found: Estimate) -> Posterior:
+def posterior_of(found: Estimate, state: State) -> Posterior:
+    """The estimate's own posterior, or one in which its means are independent and normal."""
     if found.posterior is not None:
-        return found.posterior
-    means, stderr = (jnp.asarray(column, float) for column in (found.means, found.stderr))
+        return dataclasses.replace(found.posterior, present=state.grid.present)
+    means = jnp.asarray(found.means, float)
+    stderr = jnp.asarray(found.stderr, float)
     known = jnp.isfinite(means) & jnp.isfinite(stderr)
-    reach = jnp.ptp(jnp.where(known, means, means[found.best])) + jnp.max(
-        jnp.where(known, stderr, 0)
-    )
+    means = jnp.where(known, means, means[found.best])
+    reach = jnp.ptp(means) + jnp.max(jnp.where(known, stderr, 0))
     variance = jnp.where(known, stderr, 10 * reach) ** 2
-    factor = jnp.zeros((len(means), 0), means.dtype)
-    return Posterior.of_factor(jnp.where(known, means, means[found.best]), factor, variance, 1e6)
+    return Posterior.of_factor(means, jnp.zeros((len(means), 0), means.dtype), variance, 1e6)
 
 
 def by_sample_means(state: State) -> Estimate:
-    if state.goal is None:
+    """The estimate that leaves each design to its own runs."""
+    if isinstance(goal := goal_of(state), Best):
         return lowest_sample_mean(state)
     first = models.sample_means(state.grid, state.table)
     posteriors = first, *further_objectives(state, models.sample_means)
-    return read_off(standings_of(posteriors, state.goal, state.tolerance), state)
+    feasibility = Feasibility.among(state.grid.present)
+    return read_off(standings_of(posteriors, goal, state.tolerance, feasibility), state)
 
 
+@jax.jit
 def lowest_sample_mean(state: State, among: Bool[Array, " k"] | None = None) -> Estimate:
-    """With Slepian's lower bound on its PCS, which costs far less than draws do."""
-    posterior, seen = models.sample_means(state.grid, state.table), state.table.seen
-    means = jnp.where(seen, posterior.means(), state.table.value_mean)
-    best = jnp.argmin(jnp.where(seen if among is None else among, means, jnp.inf)).astype(jnp.int32)
-    gap_variances, dof = posterior.gap_variances(best), posterior.gap_dof(best)
-    gap_stderr = posterior.gap_stderr(best, gap_variances)
+    """The lowest sample mean, with Slepian's lower bound on its PCS, which needs no draws.
+
+    The selection needs no posterior either, so a study that reads nothing else compiles none.
+    """
+    table = state.table
+    posterior = models.sample_means(state.grid, table)
+    means = table.value_mean
+    if table.numbered is not None:  # the designs' shared noise corrects their means
+        means = jnp.where(table.seen, posterior.means(), means)
+    ranked = jnp.where(table.seen if among is None else among, means, jnp.inf)
+    # Of designs that tie, as counts often do, the one with most runs is the surest.
+    best = jnp.argmax(jnp.where(ranked == ranked[jnp.argmin(ranked)], table.count, -1))
+    best = best.astype(jnp.int32)
+
+    dof = posterior.gap_dof(best)
+    gap_stderr = posterior.gap_stderr(best, posterior.gap_variances(best))
     t = (means - means[best] + state.tolerance) / gap_stderr * normal.student_widening(dof)
-    risks = jnp.where(seen, normal.tail(normal.from_student(t, dof)), 0.5).at[best].set(0)
-    stderr, gap_stderr = (jnp.where(seen, x, jnp.inf) for x in (posterior.stderr(), gap_stderr))
-    return Estimate(
-        best, jnp.prod(1 - risks), means, stderr, gap_stderr=gap_stderr, posterior=posterior
-    )
+    risks = jnp.where(table.seen, normal.tail(normal.from_student(t, dof)), 0.5).at[best].set(0)
+    pcs = jnp.prod(1 - masked(state.grid.present, risks, 0))
+    stderr = jnp.where(table.seen, posterior.stderr(), jnp.inf)
+    gap_stderr = jnp.where(table.seen, gap_stderr, jnp.inf)
+    return Estimate(best, pcs, means, stderr, gap_stderr=gap_stderr, posterior=posterior)

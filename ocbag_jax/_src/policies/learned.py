@@ -17,8 +17,8 @@ from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
 from ocbag_jax._src.policies.learned_weights import TRAINED
 from ocbag_jax._src.policies.paper import OCBAG
-from ocbag_jax._src.policies.protocol import require_one_variable, require_variables
-from ocbag_jax._src.policies.regression import QuadraticPolicy, first_designs, linear_fit, start_on
+from ocbag_jax._src.policies.protocol import require_one_variable, require_variables, start_on
+from ocbag_jax._src.policies.regression import QuadraticPolicy, first_designs, linear_fit
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan
 
@@ -144,7 +144,7 @@ class LearnedPolicy(QuadraticPolicy):
         )
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(first_designs(grid), self.initial)
+        return start_on(grid, first_designs(grid), self.initial)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         if state.grid.size == 1:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ocbag_jax._src.allocation.goals.goals import Best
 from ocbag_jax._src.allocation.goals.standing import Standing, standings_of
-from ocbag_jax._src.allocation.rules import own_runs as network
-from ocbag_jax._src.allocation.rules.own_runs import top_two
+from ocbag_jax._src.allocation.rules import own_runs
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.hypotheses import LowRank
@@ -59,7 +59,7 @@ class LearnedIndependent(IndependentPolicy):
         super().__post_init__()
         given = self.parameters if isinstance(self.parameters, Mapping) else {}
         shapes = {name: np.shape(weights) for name, weights in given.items()}
-        wanted = network.weight_shapes(int(np.size(given.get("bias", ()))))
+        wanted = own_runs.weight_shapes(int(np.size(given.get("bias", ()))))
         if shapes != wanted:
             raise ValueError(
                 "parameters must be a dictionary like LearnedIndependent().parameters, with shapes "
@@ -71,29 +71,31 @@ class LearnedIndependent(IndependentPolicy):
     @staticmethod
     def untrained(key: PRNGKeyArray, width: int = 16) -> "LearnedIndependent":
         """A network with two layers of `width` units, for `train` to start from."""
-        weights = network.random_weights(key, checks.whole_number("width", width, 1, 4096))
+        weights = own_runs.random_weights(key, checks.whole_number("width", width, 1, 4096))
         return LearnedIndependent(dict(weights))
 
     def rule(
         self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
     ) -> Float[Array, " k"]:
         if not _is_plain(standing):
-            return top_two(standing, counts, size)
-        return network.learned(self._weights, standing, counts, size)
+            return own_runs.top_two(standing, counts, size)
+        return own_runs.learned(self._weights, standing, counts, size)
 
     def standings(self, state: State) -> tuple[Standing, ...]:
         first, *others = super().standings(state)
         if state.grid.size == 1 or not _is_plain(first):
             return first, *others
         own = models.sample_means(state.grid, state.table)
-        (alone,) = standings_of([own], None, state.tolerance, first.feasibility)
-        log_odds = network.selection_log_odds(self._weights, alone, state.table.count.astype(float))
+        (alone,) = standings_of([own], Best(), state.tolerance, first.feasibility)
+        log_odds = own_runs.selection_log_odds(
+            self._weights, alone, state.table.count.astype(float)
+        )
         best = jnp.argmax(log_odds).astype(jnp.int32)
         selected = jnp.arange(state.grid.size, dtype=jnp.int32) == best
         return (first._replace(selected=selected, best=best, log_odds=log_odds),)
 
     @property
-    def _weights(self) -> network.Weights:
+    def _weights(self) -> own_runs.Weights:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.parameters)
 
     def save(self, path: str | os.PathLike[str]) -> None:

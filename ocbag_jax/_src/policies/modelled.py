@@ -1,12 +1,13 @@
 """Policies that read a posterior: a model with a rule, or any policy under constraints."""
 
+import copy
 import dataclasses
 import functools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.goals.goals import Goal
+from ocbag_jax._src.allocation.goals.goals import Goal, goal_of
 from ocbag_jax._src.allocation.goals.standing import Feasibility, Standing, standings_of
 from ocbag_jax._src.allocation.rules.greedy import greedy, share_out
 from ocbag_jax._src.allocation.rules.rounding import apportion, fill_in_order
@@ -20,7 +21,7 @@ from ocbag_jax._src.policies.estimate import (
     posterior_of,
     read_off,
 )
-from ocbag_jax._src.policies.protocol import Answers, Policy, in_whole_runs
+from ocbag_jax._src.policies.protocol import Answers, Policy, Wrapper, check_goal, checked_shares
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan, Summary
 
@@ -28,14 +29,14 @@ Standings = tuple[Standing, ...]
 
 
 class ModelPolicy(Policy):
-    """Subclass it and write `model`, `rule` or both.
+    """A policy that is a model and a rule. Subclass it and write either, or both.
 
     It then has a PCS, intervals and a stop, serves every goal and any constraints, and runs in a
     relaxed rollout.
     """
 
     def model(self, grid: Geometry, table: Summary) -> Posterior:
-        """What the means are. The table has a column for each partial derivative."""
+        """The posterior of the means. The table has a column for each partial derivative."""
         return models.independent(grid, table)
 
     def rule(
@@ -58,42 +59,58 @@ class ModelPolicy(Policy):
         return self._under(self.model, state, feasibility_of(state, self.model))
 
     def estimate(self, state: State) -> Estimate:
-        return read_off(self.standings(state), state)
+        return read_off(self._fitted(state), state)
 
     def shares(self, state: State) -> Float[Array, " k"]:
+        if state.grid.size == 1:
+            return jnp.ones(1)
         size = self.round_size(state)
-        reserved, shares = self._runs(self._for_rule(state), state, size)
-        portions = reserved.astype(float) / jnp.maximum(size.astype(float), 1e-6)
-        return portions + jnp.maximum(1 - jnp.sum(portions), 0) * shares
+        standings = self._for_rule(state)
+        reserved = self.reserved(state, size)
+        # A selected design may be unlike its neighbours, which only a run of its own can show.
+        unrun = jnp.maximum(1 - state.table.count - reserved, 0)
+        unrun = jnp.where(standings[0].selected, unrun, 0)
+        reserved += fill_in_order(unrun, size - jnp.sum(reserved, dtype=size.dtype))
+
+        rest = (size - jnp.sum(reserved, dtype=size.dtype)).astype(float)
+        counts = (state.table.count + reserved).astype(float)
+        shares = share_out(self.rule, standings, counts, jnp.maximum(rest, 1))
+        shares = checked_shares(self, shares, state)
+        by_rule = jnp.where(rest > 0, rest * shares / jnp.sum(jnp.abs(shares)), 0)
+        return (reserved.astype(float) + by_rule) / jnp.maximum(size.astype(float), 1e-6)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        if type(self).shares is not ModelPolicy.shares:  # a subclass has changed them
-            return super().allocate(state, size)
-        return self._plan(self._for_rule(state), state, size)
-
-    def fitted_to(self, state: State) -> Answers:
-        names = "estimate", "shares", "allocate"
-        if any(getattr(type(self), name) is not getattr(ModelPolicy, name) for name in names):
-            return super().fitted_to(state)
-        if self.model_for_rule is not None and state.bounds is None:  # there is nothing to share
-            return super().fitted_to(state)
-        standings = for_rule = self.standings(state)
-        if self.model_for_rule is not None:
-            for_rule = self._under(self.model_for_rule, state, standings[0].feasibility)
-        return Answers(
-            functools.partial(read_off, standings, state),
-            functools.partial(self._plan, for_rule, state),
-        )
-
-    def serves(self, goal: Goal) -> bool:
-        return type(self).estimate is ModelPolicy.estimate
+        plan = super().allocate(_with(state, next_batch=jnp.asarray(size)), size)
+        return Plan.over_all(jnp.where(size > 0, plan.counts, 0))
 
     def serves_constraints(self) -> bool:
-        return type(self).estimate is ModelPolicy.estimate
+        return True
+
+    def fitted_to(self, state: State) -> Answers:
+        if self.model_for_rule is not None and state.bounds is None and state.allowed is None:
+            return super().fitted_to(state)  # the rule has a fit of its own, and shares nothing
+        standings = self.standings(state)
+        fitted = _with(state, _fit=(self, standings))
+
+        def estimate() -> Estimate:
+            found = self.estimate(fitted)
+            if standings[0].feasibility is None or found.best is standings[0].best:
+                return found
+            return _constrained(found, state)[0]  # a subclass's own selection may be infeasible
+
+        return Answers(estimate, functools.partial(self.allocate, fitted))
+
+    def _fitted(self, state: State) -> Standings:
+        """`standings`, which a state from `fitted_to` brings with it."""
+        owner, standings = vars(state).get("_fit", (None, ()))
+        return standings if owner is self else self.standings(state)
 
     def _for_rule(self, state: State) -> Standings:
-        feasibility = feasibility_of(state, self.model)
-        return self._under(self.model_for_rule or self.model, state, feasibility)
+        if self.model_for_rule is None:
+            return self._fitted(state)
+        if state.bounds is None:
+            return self._under(self.model_for_rule, state, Feasibility.among(state.allowed))
+        return self._under(self.model_for_rule, state, self._fitted(state)[0].feasibility)
 
     def _under(
         self, model: models.Model, state: State, feasibility: Feasibility | None
@@ -101,35 +118,20 @@ class ModelPolicy(Policy):
         table = state.table.with_partials()
         first = model(state.grid, table if self.uses_gradients else table.values_only())
         posteriors = first, *further_objectives(state, model)
-        return standings_of(posteriors, state.goal, state.tolerance, feasibility)
+        return standings_of(posteriors, goal_of(state), state.tolerance, feasibility)
 
-    def _runs(self, standings: Standings, state: State, size: Array) -> tuple[Array, Array]:
-        """The reserved runs, and the shares of the rest."""
-        if state.grid.size == 1:
-            return jnp.zeros_like(state.table.count), jnp.ones(1)
-        reserved = self.reserved(state, size)
-        # A selected design may be unlike its neighbours, which only a run of its own can show.
-        unrun = jnp.where(
-            standings[0].selected, jnp.maximum(1 - state.table.count - reserved, 0), 0
-        )
-        reserved += fill_in_order(unrun, size - jnp.sum(reserved, dtype=size.dtype))
-        counts, rest = state.table.count + reserved, size - jnp.sum(reserved, dtype=size.dtype)
-        runs = jnp.maximum(rest, 1).astype(float)
-        return reserved, share_out(self.rule, standings, counts.astype(float), runs)
 
-    def _plan(self, standings: Standings, state: State, size: Int[Array, ""]) -> Plan:
-        reserved, shares = self._runs(standings, state, size)
-        rest = size - jnp.sum(reserved, dtype=size.dtype)
-        return Plan.over_all(
-            reserved + jnp.where(rest > 0, in_whole_runs(self, shares, state, rest), 0)
-        )
+def _with(state: State, **attributes: object) -> State:
+    """A copy with these attributes. `dataclasses.replace` would drop a fit, as it should."""
+    changed = copy.copy(state)
+    vars(changed).update(attributes)
+    return changed
 
 
 @dataclasses.dataclass(frozen=True)
-class Constrained(Policy):
-    """`policy` gives the objective's posterior, and each output's designs count as independent."""
+class Constrained(Wrapper):
+    """A policy that has no model of the other outputs, held to their bounds and to the mask."""
 
-    traced = ("policy",)
     policy: Policy
 
     def __post_init__(self) -> None:
@@ -138,18 +140,6 @@ class Constrained(Policy):
     @property
     def as_named(self) -> Policy:
         return self.policy
-
-    @property
-    def uses_gradients(self) -> bool:
-        return self.policy.uses_gradients
-
-    @property
-    def needs_gradients(self) -> bool:
-        return self.policy.needs_gradients
-
-    @property
-    def uses_budget(self) -> bool:
-        return self.policy.uses_budget
 
     def serves(self, goal: Goal) -> bool:
         return self.policy.serves(goal)
@@ -161,31 +151,39 @@ class Constrained(Policy):
         return self.policy.batch_size(spent, num_designs)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        if not self.policy.steers_by_doubt:
-            return self.policy.allocate(state, size)
-        own, standings = self._standings(state)
-        planned = self.policy.allocate(state, size).by_design(state.grid.size)
-        agrees = jnp.all(own.members == standings[0].selected)
-
-        def rule(standing: Standing, counts: Array, runs: Array) -> Array:
-            """The policy's own, while its own selection is the feasible one."""
-            as_usual = planned.astype(float) / jnp.maximum(size, 1).astype(float)
-            return jnp.where(agrees, as_usual, greedy(standing, counts, runs))
-
-        counts, runs = state.table.count.astype(float), jnp.maximum(size, 1).astype(float)
-        shared = apportion(share_out(rule, standings, counts, runs), size, state.spent)
-        return Plan.over_all(jnp.where(jnp.all(planned >= 0), shared, -1))
+        return self.fitted_to(state).allocate(size)
 
     def estimate(self, state: State) -> Estimate:
-        own, standings = self._standings(state)
-        return dataclasses.replace(
-            read_off(standings, state),
-            means=own.means,
-            stderr=own.stderr,
-            fit_p_value=own.fit_p_value,
-        )
+        return self.fitted_to(state).estimate()
 
-    def _standings(self, state: State) -> tuple[Estimate, tuple[Standing, ...]]:
-        own, feasibility = self.policy.estimate(state), feasibility_of(state, models.independent)
-        posteriors = posterior_of(own), *own.further
-        return own, standings_of(posteriors, state.goal, state.tolerance, feasibility)
+    def fitted_to(self, state: State) -> Answers:
+        answers = self.policy.fitted_to(state)
+        own = answers.estimate()
+        check_goal(self.policy, state.goal, own)
+        found, standings = _constrained(own, state)
+
+        def allocate(size: Int[Array, ""]) -> Plan:
+            planned = answers.allocate(size).by_design(state.grid.size)
+            agrees = jnp.all(own.members == standings[0].selected)
+            runs = jnp.maximum(size, 1).astype(float)
+
+            def rule(standing: Standing, counts: Array, part: Array) -> Array:
+                """The policy's own shares, while its own selection is the feasible one."""
+                return jnp.where(
+                    agrees, planned.astype(float) / runs, greedy(standing, counts, part)
+                )
+
+            shares = share_out(rule, standings, state.table.count.astype(float), runs)
+            counts = apportion(shares, size, state.spent)
+            return Plan.over_all(jnp.where(jnp.all(planned >= 0), counts, -1))
+
+        return Answers(lambda: found, allocate if self.policy.steers_by_doubt else answers.allocate)
+
+
+def _constrained(own: Estimate, state: State) -> tuple[Estimate, Standings]:
+    """An estimate's best feasible selection. Each other output's designs count as independent."""
+    posteriors = posterior_of(own, state), *own.further
+    feasibility = feasibility_of(state, models.independent)
+    standings = standings_of(posteriors, goal_of(state), state.tolerance, feasibility)
+    kept: dict = {"means": own.means, "stderr": own.stderr, "fit_p_value": own.fit_p_value}
+    return dataclasses.replace(read_off(standings, state), **kept), standings

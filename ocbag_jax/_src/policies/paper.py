@@ -18,11 +18,17 @@ from ocbag_jax._src.allocation.rules.supports import (
     third_support,
 )
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.geometry import Grid, Space
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.fits.quadratic.gls import QuadraticFit
-from ocbag_jax._src.policies.protocol import Policy, require_one_variable, require_variables
+from ocbag_jax._src.policies.protocol import (
+    Policy,
+    require_one_variable,
+    require_variables,
+    start_on,
+)
 from ocbag_jax._src.policies.regression import (
     FewSupportsPolicy,
     QuadraticPolicy,
@@ -30,7 +36,6 @@ from ocbag_jax._src.policies.regression import (
     ends_and_centre,
     first_designs,
     linear_fit,
-    start_on,
 )
 from ocbag_jax._src.policies.sample_means import sample_variances
 from ocbag_jax._src.policies.state import State
@@ -73,16 +78,13 @@ class OCBAG(FewSupportsPolicy):
             require_one_variable(self, grid)
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(first_designs(grid), self.initial)
+        return start_on(grid, first_designs(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks, shares = self._supports_and_shares(state, size)
         counts = apportion(shares, size, state.spent)
-        return (
-            Plan.over_all(counts)
-            if isinstance(state.grid, Space) and self.allocation == "exact"
-            else Plan(ranks, counts)
-        )
+        over_all = isinstance(state.grid, Space) and self.allocation == "exact"
+        return Plan.over_all(counts) if over_all else Plan(ranks, counts)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         ranks, shares = self._supports_and_shares(state, jnp.asarray(self.batch, state.spent.dtype))
@@ -99,21 +101,20 @@ class OCBAG(FewSupportsPolicy):
             fit = linear_fit(state, use_gradients=True)
             runs = size.astype(fit.rows.dtype)
             if self.allocation == "exact":
-                return jnp.arange(grid.size, dtype=jnp.int32), for_all_rivals(
-                    fit, runs, state.tolerance
-                )
+                ranks = jnp.arange(grid.size, dtype=jnp.int32)
+                return ranks, for_all_rivals(fit, runs, state.tolerance)
             shares = jnp.full(PARTS, 1 / PARTS, runs.dtype)
             return for_closest_rival(fit, runs * shares, state.tolerance), shares
         comparison = compare_on_grid(self.fit(state), grid)
         midpoint = (comparison.best + comparison.rivals[0]) / 2
-        ranks = _supports(comparison, grid, self.supports == "optimal")
-        left, right = map(grid.position, ranks)
+        pair = _supports(comparison, grid, self.supports == "optimal")
+        left, right = map(grid.position, pair)
         if self.allocation == "closed_form":
-            return joining.stack(ranks), closed_form(joining.stack([left, right]), midpoint)
+            return joining.stack(pair), closed_form(joining.stack([left, right]), midpoint)
         rivals = rival_terms(left, right, comparison, (state.spent + size).astype(left.dtype))
         # Each step halves the error, and these leave it under a tenth of a replication.
         first = best_share(rivals, None, min((10 * self.batch).bit_length(), 24))
-        return joining.stack(ranks), joining.stack([first, 1 - first])
+        return joining.stack(pair), joining.stack([first, 1 - first])
 
 
 def next_supports(fit: QuadraticFit, grid: Grid) -> Int[Array, " supports"]:
@@ -142,7 +143,7 @@ class OSD(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(ends_and_centre(one_variable(grid)), self.initial)
+        return start_on(grid, ends_and_centre(one_variable(grid)), self.initial)
 
     def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         grid = one_variable(state.grid)
@@ -151,7 +152,7 @@ class OSD(FewSupportsPolicy):
         comparison = compare_on_grid(self.fit(state), grid)
         midpoint = (comparison.best + comparison.rivals[0]) / 2
         inner = third_support(grid, midpoint)
-        ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.size - 1)])
+        ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.count - 1)])
         return ranks, lagrange_weights(grid.position(inner), midpoint)
 
 
@@ -164,7 +165,8 @@ class EqualAllocation(Policy):
     batch: int = 14
 
     def shares(self, state: State) -> Float[Array, " k"]:
-        return jnp.full(state.grid.size, 1 / state.grid.size)
+        even = jnp.ones(state.grid.size) / jnp.asarray(state.grid.count, float)
+        return masked(state.grid.present, even, 0)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         return Plan.over_all(toward_totals(self.shares(state), state.table.count, size))
@@ -186,7 +188,7 @@ class DOptimal(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(ends_and_centre(one_variable(grid)), self.initial)
+        return start_on(grid, ends_and_centre(one_variable(grid)), self.initial)
 
     def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         ranks = ends_and_centre(one_variable(state.grid))
@@ -223,14 +225,13 @@ class GradientBaseline(FewSupportsPolicy):
 
     def start(self, grid: Geometry) -> Plan:
         line = one_variable(grid)
-        return start_on(ends_and_centre(line) if self._stays_put else ends(line), self.initial)
+        return start_on(
+            grid, ends_and_centre(line) if self._stays_put else ends(line), self.initial
+        )
 
     def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-        ranks = (
-            ends_and_centre(one_variable(state.grid))
-            if self._stays_put
-            else next_supports(self.fit(state), one_variable(state.grid))
-        )
+        grid = one_variable(state.grid)
+        ranks = ends_and_centre(grid) if self._stays_put else next_supports(self.fit(state), grid)
         weights = jnp.ones(len(ranks))
         if self._follows_variances:
             weights = sample_variances(state.table)[ranks]

@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.geometry import Grid
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.policies.estimate import Estimate
-from ocbag_jax._src.policies.protocol import Policy, checked_policy, require_one_variable
+from ocbag_jax._src.policies.protocol import Policy, Wrapper, checked_policy, require_one_variable
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import Plan
 
 
 @dataclasses.dataclass(frozen=True)
-class Partitioned(Policy):
+class Partitioned(Wrapper):
     """Give each group an equal part of the budget, and select the lowest fitted mean of all.
 
     A round is one batch of `policy` in every group.
@@ -32,7 +33,6 @@ class Partitioned(Policy):
         groups: How many. When they do not divide the designs, the first groups have one more.
     """
 
-    traced = ("policy",)
     policy: Policy
     groups: int = 6
 
@@ -42,24 +42,15 @@ class Partitioned(Policy):
         object.__setattr__(self, "groups", groups)
 
     @property
-    def uses_gradients(self) -> bool:
-        return self.policy.uses_gradients
-
-    @property
-    def needs_gradients(self) -> bool:
-        return self.policy.needs_gradients
-
-    @property
-    def uses_budget(self) -> bool:
-        return self.policy.uses_budget
-
-    @property
     def revision(self) -> int:  # type: ignore[override]
         return self.policy.revision
 
     @property
     def needs_every_design(self) -> bool:
         return True
+
+    def serves(self, goal: Goal) -> bool:
+        return False
 
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ocbag_jax._src.allocation.goals.goals import Goal, Top
 from ocbag_jax._src.allocation.rules.rounding import apportion, fill_in_order
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import total
 from ocbag_jax._src.designs.geometry import Space
@@ -81,12 +82,12 @@ class Policy:
         """Raise if the policy cannot serve designs of this kind. By default it serves all."""
 
     def serves(self, goal: Goal) -> bool:
-        """Whether it can select a set. The default `estimate` can, whatever the allocation."""
-        return type(self).estimate is Policy.estimate
+        """Whether it takes on this goal. For a set, its `estimate` must then give `selected`."""
+        return True
 
     def start(self, grid: Geometry) -> Plan:
         """The first batch. By default, `initial` replications at every design."""
-        return Plan.over_all(jnp.full(grid.size, self.initial, jnp.int32))
+        return Plan.over_all(masked(grid.present, jnp.full(grid.size, self.initial, jnp.int32), 0))
 
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         """The size of the next batch, when the budget allows it."""
@@ -98,7 +99,7 @@ class Policy:
         """The size of this state's next batch. In a single selection it may depend on the data."""
         if state.next_batch is not None:
             return state.next_batch
-        return self.batch_size(state.spent, state.grid.size)
+        return self.batch_size(state.spent, state.grid.count)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         """Each design's share of the next batch. A relaxed rollout needs this form."""
@@ -106,13 +107,16 @@ class Policy:
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         """Exactly `size` replications. By default, `shares` in whole numbers."""
-        return Plan.over_all(in_whole_runs(self, self.shares(state), state, size))
+        shares = checked_shares(self, self.shares(state), state)
+        sound = jnp.all(jnp.isfinite(shares) & (shares >= 0)) & jnp.any(shares > 0)
+        # Negative counts make the status BAD_PLAN.
+        return Plan.over_all(jnp.where(sound, apportion(shares, size, state.spent), -1))
 
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
         return by_sample_means(state)
 
-    # The drivers call what follows. A policy seldom needs to change it.
+    # What follows is for the drivers. A policy seldom needs to change it.
 
     @property
     def as_named(self) -> "Policy":
@@ -172,6 +176,45 @@ class Policy:
         return Plan(ranks, joining.concatenate([first, counts]))
 
 
+def _flatten(policy: Policy) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
+    fixed = tuple(item for item in vars(policy).items() if item[0] not in policy.traced)
+    for name, value in fixed:
+        try:
+            hash(value)
+        except TypeError:
+            raise TypeError(
+                f"{type(policy).__name__}.{name} is not hashable; if it holds arrays, declare "
+                f"traced = ({name!r},) in the class"
+            ) from None
+    return [getattr(policy, name) for name in policy.traced], fixed
+
+
+def _unflatten(cls: type[Policy], fixed: Any, leaves: Any) -> Policy:
+    policy = object.__new__(cls)
+    vars(policy).update(fixed)
+    vars(policy).update(zip(cls.traced, leaves, strict=True))
+    return policy
+
+
+class Wrapper(Policy):
+    """A policy that runs another, and needs of a problem what that one needs."""
+
+    traced = ("policy",)
+    policy: Policy
+
+    @property
+    def uses_gradients(self) -> bool:
+        return self.policy.uses_gradients
+
+    @property
+    def needs_gradients(self) -> bool:
+        return self.policy.needs_gradients
+
+    @property
+    def uses_budget(self) -> bool:
+        return self.policy.uses_budget
+
+
 def checked_shares(policy: Policy, shares: ArrayLike, state: State) -> Float[Array, " k"]:
     found = jnp.asarray(shares, float)
     if found.shape != (state.grid.size,):
@@ -182,21 +225,22 @@ def checked_shares(policy: Policy, shares: ArrayLike, state: State) -> Float[Arr
     return found
 
 
-def in_whole_runs(policy: Policy, shares: ArrayLike, state: State, size: Array) -> Int[Array, " k"]:
-    """Unsound shares give negative counts, which make the status BAD_PLAN."""
-    shares = checked_shares(policy, shares, state)
-    sound = jnp.all(jnp.isfinite(shares) & (shares >= 0)) & jnp.any(shares > 0)
-    return jnp.where(sound, apportion(shares, size, state.spent), -1)
+def check_goal(policy: Policy, goal: Goal | None, found: Estimate | None = None) -> None:
+    """Refuse a set that the policy does not take on, or that its estimate does not select."""
+    if goal is None or (policy.serves(goal) and (found is None or found.selected is not None)):
+        return
+    asked = f"the top {goal.size}" if isinstance(goal, Top) else f"a {type(goal).__name__} set"
+    baseline = "OCBAm" if isinstance(goal, Top) else "EqualAllocation"
+    raise ValueError(
+        f"{type(policy.as_named).__name__} cannot select {asked}: use the default policy, or "
+        f"{baseline}"
+    )
 
 
-def check_goal(policy: Policy, goal: Goal | None) -> None:
-    if goal is not None and not policy.serves(goal):
-        asked = f"the top {goal.size}" if isinstance(goal, Top) else f"a {type(goal).__name__} set"
-        baseline = "OCBAm" if isinstance(goal, Top) else "EqualAllocation"
-        raise ValueError(
-            f"{type(policy.as_named).__name__} cannot select {asked}: use the default policy, or "
-            f"{baseline}"
-        )
+def start_on(grid: Geometry, ranks: ArrayLike, initial: int) -> Plan:
+    """A plan of `initial` replications at each of these designs."""
+    index = jnp.asarray(ranks, jnp.int32)
+    return Plan(index, jnp.where(index < grid.count, jnp.int32(initial), 0))
 
 
 def require_variables(policy: Policy, grid: Geometry) -> None:
@@ -223,24 +267,4 @@ def checked_policy(policy: Any) -> Policy:
         raise TypeError(
             f"policy must be a Policy, such as OCBAG() or SplineOCBAG(), not {policy!r}"
         )
-    return policy
-
-
-def _flatten(policy: Policy) -> tuple[list[Any], tuple[tuple[str, Any], ...]]:
-    fixed = tuple(item for item in vars(policy).items() if item[0] not in policy.traced)
-    for name, value in fixed:
-        try:
-            hash(value)
-        except TypeError:
-            raise TypeError(
-                f"{type(policy).__name__}.{name} is not hashable; if it holds arrays, declare "
-                f"traced = ({name!r},) in the class"
-            ) from None
-    return [getattr(policy, name) for name in policy.traced], fixed
-
-
-def _unflatten(cls: type[Policy], fixed: Any, leaves: Any) -> Policy:
-    policy = object.__new__(cls)
-    vars(policy).update(fixed)
-    vars(policy).update(zip(cls.traced, leaves, strict=True))
     return policy

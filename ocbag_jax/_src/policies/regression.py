@@ -1,9 +1,12 @@
 """What the policies that fit a quadratic share: where they start and how they select."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.exact.comparison import rival_ranks
+from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.allocation.goals.verdict import probability_best, probability_best_of_many
 from ocbag_jax._src.allocation.rules.rounding import apportion
 from ocbag_jax._src.allocation.rules.supports import centre_rank, squared_scores
@@ -34,6 +37,9 @@ class QuadraticPolicy(Policy):
     def needs_every_design(self) -> bool:
         return True
 
+    def serves(self, goal: Goal) -> bool:
+        return False
+
     def fit(self, state: State) -> QuadraticFit:
         """The fit to all replications so far, as a function of the grid's positions."""
         return fit_moments(state.moments, self.uses_gradients)
@@ -50,7 +56,7 @@ class QuadraticPolicy(Policy):
             gap = fit.gap(position, grid.position(best)) + tolerance
             return normal.from_student(gap / jnp.sqrt(variance), dof), variance
 
-        rivals = rival_ranks(best, grid.size)[: min(grid.size - 1, 2)]
+        rivals = rival_ranks(best, grid.count)[: min(grid.size - 1, 2)]
         risks = (normal.tail(score(grid.position(rival))[0]) for rival in rivals)
         apcs = jnp.maximum(1 - sum(risks, jnp.zeros_like(dof)), 0)
         # With a tolerance, two rivals no longer stand for all the others.
@@ -68,18 +74,14 @@ class QuadraticPolicy(Policy):
         known = jnp.all(joining.stack([noise.dof > 0 for noise in channels]))
         gap_stderr = jnp.sqrt(score(x)[1]) * normal.student_widening(dof)
         stderr, gap_stderr = (jnp.where(known, error, jnp.inf) for error in (stderr, gap_stderr))
+        means = fit.mean(x)
+        found = Estimate(best, pcs, means, stderr, gap_stderr=gap_stderr)
         if state.data is moments:
-            return Estimate(best, pcs, fit.mean(x), stderr, gap_stderr=gap_stderr)
+            return found
         table = state.table if self.uses_gradients else state.table.values_only()
-        return Estimate(
-            best,
-            pcs,
-            fit.mean(x),
-            stderr,
-            jnp.where(known, lack_of_fit(fit, x, table, dof), 1),
-            gap_stderr=gap_stderr,
-            posterior=Posterior.of_factor(fit.mean(x), fit.factor(x), 0 * x, jnp.maximum(dof, 1)),
-        )
+        p_value = jnp.where(known, lack_of_fit(fit, x, table, dof), 1)
+        posterior = Posterior.of_factor(means, fit.factor(x), 0 * x, jnp.maximum(dof, 1))
+        return dataclasses.replace(found, fit_p_value=p_value, posterior=posterior)
 
 
 class FewSupportsPolicy(QuadraticPolicy):
@@ -106,13 +108,10 @@ def linear_fit(state: State, use_gradients: bool) -> LinearFit:
     """The quadratic in any number of variables, from the table."""
     grid, table = state.grid, state.table
     if not isinstance(grid, Space):
-        return LinearFit.of_table(
-            full_rows(jnp.asarray(grid.positions)[:, None], 1 + use_gradients),
-            table.with_partials(),
-        )
-    return LinearFit.of_table(
-        space_rows(grid, 1 + use_gradients * table.gradient_mean.shape[1]), table
-    )
+        rows = full_rows(jnp.asarray(grid.positions)[:, None], 1 + use_gradients)
+        return LinearFit.of_table(rows, table.with_partials())
+    rows = space_rows(grid, 1 + use_gradients * table.gradient_mean.shape[1])
+    return LinearFit.of_table(rows, table)
 
 
 def _estimate_surface(fit: LinearFit, state: State) -> Estimate:
@@ -131,33 +130,22 @@ def _estimate_surface(fit: LinearFit, state: State) -> Estimate:
     stderr = jnp.sqrt(jnp.sum(factor**2, axis=1) + 1e-30)
     posterior = Posterior.of_factor(fit.means, factor, 0 * stderr, jnp.maximum(dof, 1))
     p_value = jnp.where(dof > 0, fit.lack_of_fit(table), 1)
-    return Estimate(
-        best,
-        pcs,
-        fit.means,
-        stderr * widening,
-        p_value,
-        gap_stderr=gap_sd * widening,
-        posterior=posterior,
-    )
+    found = Estimate(best, pcs, fit.means, stderr * widening, p_value, gap_stderr=gap_sd * widening)
+    return dataclasses.replace(found, posterior=posterior)
 
 
 def first_designs(grid: Geometry) -> Int[Array, " supports"]:
-    """Enough to identify a quadratic from values and gradients."""
+    """Enough designs to identify a quadratic from values and gradients."""
     if isinstance(grid, Space):
         return jnp.asarray(grid.spread_order[: 2 * grid.dimension + 1])
     return ends(grid)
 
 
-def start_on(ranks: Int[Array, " supports"], initial: int) -> Plan:
-    return Plan(ranks, jnp.full(len(ranks), initial, jnp.int32))
-
-
 def ends(grid: Grid) -> Int[Array, " supports"]:
-    return jnp.asarray(sorted({0, grid.size - 1}), jnp.int32)
+    return joining.stack([jnp.int32(0), jnp.int32(grid.count - 1)][: grid.size])
 
 
 def ends_and_centre(grid: Grid) -> Int[Array, " supports"]:
     if grid.size < 3:
         return ends(grid)
-    return joining.stack([jnp.int32(0), centre_rank(grid), jnp.int32(grid.size - 1)])
+    return joining.stack([jnp.int32(0), centre_rank(grid), jnp.int32(grid.count - 1)])

@@ -1,4 +1,4 @@
-"""Published policies that select the lowest sample mean: equal shares, OCBA, OCBA-m and EFG."""
+"""Published policies that select the lowest sample mean: OCBA, OCBA-m and EFG."""
 
 import dataclasses
 
@@ -10,7 +10,7 @@ from ocbag_jax._src.allocation.exact.independent import closeness_of, ocba_targe
 from ocbag_jax._src.allocation.goals.goals import Goal, Top
 from ocbag_jax._src.allocation.rules.rounding import apportion, shares_toward, toward_totals
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.arrays import masked, ratio
 from ocbag_jax._src.compiler.fusion import greatest
 from ocbag_jax._src.fits.quadratic.gls import PooledNoise
 from ocbag_jax._src.policies.protocol import Policy
@@ -33,6 +33,11 @@ def sample_variances(table: Summary) -> Float[Array, " k"]:
     unseen = jnp.ptp(table.value_mean) ** 2 * jnp.exp2(-jnp.minimum(4 * dof, 60))
     stand_in = jnp.where(pooled > 0, ratio(pooled, table.count), unseen)
     return jnp.where(own > 0, own, jnp.maximum(stand_in, 1e-30))
+
+
+def _means(state: State) -> Float[Array, " k"]:
+    """The sample means, with any padding too far behind to be given a run."""
+    return masked(state.grid.present, state.table.value_mean, 1e15)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +66,7 @@ class OCBA(Policy):
         return Plan.over_all(toward_totals(self._targets(state), state.table.count, size))
 
     def _targets(self, state: State) -> Float[Array, " k"]:
-        return ocba_targets(state.table.value_mean, sample_variances(state.table), state.tolerance)
+        return ocba_targets(_means(state), sample_variances(state.table), state.tolerance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +86,7 @@ class OCBAm(OCBA):
         return isinstance(goal, Top)
 
     def _targets(self, state: State) -> Float[Array, " k"]:
-        means, variances = state.table.value_mean, sample_variances(state.table)
+        means, variances = _means(state), sample_variances(state.table)
         if len(means) == 1:
             return jnp.ones_like(means)
         size = state.goal.size if isinstance(state.goal, Top) else 1

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ocbag_jax._src.allocation.goals.goals import Goal
@@ -25,7 +26,7 @@ class Status(enum.IntEnum):
 
 
 class Objectives(NamedTuple):
-    """Those after the first, for a Pareto set."""
+    """The objectives after the first, for a Pareto set."""
 
     outputs: Int[Array, " n"]  # their places in `table.outputs`
     # Times this, an output is better when lower, and the state's tolerance applies to it.
@@ -51,12 +52,14 @@ class State:
     failed_index: Int[Array, ""]  # -1 when there is none
     # Lower and upper bounds on the means of the first of `table.outputs`.
     bounds: Float[Array, "constraints 2"] | None = None
-    allowed: Bool[Array, " k"] | None = None  # the designs that may be selected, if not all may
-    confidence: Float[Array, ""] | None = None  # at which the run may stop
+    # The designs that may be selected and run, if not all may. It leaves out those that the user
+    # has ruled out, those that always fail, and any padding.
+    allowed: Bool[Array, " k"] | None = None
+    confidence: Float[Array, ""] | None = None  # at which the run may stop; None or 0 if it may not
     goal: Goal | None = None  # None for a single best
     objectives: Objectives | None = None
     budget: Int[Array, ""] | None = None  # all the replications, for a policy that `uses_budget`
-    next_batch: Float[Array, ""] | None = None  # its size, where a relaxed rollout has set that
+    next_batch: Float[Array, ""] | None = None  # its size, where that is already settled
 
     @property
     def table(self) -> Summary:
@@ -73,3 +76,10 @@ class State:
         if isinstance(self.data, Moments):
             return self.data
         return Moments.of(self.grid.positions, self.data)
+
+
+def confidence_or(state: State, default: float) -> Float[Array, ""] | float:
+    """The confidence at which the run may stop, or `default` if it has none."""
+    if state.confidence is None:
+        return default
+    return jnp.where(state.confidence > 0, state.confidence, default)

@@ -6,6 +6,7 @@ and retries. Either costs more than a whole round of OCBAG.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ _CUBE_ROOT_SERIES = (
     (301 / 28800, -1519 / 28800, -3641 / 3200, -79349 / 28800),
 )
 SERIES_FROM_DOF = 8
+_FIXED_DRAWS = 131_071  # beyond it they repeat. It is a prime, so that rows do not
 
 # Giles's (2012) single-precision polynomials for the inverse error function, highest power first.
 _ERF_INV_CENTRE = (
@@ -58,11 +60,6 @@ class Stream(NamedTuple):
         first, second = jax.random.bits(key, (2,), jnp.uint32)
         return Stream(first, second, jnp.zeros((), jnp.uint32))
 
-    @staticmethod
-    def fixed() -> "Stream":
-        """The same bits for every run, so that under `vmap` they are made only once."""
-        return Stream(*(jnp.asarray(word, jnp.uint32) for word in (2021, 134, 0)))
-
     def fork(self, number: int) -> "Stream":
         """An independent stream."""
         return self._replace(second=self.second + np.uint32(number))
@@ -75,6 +72,39 @@ class Stream(NamedTuple):
 
     def key(self, draw: ArrayLike) -> PRNGKeyArray:
         return jax.random.wrap_key_data(joining.stack(self.bits(draw), -1), impl="threefry2x32")
+
+    def normals(self, *shape: int) -> Array:
+        return normal(self.bits(jnp.arange(math.prod(shape)).reshape(shape))[0])
+
+    def uniforms(self, *shape: int) -> Array:
+        return uniform(self.bits(jnp.arange(math.prod(shape)).reshape(shape))[1])
+
+
+class FixedStream(NamedTuple):
+    """Draws that are the same at every call. They are constants, so they need no cipher."""
+
+    path: tuple[int, ...] = ()
+
+    def fork(self, number: int) -> "FixedStream":
+        return FixedStream((*self.path, number))
+
+    at = fork
+
+    def normals(self, *shape: int) -> Array:
+        return self._repeated(np.random.RandomState([0, *self.path]).standard_normal, shape)
+
+    def uniforms(self, *shape: int) -> Array:
+        generator = np.random.RandomState([1, *self.path])
+        return self._repeated(functools.partial(generator.uniform, 1e-7, 1 - 1e-7), shape)
+
+    @staticmethod
+    def _repeated(draw: Callable[[int], np.ndarray], shape: tuple[int, ...]) -> Array:
+        constants = jnp.asarray(draw(min(math.prod(shape), _FIXED_DRAWS)), float)
+        # Without the barrier, XLA works on the constants while it compiles, and slowly.
+        return jnp.resize(jax.lax.optimization_barrier(constants), shape)
+
+
+Draws = Stream | FixedStream
 
 
 def seed_key(seed: int) -> PRNGKeyArray:

@@ -22,27 +22,23 @@ _LARGEST_SCALED = 1e9
 
 
 class Scale(NamedTuple):
-    """The caller's value is `origin + unit * value`."""
+    """The way back from a state's units: the caller's value is `origin + unit * value`."""
 
-    origin: float
-    unit: float  # negative when higher is better
-    penalised: np.ndarray  # the designs whose means the state has capped
-
-
-@dataclasses.dataclass(frozen=True)
-class Scaled:
-    """A state, and the way back: the caller's value is `origin + unit * value`."""
-
-    state: State
     origin: float
     unit: float  # negative when higher is better
     penalised: np.ndarray  # in the caller's order: the designs whose means the state has capped
-    further: tuple[Scale, ...] = ()  # from the posteriors of the objectives after the first
+
+
+class Scaled(NamedTuple):
+    """A record as a policy sees it."""
+
+    state: State
+    scales: tuple[Scale, ...]  # of each objective
 
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """Its arrays are in the caller's order and units."""
+    """The data of one selection. Its arrays are in the caller's order and units."""
 
     problem: Problem  # for its designs, its direction and its bounds
     tolerance: float
@@ -50,9 +46,9 @@ class Record:
     table: Summary
     output_names: tuple[str, ...]  # of `table.outputs`
     failures: np.ndarray
-    # Runs to pretend at each design that always fails, so that a policy sees it as a penalty.
-    pretended: np.ndarray
-    allowed: np.ndarray | None = None  # the designs that may be selected, if not all may
+    # At each design that always fails, so that a model sees it as a penalty.
+    pseudo_observations: np.ndarray
+    among: np.ndarray | None = None  # the designs that the user lets be selected, if not all
     paid_gradients: int = 0  # which may be more than the table holds
     budget: int | None = None  # all the replications, if that is known
 
@@ -86,14 +82,14 @@ class Record:
         return bool(np.any(self.table.gradient_count))
 
     @property
-    def barred(self) -> np.ndarray:
-        """The designs that get no more runs."""
-        return (self.pretended > 0) | (self.allowed is not None and ~self.allowed)
+    def allowed(self) -> np.ndarray:
+        """The designs that may be selected and run."""
+        return (self.pseudo_observations == 0) & (self.among is None or self.among)
 
     @property
     def is_restricted(self) -> bool:
         """Whether some designs may not be selected, or may prove infeasible."""
-        return bool(self.problem.constrained) or self.allowed is not None
+        return bool(self.problem.constrained) or self.among is not None
 
     @property
     def spent(self) -> float:
@@ -185,21 +181,16 @@ class Record:
             "status": np.int32(Status.OK),
             "failed_index": np.int32(-1),
             "bounds": np.array(bounds, dtype) if bounded else None,
-            "allowed": None if self.allowed is None else self.allowed[order],
+            "allowed": None if self.among is None and self.allowed.all() else self.allowed[order],
             "goal": self.problem.goal,
             "objectives": Objectives(index, np.array(scales, dtype)) if further else None,  # type: ignore[arg-type]
         }
-        state = State(
-            self.grid,
-            jax.tree.map(cast, dataclasses.replace(table, outputs=(*bounded, *further))),
-            **fields,
-        )
-        return Scaled(
-            state, sign * origin, sign * unit, penalised | (self.pretended > 0), tuple(ways_back)
-        )
+        table = jax.tree.map(cast, dataclasses.replace(table, outputs=(*bounded, *further)))
+        first = Scale(sign * origin, sign * unit, penalised)
+        return Scaled(State(self.grid, table, **fields), (first, *ways_back))
 
     def _constrained_outputs(self) -> tuple[list[Summary], list[np.ndarray]]:
-        """Each in its own units, and its bounds in those."""
+        """Each constrained output in its own units, and its bounds in those."""
         outputs, bounds = [], []
         rows = () if self.problem.bounds is None else np.asarray(self.problem.bounds)
         for given, ends in zip(self.table.outputs, rows, strict=False):
@@ -209,13 +200,12 @@ class Record:
             output, zero, one, _ = self._in_own_units(given.rescaled(0, turn, 1), nearer)
             ends = np.sort((turn * ends - zero) / one)
             outputs.append(output)
-            bounds.append(
-                np.where(np.isinf(ends), ends, ends.clip(-_LARGEST_SCALED, _LARGEST_SCALED))
-            )
+            clipped = ends.clip(-_LARGEST_SCALED, _LARGEST_SCALED)
+            bounds.append(np.where(np.isinf(ends), ends, clipped))
         return outputs, bounds
 
     def _further_objectives(self, unit: float) -> tuple[list[Summary], list[float], list[Scale]]:
-        """Each in its own units, the factor to the first's `unit`, and the way back from that."""
+        """Each further objective's table, its factor to the first's `unit`, and its scale."""
         outputs, scales, ways_back = [], [], []
         for number, name in enumerate(self.problem.further):
             scale = np.asarray(self.problem.scales)[number]
@@ -224,25 +214,21 @@ class Record:
             outputs.append(output)
             # The factor matters only to the tolerance, so it is kept well within float32.
             scales.append(np.clip(abs(scale) * one / unit, 1 / _LARGEST_SCALED, _LARGEST_SCALED))
-            ways_back.append(
-                Scale(turn * zero, turn * one / scales[-1], penalised | (self.pretended > 0))
-            )
+            ways_back.append(Scale(turn * zero, turn * one / scales[-1], penalised))
         return outputs, scales, ways_back
 
     def _in_own_units(
         self, losses: Summary, bound: float | None = None
     ) -> tuple[Summary, float, float, np.ndarray]:
-        """With penalties capped, though never to within a `bound`, and failing designs as such."""
+        """The standardised table and its `Scale`. No penalty is capped to within the `bound`."""
         lowest, ceiling = lowest_mean(losses), _PENALTY_HEADROOM * penalty_ceiling(losses)
         beyond = 0 if bound is None else 10 * abs(bound - lowest)
         losses, penalised = capped(losses, np.maximum(ceiling, beyond))  # type: ignore[arg-type]
-        if self.pretended.any():
+        failing = self.pseudo_observations > 0
+        if failing.any():
             height = max(100 * standardised(losses)[2], beyond)
-            means = np.where(self.pretended > 0, lowest + height, losses.value_mean)
-            losses = dataclasses.replace(
-                losses,
-                count=losses.count + self.pretended,
-                value_mean=means,  # type: ignore[arg-type]
-            )
+            means: Any = np.where(failing, lowest + height, losses.value_mean)
+            counts = losses.count + self.pseudo_observations
+            losses = dataclasses.replace(losses, count=counts, value_mean=means)
         table, origin, unit = standardised(losses)
-        return table, float(origin), float(unit), np.asarray(penalised)
+        return table, float(origin), float(unit), np.asarray(penalised) | failing

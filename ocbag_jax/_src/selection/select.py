@@ -15,8 +15,8 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
-from ocbag_jax._src.loop.confirmation import checked_confirm
 from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.step import checked_confirm
 from ocbag_jax._src.policies.choosing import prepared, resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import (
@@ -27,7 +27,8 @@ from ocbag_jax._src.problems.problem import (
     replication_cost,
 )
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.assessment import Assessment, Rules, replications_within
+from ocbag_jax._src.selection.assessment import Assessment, Rules
+from ocbag_jax._src.selection.decisions import check_estimate, replications_within
 from ocbag_jax._src.selection.log.log_format import cost_of
 from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
 from ocbag_jax._src.selection.record import Record
@@ -118,6 +119,7 @@ def select(
     record = Record.empty(problem, tolerance, seed, rules.numbers_runs)
     with contextlib.ExitStack() as stack:
         stack.enter_context(outside_any_mesh())
+        check_estimate(rules.policy, record)
         replications = replications_within(budget, problem, rules.policy)
         pool, opened = stack.enter_context(executor_for(problem, executor, workers, timeout)), None
         if log is not None:
@@ -253,7 +255,7 @@ def _plan(current: Assessment, most: int) -> np.ndarray:
     record = current.record
     if record.failures.any() and not record.replications:
         return runs_elsewhere(record, most)
-    if record.pretended.any():
+    if record.pseudo_observations.any():
         check_can_avoid(current.rules.policy, record)
     return current.plan(most=most)
 
@@ -264,7 +266,7 @@ def settled(current: Assessment) -> Assessment:
     only_failed = (record.table.count == 0) & (record.failures > 0)
     if not only_failed[current.estimate.members].any():
         return current
-    record = dataclasses.replace(record, pretended=np.asarray(2 * only_failed))
+    record = dataclasses.replace(record, pseudo_observations=np.asarray(2 * only_failed))
     check_can_avoid(current.rules.policy, record)
     return Assessment(current.rules, record)
 

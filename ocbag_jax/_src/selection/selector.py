@@ -16,13 +16,14 @@ from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.designs.listing import Designs, Locator, design_at, label
 from ocbag_jax._src.designs.table import Design, DesignTable
-from ocbag_jax._src.loop.confirmation import checked_confirm
+from ocbag_jax._src.loop.step import checked_confirm
 from ocbag_jax._src.policies.choosing import prepared, resolved
 from ocbag_jax._src.policies.protocol import Policy, check_goal
 from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.problem import Constraints, Maximize, Objective, described, posed
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.selection.assessment import Assessment, Rules
+from ocbag_jax._src.selection.decisions import check_estimate
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.reporting.report import report, warned
 from ocbag_jax._src.selection.reporting.result import Result
@@ -86,9 +87,10 @@ class Selector:
             record = dataclasses.replace(record, budget=checks.whole_number("budget", budget, 1))
         if among is not None:
             allowed = np.isin(np.arange(problem.grid.size), self._locator.indices(among))
-            record = dataclasses.replace(record, allowed=allowed)
+            record = dataclasses.replace(record, among=allowed)
             checked_goal(top, None, int(allowed.sum()))
         self._keep(record)
+        check_estimate(self._now.rules.policy, record)
         release_programs_if_crowded()
 
     def ask(self, size: int | None = None, *, pending: object = None) -> np.ndarray | list[Design]:

@@ -19,10 +19,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.jaxprs import largest_product
-from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options
+from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options, tracing_for
 from ocbag_jax._src.designs.geometry import Space
-from ocbag_jax._src.loop.confirmation import checked_confirm, is_supervised
 from ocbag_jax._src.loop.rollout import run_to_each
+from ocbag_jax._src.loop.step import checked_confirm, is_supervised
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
@@ -108,7 +108,8 @@ def _run_one(inputs: Inputs, number: Any, reported: bool, confirm: int, common: 
     problem, policy, key_data, *stopping = inputs
     root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     key = jax.random.fold_in(root, number)
-    run = run_to_each(problem, policy, key, *stopping, confirm, common, keep_table=False)  # type: ignore[call-arg, misc]
+    unread = ("table", "means", "stderr", "fit_p_value", *(() if reported else ("pcs",)))
+    run = run_to_each(problem, policy, key, *stopping, confirm, common, unread)  # type: ignore[call-arg, misc]
     chosen = run.recommendation
     pcs = chosen.pcs if reported else None
     stopped = run.confirmed if policy.has_guarantee else None
@@ -253,7 +254,9 @@ class DeviceBlocks:
         def compiled(size: int) -> Any:
             staggered = _staggered(size, devices[0])
             program = block_program(staggered, settings.reported, confirm, common, mesh)
-            return program.lower(self.inputs, self._put(np.int32(0))).compile(options)
+            with tracing_for(devices[0]):
+                lowered = program.lower(self.inputs, self._put(np.int32(0)))
+            return lowered.compile(options)
 
         def agreed(size: int) -> int:
             return int(from_every_host(devices, size).min())
@@ -263,7 +266,8 @@ class DeviceBlocks:
             allowed = size * block_memory(local_device(devices)) // needed
             return agreed(min(allowed, LARGEST_BLOCK))
 
-        table_size = _table_size(self.inputs, settings.reported, confirm, common)
+        with tracing_for(devices[0]):
+            table_size = _table_size(self.inputs, settings.reported, confirm, common)
         guess = agreed(block_size(devices, table_size, self.macro_reps))
         # A CPU's block only shrinks, since its cache counts for more than its memory.
         most = _largest_useful(devices, self.macro_reps) if is_accelerator(devices[0]) else guess

@@ -18,7 +18,8 @@ from ocbag_jax._src.loop.rollout import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, regret_of, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
-from ocbag_jax._src.selection.assessment import Assessment, raise_for, replications_within
+from ocbag_jax._src.selection.assessment import Assessment
+from ocbag_jax._src.selection.decisions import raise_for, replications_within
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.running.sources import PythonSource
 from ocbag_jax._src.selection.select import play_to_each, rules_for

@@ -14,7 +14,7 @@ from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.display.progress import compiling, progress_bar
-from ocbag_jax._src.loop.confirmation import checked_confirm
+from ocbag_jax._src.loop.step import checked_confirm
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem, posed

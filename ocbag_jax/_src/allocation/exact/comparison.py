@@ -86,10 +86,10 @@ class Rival(NamedTuple):
         return self.gap * jax.lax.rsqrt(self.variance(first_share, second_share))
 
 
-def rival_ranks(best: Int[Array, ""], size: int) -> tuple[Int[Array, ""], Int[Array, ""]]:
+def rival_ranks(best: Int[Array, ""], size: Any) -> tuple[Int[Array, ""], Int[Array, ""]]:
     """A and Z (9): under a quadratic, a design that beats these two beats them all."""
     last = size - 1
-    first = jnp.where(best == 0, min(1, last), jnp.where(best == last, 0, best - 1))
+    first = jnp.where(best == 0, jnp.minimum(1, last), jnp.where(best == last, 0, best - 1))
     second = jnp.where(best == 0, last, jnp.where(best == last, last - 1, best + 1))
     return first, second
 
@@ -98,7 +98,7 @@ def compare_on_grid(fit: QuadraticFit, grid: Grid) -> Comparison:
     """The comparison of a fit in the grid's positions, with the closest rival M (16) first."""
     rank = lowest_rank(fit, grid)
     best = grid.position(rank)
-    return _closest_first(fit, best, *map(grid.position, rival_ranks(rank, grid.size)))
+    return _closest_first(fit, best, *map(grid.position, rival_ranks(rank, grid.count)))
 
 
 def compare(fit: QuadraticFit | SurfaceFit, designs: ArrayLike) -> Comparison:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import masked
 
 Means = Float[Array, "objectives k"]  # lower is better
 Selected = Bool[Array, " k"]
@@ -60,19 +61,27 @@ class Goal:
         return jnp.where(jnp.any(selected & ~feasible), worst, regret)
 
 
-def on_grid(values: Float[Array, "objectives k ..."], means: Means) -> Array:
-    """Rounded finely beside the spread of the better `means`, so that two known costs can tie."""
+def on_grid(values: Float[Array, "objectives k ..."], means: Means, present: Any = None) -> Array:
+    """The values, rounded finely beside the spread of the better `means`, so that costs can tie.
+
+    Any padding, which is where `present` is False, gets the first design's values.
+    """
+    size = means.shape[1]
+    if present is not None:
+        size = jnp.sum(present, dtype=jnp.int32)
+        means = masked(present, means, jnp.max(masked(present, means, -jnp.inf), 1, keepdims=True))
+        values = jnp.where(present.reshape(1, -1, *[1] * (values.ndim - 2)), values, values[:, :1])
     lowest = jnp.min(means, axis=1, keepdims=True)
     heights = jnp.sort(means - lowest, axis=1)
     tied = jnp.sum(heights <= 1e-6 * heights[:, -1:], axis=1, keepdims=True)
-    quartile = jnp.minimum(tied + (means.shape[1] - tied) // 4, means.shape[1] - 1)
+    quartile = jnp.minimum(tied + (size - tied) // 4, size - 1)
     step = _STEP * jnp.take_along_axis(heights, quartile, axis=1) + 1e-30
     lowest, step = (jnp.expand_dims(x, range(2, values.ndim)) for x in (lowest, step))
     return jnp.rint(jnp.clip((values - lowest) / step, -1e30, 1e30)) * step
 
 
 def ruling_out(means: Means, excluded: Selected, rank: Array | float = 0.0) -> Means:
-    """With the `excluded` designs behind all others, and further as their `rank` rises from 0."""
+    """The means with the `excluded` designs behind all others, and further as `rank` rises."""
     highest, extent = jnp.max(means, axis=1, keepdims=True), jnp.ptp(means, axis=1, keepdims=True)
     step = jnp.where(extent > 0, extent, jnp.abs(highest) + 1)
     return jnp.where(excluded[None], highest + step * (1 + jnp.reshape(rank, (1, -1))), means)
@@ -91,6 +100,18 @@ class Top(Goal):
     def shortfall(self, means: Means, selected: Selected) -> Float[Array, ""]:
         worst = jnp.max(jnp.where(selected, means[0], -jnp.inf))
         return worst - jnp.min(jnp.where(selected, jnp.inf, means[0]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Best(Top):
+    """The single best design. Its comparisons and its PCS have sharper forms than a set's."""
+
+    size: int = 1
+
+
+def goal_of(holder: Any) -> Goal:
+    """The goal of a state or a problem, whose public field is None for the single best."""
+    return Best() if holder.goal is None else holder.goal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,14 +180,14 @@ def _leads(means: Means, member: Array) -> tuple[Means, Bool[Array, "objectives 
 
 
 def _least(values: Means, tied: Array) -> tuple[Float[Array, " k"], Int[Array, " k"]]:
-    """Over the objectives that do not tie, or 0 if all do; and which objective that is."""
+    """The least value over the objectives that do not tie, or 0 if all do; and its objective."""
     values = jnp.where(tied, jnp.inf, values)
     least = jnp.where(jnp.all(tied, axis=0), 0, jnp.min(values, axis=0))
     return least, jnp.argmin(values, axis=0).astype(jnp.int32)
 
 
 def _for_members(selected: Selected, add: Callable[[Array, T], T], start: T) -> T:
-    """A front is mostly far smaller than the designs, so this does not compare every pair."""
+    """`add(member, found)` for each member in turn, which is far less work than every pair."""
     reached = jnp.cumsum(selected, dtype=jnp.int32)
 
     def step(number: Array, found: T) -> T:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.allocation.goals.goals import Goal, on_grid, ruling_out
+from ocbag_jax._src.allocation.goals.goals import Best, Goal, on_grid, ruling_out
+from ocbag_jax._src.base.arrays import choose
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.hypotheses import Gaussian, Odd, Rank
+from ocbag_jax._src.fits.hypotheses import Gaussian, Outliers, Rank
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.samples import normal
-from ocbag_jax._src.samples.variates import Stream
+from ocbag_jax._src.samples.variates import Draws, FixedStream
 
 _UNSHOWN = 0.8  # the most that a model alone can make a design's chance of meeting a bound
 _PAIR_DRAWS = 64  # give a gap's variance to a quarter, which is enough to allocate by
@@ -26,7 +27,7 @@ class Bounded(NamedTuple):
     upper: Float[Array, ""]
 
     def chance(self, by_own_runs: Float[Array, " k"]) -> Float[Array, " k"]:
-        """That each design meets the bounds, given the chance that its own runs alone would give.
+        """The chance that each design meets the bounds, given that from its own runs alone.
 
         A bound often lies where the output turns sharply, which is where a model errs. So a design
         is surely feasible only once its own runs say so too.
@@ -36,10 +37,19 @@ class Bounded(NamedTuple):
 
 
 class Feasibility(NamedTuple):
+    """Which designs meet the constraints, and which of them are sure enough to be selected."""
+
     chance: Float[Array, " k"]
     eligible: Bool[Array, " k"]  # the designs that may be selected now
-    allowed: Bool[Array, " k"]  # those that the user has not ruled out
+    allowed: Bool[Array, " k"]  # the state's mask
     outputs: tuple[Bounded, ...] = ()
+
+    @staticmethod
+    def among(allowed: Bool[Array, " k"] | None) -> "Feasibility | None":
+        """That of designs with no constraints. None if every one may be selected."""
+        if allowed is None:
+            return None
+        return Feasibility(jnp.asarray(allowed, float), jnp.asarray(allowed), jnp.asarray(allowed))
 
     @staticmethod
     def at_level(
@@ -51,7 +61,8 @@ class Feasibility(NamedTuple):
         likeliest = jnp.arange(len(chance)) == jnp.argmax(merit)
         return Feasibility(chance, jnp.where(jnp.any(sure), sure, likeliest), allowed, outputs)
 
-    def in_draws(self, stream: Stream, count: int) -> Bool[Array, "k count"]:
+    def in_draws(self, stream: Draws, count: int) -> Bool[Array, "k count"]:
+        """Which designs are feasible in each of some draws from the posterior."""
         found = jnp.broadcast_to(self.chance[:, None] > 0, (len(self.chance), count))
         for number, (posterior, lower, upper) in enumerate(self.outputs):
             means = posterior.draws(stream.fork(number + 1), count)
@@ -91,44 +102,49 @@ class Standing(NamedTuple):
         return self.decides & self.feasibility.eligible[None]
 
 
+def log_risks(standing: Standing) -> Float[Array, " hypotheses"]:
+    """The log chance that each hypothesis holds, and that a comparison is upset under it."""
+    # Where its own leader is not the selection, that leader is a rival too.
+    best = standing.best
+    lead = standing.gaps[:, best] - standing.tolerance
+    overtaken = -lead * jax.lax.rsqrt(standing.gap_variance[:, best])
+    scores = joining.concatenate([standing.scores, overtaken[:, None]], axis=1)
+    counted = joining.concatenate([standing.is_rival, ~standing.leads[:, best, None]], axis=1)
+    upsets = jnp.where(counted, normal.log_tail(jnp.clip(scores, -10, 1e4)), -1e9)
+    return standing.posterior.log_weights + jnp.minimum(jax.nn.logsumexp(upsets, axis=1), 0)
+
+
 def standings_of(
     posteriors: Sequence[Posterior],
-    goal: Goal | None,
+    goal: Goal,
     tolerance: Array,
     feasibility: Feasibility | None = None,
 ) -> tuple[Standing, ...]:
-    """One for each objective, or for a single best only the first's."""
-    if goal is None:
+    """A standing for each objective."""
+    if isinstance(goal, Best):
         return (_for_best(posteriors[0], tolerance, feasibility),)
-    means, stderr = jax.lax.stop_gradient(
-        (
-            joining.stack([posterior.means() for posterior in posteriors]),
-            joining.stack([posterior.stderr() for posterior in posteriors]),
-        )
-    )
-    ranked = means = on_grid(means, means)
+    means = jax.lax.stop_gradient(joining.stack([posterior.means() for posterior in posteriors]))
+    stderr = jax.lax.stop_gradient(joining.stack([posterior.stderr() for posterior in posteriors]))
+    ranked = means = on_grid(means, means, posteriors[0].present)
     if feasibility is not None:
         rank = jnp.where(feasibility.allowed, 1 - feasibility.chance, 2)
         ranked = ruling_out(means, ~feasibility.eligible, rank)
     selected = goal.select(ranked)
     best = jnp.argmin(jnp.where(selected, ranked[0], jnp.inf)).astype(jnp.int32)
     partners, objectives = goal.comparisons(ranked, stderr, selected)
-    if feasibility is not None:  # a doubtful design is compared as it would be if it were feasible
-        partners, objectives = (
-            jnp.where(feasibility.eligible, *pair)
-            for pair in zip(
-                (partners, objectives), goal.comparisons(means, stderr, selected), strict=True
-            )
-        )
+    if feasibility is not None and feasibility.outputs:
+        # A doubtful design is compared as it would be if it were feasible.
+        hoped = goal.comparisons(ruling_out(means, ~feasibility.allowed), stderr, selected)
+        partners, objectives = choose(feasibility.eligible, (partners, objectives), tuple(hoped))
     partners = partners.astype(jnp.int32)
     compared = partners != jnp.arange(len(partners), dtype=jnp.int32)
 
     def standing(number: int, posterior: Posterior) -> Standing:
-        shocks = posterior.shocks(Stream.fixed(), _PAIR_DRAWS).regular
+        shocks = posterior.shocks(FixedStream(), _PAIR_DRAWS).regular
 
-        def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
-            apart, gaps = odd.apart * odd.variance, curve - curve[partners]
-            variance = gaussian.pair_variances(partners, shocks) + apart + apart[partners]
+        def under(gaussian: Gaussian, odd: Outliers, curve: Array) -> tuple[Array, ...]:
+            added, gaps = odd.thresholded * odd.variance, curve - curve[partners]
+            variance = gaussian.pair_variances(partners, shocks) + added + added[partners]
             decides = compared & (objectives == number)
             return partners, selected, decides, jnp.where(selected, -gaps, gaps), variance
 
@@ -139,6 +155,7 @@ def standings_of(
 
 
 def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility | None) -> Standing:
+    """The standing in which every design is compared with each hypothesis's own leader."""
     ranks = jnp.arange(len(posterior.dof), dtype=jnp.int32)
 
     def lowest(means: Array) -> Rank:
@@ -146,9 +163,9 @@ def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility |
             means = jnp.where(feasibility.eligible, means, jnp.inf)
         return jnp.argmin(means).astype(jnp.int32)
 
-    def under(gaussian: Gaussian, odd: Odd, curve: Array) -> tuple[Array, ...]:
-        leader, apart = lowest(curve), odd.apart * odd.variance
-        variance = gaussian.gap_variance(leader) + apart + apart[leader]
+    def under(gaussian: Gaussian, odd: Outliers, curve: Array) -> tuple[Array, ...]:
+        leader, added = lowest(curve), odd.thresholded * odd.variance
+        variance = gaussian.gap_variance(leader) + added + added[leader]
         return leader[None], ranks == leader, ranks != leader, curve - curve[leader], variance
 
     found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.goals.goals import Goal, on_grid, ruling_out
-from ocbag_jax._src.allocation.goals.standing import Feasibility, Standing
-from ocbag_jax._src.allocation.rules.greedy import log_risks
+from ocbag_jax._src.allocation.goals.goals import Best, Goal, on_grid, ruling_out
+from ocbag_jax._src.allocation.goals.standing import Feasibility, Standing, log_risks
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.compiler.fusion import least
-from ocbag_jax._src.fits.hypotheses import LEAST_VARIANCE, Gaussian, Odd, Rank
+from ocbag_jax._src.compiler.fusion import least, map_where
+from ocbag_jax._src.fits.hypotheses import LEAST_VARIANCE, Gaussian, Outliers, Rank
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.samples import normal
-from ocbag_jax._src.samples.normal import tail
-from ocbag_jax._src.samples.variates import Stream
+from ocbag_jax._src.samples.variates import Draws, FixedStream
 
 DRAWS, FEWEST_DRAWS, MOST_NUMBERS = 256, 32, 2**19  # for each hypothesis
 CLOSEST_RIVALS = 48  # whose correlations are worked out
@@ -30,10 +28,22 @@ _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.legendre.leggauss(4)
 
 
 class Verdict(NamedTuple):
+    """How likely a selection is to be right, and how much it is likely to lose."""
+
     pcs: Float[Array, ""]
     probability_best: Float[Array, " k"]  # with no tolerance
     expected_loss: Float[Array, ""]
     probability_selected: Float[Array, " k"] | None = None  # of belonging to a goal's right set
+
+
+def verdict_on(standings: Sequence[Standing], goal: Goal, gap_variances: Array) -> Verdict:
+    """The verdict on their selection. `gap_variances` are each hypothesis's, to its best design."""
+    if not isinstance(goal, Best):
+        return _judge_set(standings, goal)
+    (standing,) = standings
+    posterior = standing.posterior
+    tolerance = standing.tolerance * posterior.unit
+    return judge(posterior, standing.best, gap_variances, tolerance, standing.feasibility)
 
 
 def judge(
@@ -43,7 +53,7 @@ def judge(
     tolerance: Array,
     feasibility: Feasibility | None = None,
 ) -> Verdict:
-    """On a single best. `gap_variances` are each hypothesis's, to `best`."""
+    """The verdict on a single best, averaged over the hypotheses."""
     each = _judge_each(posterior, best, gap_variances, tolerance / posterior.unit, feasibility)
     pcs, chances, loss = map(posterior.average, each[:3])
     most = 1 if feasibility is None else feasibility.chance[best]
@@ -51,19 +61,20 @@ def judge(
 
 
 def verdicts(standing: Standing) -> Verdict:
-    """On a single best, under each hypothesis: `pcs`, `probability_best` and `expected_loss`."""
+    """Under each hypothesis, a single best's `pcs`, `probability_best` and `expected_loss`."""
     posterior, best = standing.posterior, standing.best
     gap_variances = posterior.gap_variances(best)
     return _judge_each(posterior, best, gap_variances, standing.tolerance, standing.feasibility)
 
 
-def judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
-    """By counting the draws in which the set is right, so it has no derivative."""
-    first, stream = standings[0], Stream.fixed()
+def _judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
+    """The verdict on a set. It counts the draws in which the set is right, so has no derivative."""
+    first, stream = standings[0], FixedStream()
     count, tolerance = 2 * _draws(len(first.selected)), first.tolerance * first.posterior.unit
     posteriors = [standing.posterior for standing in standings]
     centres = joining.stack([posterior.means() for posterior in posteriors])
-    means = jax.lax.stop_gradient(on_grid(draw_objectives(posteriors, stream, count), centres))
+    drawn = draw_objectives(posteriors, stream, count)
+    means = jax.lax.stop_gradient(on_grid(drawn, centres, first.posterior.present))
     feasible = first.feasibility and first.feasibility.in_draws(stream, count)
 
     def in_draw(means: Array, feasible: Array | None) -> tuple[Array, Array, Array]:
@@ -83,9 +94,9 @@ def judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
 
 
 def draw_objectives(
-    posteriors: Sequence[Posterior], stream: Stream, count: int
+    posteriors: Sequence[Posterior], stream: Draws, count: int
 ) -> Float[Array, "objectives k count"]:
-    """Each has a stream of its own, and those of the constraints count upward."""
+    """Draws of each objective's means, from streams that those of the constraints never meet."""
     return joining.stack([p.draws(stream.fork(2**31 + n), count) for n, p in enumerate(posteriors)])
 
 
@@ -100,26 +111,27 @@ def _judge_each(
     tolerance: Array,
     restriction: Feasibility | None,
 ) -> Verdict:
-    """Under each hypothesis, and in its units. The random numbers are the same at every call."""
-    size, stream = len(posterior.dof), Stream.fixed()
+    """The verdict under each hypothesis, in its units. Every call has the same random numbers."""
+    size, stream = len(posterior.dof), FixedStream()
     count, dof = _draws(size), posterior.gap_dof(best)
     shocks, scales = posterior.shocks(stream, count), posterior.tail_scales(stream, count)
     feasible = restriction and restriction.in_draws(stream, count)
     is_best = jnp.arange(size, dtype=jnp.int32) == best
     counted = ~is_best[:, None] if feasible is None else ~is_best[:, None] & feasible
     feasibility = jnp.ones_like(dof) if restriction is None else restriction.chance
+    may_rival = ~is_best if restriction is None else ~is_best & restriction.allowed
 
-    def under(gaussian: Gaussian, odd: Odd, gap_variance: Array) -> Verdict:
+    def under(gaussian: Gaussian, odd: Outliers, gap_variance: Array) -> Verdict:
         deviations = gaussian.deviations(shocks.regular)
         means = gaussian.mean[:, None] + deviations + shocks.offsets(odd)
         gaps = means - means[best][None]
 
         # The closest rival's gap is integrated out of each draw. That makes the PCS a continuous
         # function of the data, and exact however near it is to 1.
-        curve = gaussian.mean + odd.apart * odd.shift
+        curve = gaussian.mean + odd.thresholded * odd.shift
         scores = (curve - curve[best] + tolerance) * jax.lax.rsqrt(gap_variance)
         risks = jnp.log(feasibility + 1e-30) - jnp.maximum(scores, 0) ** 2 / 2
-        rival = jnp.argmax(jnp.where(is_best, -jnp.inf, risks))
+        rival = jnp.argmax(jnp.where(may_rival, risks, -jnp.inf))
         drawn = deviations[rival] - deviations[best]
         drawn_sd = jnp.sqrt(jnp.mean(drawn**2) + LEAST_VARIANCE)
         position = drawn / drawn_sd
@@ -127,10 +139,8 @@ def _judge_each(
         rates -= rates[best][None]
         margins = gaps - rates * position[None]
         rates *= jnp.sqrt(gap_variance[rival]) / drawn_sd
-        right, strictly = (
-            _chance_unbeaten(margins + slack, rates, counted, dof[rival])
-            for slack in (tolerance, 0)
-        )
+        right = _chance_unbeaten(margins + tolerance, rates, counted, dof[rival])
+        strictly = _chance_unbeaten(margins, rates, counted, dof[rival])
 
         # The rest is counted in the draws, which need Student's tails for that.
         gaps += (scales - 1)[None] * (deviations - deviations[best][None])
@@ -147,11 +157,15 @@ def _judge_each(
         chances = jnp.where(is_best, own * strictly, others)
         return Verdict(own * right, chances, posterior.unit * jnp.mean(jnp.maximum(-lowest, 0)))
 
-    return jax.lax.map(lambda row: under(*row), (posterior.gaussians, posterior.odd, gap_variances))
+    # Padded designs have the hypotheses of both scales, though mostly only one scale has weight.
+    wanted = None if posterior.present is None else posterior.weights > 0
+    rows = posterior.gaussians, posterior.odd, gap_variances
+    return map_where(lambda row: under(*row), rows, wanted)
 
 
+@jax.jit
 def _chance_unbeaten(margins: Array, rates: Array, counted: Array, dof: Array) -> Float[Array, ""]:
-    """That `margins + rates · t` is positive for every counted rival, with t of Student's law."""
+    """The chance that `margins + rates · t` is positive for all counted rivals, for Student's t."""
     reach = margins / jnp.maximum(jnp.abs(rates), 1e-9 * jnp.abs(margins) + 1e-18)
 
     def beyond(side: Array) -> Array:
@@ -181,7 +195,7 @@ def probability_best(
     """
     ranks = jnp.arange(len(scores), dtype=jnp.int32)
     scores = jnp.clip(scores, -20, 20)
-    beside = 1 - jnp.sum(jnp.where(jnp.abs(ranks - best) == 1, tail(scores), 0))
+    beside = 1 - jnp.sum(jnp.where(jnp.abs(ranks - best) == 1, normal.tail(scores), 0))
 
     # Each pair of neighbours, as an outer design and an inner one.
     above = ranks[1:] > best
@@ -214,13 +228,13 @@ def probability_best_of_many(
     risk = _wins_alone(
         z, z[jnp.argmax(earlier, axis=1)], jnp.maximum(1 - jnp.max(earlier, axis=1), 0)
     )
-    others = jnp.exp(jnp.sum(jnp.log1p(-tail(scores.at[rivals].set(40)))))
-    return jnp.prod(1 - jnp.where(ranks == 0, tail(z), risk)) * others
+    others = jnp.exp(jnp.sum(jnp.log1p(-normal.tail(scores.at[rivals].set(40)))))
+    return jnp.prod(1 - jnp.where(ranks == 0, normal.tail(z), risk)) * others
 
 
 def _wins_alone(outer: Array, inner: Array, apart: Array) -> Array:
     """The chance that one rival wins given that another does not. `apart` is 1 − correlation."""
-    wins, other_wins = tail(outer), tail(inner)
+    wins, other_wins = normal.tail(outer), normal.tail(inner)
     fresh = jnp.maximum(wins - other_wins, 0) + _split(outer, inner, jnp.minimum(apart, 1.5))
     fresh = jnp.where(apart < 1.5, jnp.minimum(fresh, wins), wins)
     return jnp.minimum(fresh / jnp.maximum(1 - other_wins, 1e-6), 1)
@@ -236,7 +250,7 @@ def allow_for_repeated_looks(probability: Float[Array, ""]) -> Float[Array, ""]:
     certain = 1 - probability < 1e-12
     inside = jnp.where(certain, 0, jnp.maximum(2 * probability - 1, 0))
     score = jnp.where(certain, _SCORE_OF_CERTAINTY, math.sqrt(2) * jax.lax.erf_inv(inside))
-    return jnp.minimum(probability, 1 - tail(REPEATED_LOOKS * score))
+    return jnp.minimum(probability, 1 - normal.tail(REPEATED_LOOKS * score))
 
 
 def needed_to_stop(confidence: float) -> float:

@@ -1,4 +1,4 @@
-"""The part of a batch that is spread over the designs, to find what a model has missed."""
+"""The greedy rule, and the parts of a batch that go to feasibility, outliers and exploring."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.goals.standing import Standing
+from ocbag_jax._src.allocation.goals.standing import Standing, log_risks
 from ocbag_jax._src.allocation.rules.rounding import fill_in_order
-from ocbag_jax._src.base.arrays import ratio, take
+from ocbag_jax._src.base.arrays import masked, ratio, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import greatest, least
 from ocbag_jax._src.fits.hypotheses import Gaussian
@@ -20,7 +20,10 @@ from ocbag_jax._src.samples.variates import evenly_varying
 Rule = Callable[[Standing, Float[Array, " k"], Float[Array, ""]], Float[Array, " k"]]
 # Runs go first to the doubtful designs that are nearest to being shown feasible.
 FEASIBLE_POWER = 4.0
-VIEWS, RIVALS, PARTS = 4, 4, 2  # hypotheses a batch, and the rivals and the parts for each
+EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
+COMPONENTS = 4  # of the mixture, that are sampled for a batch
+RIVALS = 4  # under each of those
+PARTS = 2  # of the batch, that each places
 # A rival weighs exp(−FOCUS z²). That is sharper than its chance of winning, since the runs that
 # remain can overturn only the closer calls.
 FOCUS = 0.75
@@ -30,8 +33,11 @@ _NEAR_BEST = 0.02  # designs whose gains are about this close share a part, so t
 def share_out(
     rule: Rule, standings: Sequence[Standing], counts: Float[Array, " k"], size: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """Each objective, and feasibility, get a part of the batch in step with the doubt in them."""
+    """The shares of a batch, of which each objective and feasibility get a part by their risk."""
     feasibility = standings[0].feasibility
+    constrained = feasibility is not None and feasibility.outputs
+    if len(standings) == 1 and not constrained:
+        return rule(standings[0], counts, size)
     risks = joining.stack([jax.nn.logsumexp(log_risks(standing)) for standing in standings])
     if len(standings) == 1:
         shares = rule(standings[0], counts, size)
@@ -39,43 +45,30 @@ def share_out(
         parts = zip(jax.nn.softmax(risks), standings, strict=True)
         by_objective = [part * rule(one, counts, part * size + 1e-3) for part, one in parts]
         shares = jnp.sum(joining.stack(by_objective), axis=0)
-    if feasibility is None or not feasibility.outputs:
+    if not constrained:
         return shares
     doubt, claims = _feasibility_doubts(standings)
     part = ratio(doubt, doubt + jnp.sum(jnp.exp(risks)))
     return part * claims / jnp.sum(claims) + (1 - part) * shares
 
 
-def log_risks(standing: Standing) -> Float[Array, " hypotheses"]:
-    """The log chance that each hypothesis holds, and that a comparison is upset under it."""
-    upsets = normal.log_tail(jnp.clip(standing.scores, -10, 1e4))
-    risks = jax.nn.logsumexp(jnp.where(standing.is_rival, upsets, -1e9), axis=1)
-    # Where its own leader is not the selection, that leader is a rival too.
-    best = standing.best
-    lead = standing.gaps[:, best] - standing.tolerance
-    score = lead * jax.lax.rsqrt(standing.gap_variance[:, best])
-    beaten = normal.log_tail(jnp.clip(-score, -10, 1e4))
-    risks = jnp.where(standing.leads[:, best], risks, jnp.logaddexp(risks, beaten))
-    return standing.posterior.log_weights + jnp.minimum(risks, 0)
-
-
-def runs_for_odd_designs(
+def runs_for_outliers(
     standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """Only a design's own runs can show that it is odd. They take at most half of the batch."""
-    upsets = _odd_upsets(standing)
+    """The runs at designs that may be outliers, which only their own runs show. At most half."""
+    upsets = _outlier_upsets(standing)
     doubt = jnp.sum(upsets) + jnp.sum(jnp.exp(log_risks(standing)))
     wanted = (jnp.sum(counts) + size) * upsets / (doubt + 1e-18)
     lacking = jnp.maximum(wanted - counts - 0.5, 0)
     return lacking / jnp.maximum(2 * jnp.sum(lacking) / size, 1)
 
 
-def _odd_upsets(standing: Standing) -> Float[Array, " k"]:
-    """The chance that each design is odd, and that this upsets its comparison."""
+def _outlier_upsets(standing: Standing) -> Float[Array, " k"]:
+    """The chance that each design is an outlier, and that this upsets its comparison."""
     posterior, odd, is_rival = standing.posterior, standing.posterior.odd, standing.is_rival
     # A leader has no comparison of its own, and stands or falls with its closest rival's.
     closest = least(jnp.where(is_rival, standing.gaps, 1e15), axis=1)[:, None]
-    shift = (1 - odd.apart) * odd.shift
+    shift = (1 - odd.thresholded) * odd.shift
     lead = jnp.where(is_rival, standing.gaps, closest) + jnp.where(standing.leads, -shift, shift)
     scores = (lead + standing.tolerance) * jax.lax.rsqrt(odd.variance + standing.gap_variance)
     scores = normal.from_student(jnp.clip(scores, -1e6, 1e6), posterior.dof[None])
@@ -114,40 +107,51 @@ def greedy(
     A run may serve best far from the designs that are compared, if the model ties them together.
     """
     posterior, spent = standing.posterior, jnp.rint(jnp.sum(counts)).astype(jnp.int32)
-    direct = runs_for_odd_designs(standing, counts, size)
+    direct = runs_for_outliers(standing, counts, size)
     squares = jnp.where(standing.is_rival, jnp.clip(standing.scores, 0, 1e6) ** 2, 1e15)
-    views = _quantiles(_worth(standing, squares), VIEWS, evenly_varying(spent))
-    runs = (size - jnp.sum(direct)) / (VIEWS * PARTS)
+    sampled = _quantiles(_worth(standing, squares), COMPONENTS, evenly_varying(spent))
+    runs = (size - jnp.sum(direct)) / (COMPONENTS * PARTS)
 
-    def look(gaussian: Gaussian, view: Array, turn: Array) -> tuple:
-        weights = jnp.exp(FOCUS * (jnp.min(squares[view]) - squares[view]))
-        rivals, partners = _quantiles(weights, RIVALS, turn), standing.partners[view]
+    def look_ahead(gaussian: Gaussian, component: Array, turn: Array) -> tuple:
+        """What runs would do for some close rivals, under one component of the mixture."""
+        own = standing.partners, standing.gap_variance, squares
+        partners, gap_variance, closeness = take(own, component)
+        rivals = _quantiles(jnp.exp(FOCUS * (jnp.min(closeness) - closeness)), RIVALS, turn)
         paired = gaussian.shares_noise(partners)[rivals]
         partners = partners if len(partners) == 1 else partners[rivals]
-        outlook = gaussian.outlook(partners, rivals, spent + view)
-        gains = jnp.sum(outlook.covariance**2 / standing.gap_variance[view, rivals, None, None], 0)
+        ahead = gaussian.look_ahead(partners, rivals, spent + component)
+        gains = jnp.sum(ahead.covariance**2 / gap_variance[rivals][:, None, None], axis=0)
         if len(gains) > 1:
             gains = jnp.where(joining.append(True, posterior.has_partial)[:, None], gains, 0)  # type: ignore[arg-type]
-        return outlook._replace(covariance=gains), rivals, partners + 0 * rivals, paired
+        return ahead._replace(covariance=gains), rivals, partners + 0 * rivals, paired
 
-    turns = evenly_varying(VIEWS * spent + jnp.arange(VIEWS, dtype=spent.dtype))
-    looks = jax.vmap(look)(take(posterior.gaussians, views), views, turns)
+    turns = evenly_varying(COMPONENTS * spent + jnp.arange(COMPONENTS, dtype=spent.dtype))
+    prospects = jax.vmap(look_ahead)(take(posterior.gaussians, sampled), sampled, turns)
 
     def place_part(planned: Array, number: Array) -> tuple[Array, None]:
-        (candidates, gains, variance, noise), rivals, partners, paired = take(looks, number % VIEWS)
+        ahead, rivals, partners, paired = take(prospects, number % COMPONENTS)
+        candidates, gains, variance, noise = ahead
         # Δζ / ζ, summed over the rivals, for a part on top of what is planned at each candidate.
         before = variance * (planned if candidates is None else planned[candidates])[None] + noise
         removed = jnp.nan_to_num(jnp.sum(noise / before * gains / (before + variance * runs), 0))
-        chosen = runs * jax.nn.softmax(removed / (greatest(removed) + 1e-18) / _NEAR_BEST)
+        allowed = None if standing.feasibility is None else standing.feasibility.allowed
+        if allowed is not None and candidates is not None:
+            allowed = allowed.at[candidates].get(mode="fill", fill_value=False)
+        merit = removed / (greatest(masked(allowed, removed, 0)) + 1e-18) / _NEAR_BEST
+        chosen = runs * jax.nn.softmax(masked(allowed, merit, -1e9))
         greedily = planned + chosen if candidates is None else planned.at[candidates].add(chosen)
+        if not posterior.gaussians.may_share_noise:
+            return greedily, None
+
         # Noise that two designs share cancels only run for run, so their counts are levelled.
-        turn, have = (number + spent) % RIVALS, counts + planned
-        partner, rival = partners[turn], rivals[turn]
+        partner, rival, is_paired = take((partners, rivals, paired), (number + spent) % RIVALS)
+        have = counts + planned
         to_rival = jnp.clip((runs + have[partner] - have[rival]) / 2, 0, runs)
         levelled = planned.at[rival].add(to_rival).at[partner].add(runs - to_rival)
-        return jnp.where(paired[turn], levelled, greedily), None
+        return jnp.where(is_paired, levelled, greedily), None
 
-    return jax.lax.scan(place_part, direct, jnp.arange(VIEWS * PARTS, dtype=jnp.int32))[0] / size
+    parts = jnp.arange(COMPONENTS * PARTS, dtype=jnp.int32)
+    return jax.lax.scan(place_part, direct, parts)[0] / size
 
 
 def _worth(standing: Standing, squares: Array) -> Float[Array, " hypotheses"]:
@@ -161,7 +165,7 @@ def _worth(standing: Standing, squares: Array) -> Float[Array, " hypotheses"]:
 
 
 def _quantiles(weights: Float[Array, " n"], count: int, offset: Array) -> Int[Array, " count"]:
-    """Evenly spaced. The few heaviest rivals would all be neighbours, and miss a second valley."""
+    """A systematic sample. The heaviest rivals would be neighbours, and miss a second valley."""
     reached = jnp.cumsum(weights)
     levels = reached[-1] * (np.arange(count).astype(weights.dtype) + 0.01 + 0.98 * offset) / count
     return jnp.sum(reached[None, :-1] < levels[:, None], axis=1, dtype=jnp.int32)
@@ -169,29 +173,29 @@ def _quantiles(weights: Float[Array, " n"], count: int, offset: Array) -> Int[Ar
 
 def exploring_runs(
     counts: Int[Array, " n"],
+    designs: Int[Array, ""] | int,
     spent: Int[Array, ""],
     size: Int[Array, ""],
     survey: Int[Array, ""] | int,
     visit: int,
-    rate: float,
 ) -> Int[Array, " n"]:
     """What the designs lack of an even spread, at most `size` in all. Runs may be fractional.
 
     Args:
         counts: The runs so far, in an order whose every beginning is spread over the range.
+        designs: How many of those are not padding.
         spent: All the runs so far.
         size: The size of the batch.
         survey: How many designs are visited before a model is trusted to allocate.
         visit: The runs in one visit to a design.
-        rate: After the survey, this times the root of the runs made is spent on further visits.
     """
     turn = jnp.arange(len(counts), dtype=jnp.int32)
     beyond = jnp.maximum((spent + size).astype(jnp.int32) - survey * visit, 0)
     # Until the survey is made there is no fit to go by, so the whole batch explores.
     surveying = spent.astype(jnp.int32) < survey * visit
-    later = (rate * jnp.sqrt(beyond.astype(float))).astype(jnp.int32)
+    later = (EXPLORING * jnp.sqrt(beyond.astype(float))).astype(jnp.int32)
     visits = survey + jnp.where(surveying, beyond + visit - 1, later) // visit
-    wanted = visit * ((visits - turn + (len(counts) - 1)) // len(counts))
+    wanted = jnp.where(turn < designs, visit * ((visits - turn + designs - 1) // designs), 0)
     lacking = jnp.maximum(wanted.astype(counts.dtype) - counts, 0)
     # With data from elsewhere much may be lacking; past the survey, catch up by halves.
     unsurveyed = jnp.where(turn < survey, jnp.maximum(visit - counts, 0), 0)

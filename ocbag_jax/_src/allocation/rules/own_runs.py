@@ -1,5 +1,6 @@
 """Rules in which a run informs only its own design: top-two, the knowledge gradient, a network."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.standing import Standing
 from ocbag_jax._src.allocation.rules.rounding import equal_parts
+from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import greatest, least
 from ocbag_jax._src.fits.hypotheses import Gaussian
@@ -54,7 +56,7 @@ def top_two(
 def knowledge_gradient(
     standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """For a single best. Each part of the batch goes where it most raises the expected value."""
+    """The shares for a single best, if each part of a batch most raises the expected value."""
     posterior = standing.posterior
     parts = equal_parts(jnp.maximum(jnp.rint(size), 1).astype(jnp.int32), _PARTS).astype(size.dtype)
 
@@ -88,7 +90,7 @@ def weight_shapes(width: int) -> dict[str, tuple[int, ...]]:
 
 
 def random_weights(key: PRNGKeyArray, width: int) -> dict[str, Array]:
-    """With them, a rival's share falls with its score, and little else matters."""
+    """First weights, with which a rival's share falls with its score, and little else matters."""
     shapes = weight_shapes(width)
     sizes = {"own": 0.3, "shared": 0.3, "hidden": width**-0.5, "bias": 0.0, "output": 0.02}
     pairs = zip(shapes.items(), jax.random.split(key, len(shapes)), strict=True)
@@ -98,7 +100,7 @@ def random_weights(key: PRNGKeyArray, width: int) -> dict[str, Array]:
 def learned(
     weights: Weights, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """For a single best. As the selection becomes sure, top-two takes over from the network.
+    """The network's shares for a single best. As the selection becomes sure, top-two takes over.
 
     Training meets few such states, and top-two is sure to settle them in the end.
     """
@@ -112,7 +114,7 @@ def learned(
 def selection_log_odds(
     weights: Weights, standing: Standing, counts: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """The design with the highest is selected.
+    """The network's log odds of being selected. The design with the highest is.
 
     They are learned too, since a rule trained against fixed ones learns to keep every gap in doubt.
     """
@@ -123,11 +125,8 @@ def selection_log_odds(
 def _outputs(
     weights: Weights, standing: Standing, counts: Array, size: Array
 ) -> tuple[Array, Array]:
-    posterior, is_open = standing.posterior, jnp.any(standing.is_rival | standing.leads, axis=0)
-    means, runs = posterior.average(standing.gaps), jnp.maximum(counts, 1)
-    scores, own, shared = _inputs(
-        means, posterior.noise_var, runs, size, standing.tolerance, is_open
-    )
+    is_open = jnp.any(standing.is_rival | standing.leads, axis=0)
+    scores, own, shared = _inputs(standing, jnp.maximum(counts, 1), size, is_open)
     hidden = dot(own, weights["own"]) + dot(joining.append(shared, 1.0), weights["shared"])[None]
     hidden = _bend(dot(_bend(hidden), weights["hidden"]) + weights["bias"][None])
     for_share, for_selection = dot(hidden, weights["output"]).T
@@ -148,12 +147,17 @@ def _squash(x: Array) -> Array:
 
 
 def _inputs(
-    means: Array, noise_var: Array, runs: Array, size: Array, tolerance: Array, is_open: Array
+    standing: Standing, runs: Array, size: Array, is_open: Array
 ) -> tuple[Float[Array, " k"], Float[Array, "k own"], Float[Array, " shared"]]:
     """Each design's score and inputs, and the shared inputs. The inputs are bounded."""
-    errors, each = noise_var / runs, jnp.mean(runs)
-    log_noise = jnp.log(noise_var)
-    usual_error = jnp.exp(jnp.mean(log_noise)) / each
+    posterior = standing.posterior
+    over_designs = functools.partial(jnp.mean, where=posterior.present)
+    means = posterior.average(standing.gaps)
+    errors = posterior.noise_var / runs
+    each = over_designs(runs)
+    made = masked(posterior.present, runs, 0)
+    log_noise = jnp.log(posterior.noise_var)
+    usual_error = jnp.exp(over_designs(log_noise)) / each
     # Among many designs the lowest sample mean is a lucky one, so the leader is chosen with care.
     cautious = (means + jnp.sqrt(errors)) * jax.lax.rsqrt(usual_error)
     merit = jnp.where(is_open, -_LEADER_SHARPNESS * jnp.minimum(cautious, 1e6), -1e12)
@@ -165,11 +169,12 @@ def _inputs(
         others = (jnp.sum(leads * values) - leads * values) / jnp.maximum(1 - leads, 0.5)
         return jnp.where(is_first, jnp.sum(seconds * values), others)
 
-    gaps = means - of_others(means) + (1 - 2 * leads) * tolerance
+    gaps = means - of_others(means) + (1 - 2 * leads) * standing.tolerance
     scores = gaps * jax.lax.rsqrt(errors + jnp.maximum(of_others(errors), 0))
     closest = least(jnp.where(is_open, jnp.abs(scores), 1e3))
-    say = jnp.where(is_open, 1 / (errors + usual_error), 0)
-    from_crowd = _squash((means - jnp.sum(say * means) / jnp.sum(say)) * jax.lax.rsqrt(errors))
+    weights = jnp.where(is_open, 1 / (errors + usual_error), 0)
+    crowd = jnp.sum(weights * means) / jnp.sum(weights)
+    from_crowd = _squash((means - crowd) * jax.lax.rsqrt(errors))
     own = [
         _squash(scores),
         _squash(4 * (jnp.abs(scores) - closest)),
@@ -177,13 +182,13 @@ def _inputs(
         from_crowd,
         leads,
         jnp.clip(jnp.log(runs / each), -5, 6),
-        jnp.clip(log_noise - jnp.mean(log_noise), -3, 3),
+        jnp.clip(log_noise - over_designs(log_noise), -3, 3),
     ]
     shared = [
         _squash(closest),
-        jnp.log(jnp.minimum(jnp.mean(from_crowd**2), 10) + 0.1),
-        jnp.log(jnp.sum(leads * runs) / jnp.linalg.norm(runs)),
-        jnp.log(jnp.clip(size / jnp.sum(runs), 0.1, 1) / 0.2),
+        jnp.log(jnp.minimum(over_designs(from_crowd**2), 10) + 0.1),
+        jnp.log(jnp.sum(leads * runs) / jnp.linalg.norm(made)),
+        jnp.log(jnp.clip(size / jnp.sum(made), 0.1, 1) / 0.2),
         jnp.log(jnp.clip(jnp.sum(is_open).astype(means.dtype), 3, 2048) / 50) / 2,
         jnp.log(jnp.minimum(each, 300) / 30),
     ]

@@ -65,7 +65,7 @@ def mirror_supports(designs: ArrayLike, midpoint: ArrayLike) -> Float[Array, " 2
 
 def support_ranks(grid: Grid, midpoint: Scalar, variance_ratio: Any) -> tuple[Rank, Rank]:
     """(19) on the grid, snapped to two distinct designs."""
-    last = grid.size - 1
+    last = grid.count - 1
     lower = midpoint <= 0
     reach = jnp.sqrt((1 - jnp.abs(midpoint)) ** 2 + 4 * variance_ratio)
     far = grid.nearest(midpoint + jnp.where(lower, reach, -reach))
@@ -76,7 +76,7 @@ def support_ranks(grid: Grid, midpoint: Scalar, variance_ratio: Any) -> tuple[Ra
 
 def third_support(grid: Grid, midpoint: Scalar) -> Rank:
     """OSD's inner support (21), on a grid of three or more."""
-    last = grid.size - 1
+    last = grid.count - 1
     image = grid.nearest(2 * midpoint - jnp.where(midpoint > 0, 1, -1).astype(midpoint.dtype))
     usable = (jnp.abs(midpoint) <= 0.5 + 1e-6) & (image > 0) & (image < last)
     return jnp.where(usable, image, centre_rank(grid))
@@ -86,7 +86,8 @@ def centre_rank(grid: Grid) -> Rank:
     """The design nearest the centre, which is no end when there are three or more."""
     if grid.evenly_spaced or grid.size < 3:
         return jnp.asarray((grid.size - 1) // 2, jnp.int32)
-    return jnp.clip(grid.nearest(jnp.zeros((), grid.positions.dtype)), 1, grid.size - 2)
+    # Of two that are as near, it takes the lower, as it does when they are evenly spaced.
+    return jnp.clip(grid.nearest(jnp.full((), -1e-6, grid.positions.dtype)), 1, grid.count - 2)
 
 
 def lagrange_weights(inner: Scalar, midpoint: Scalar) -> Float[Array, " 3"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.arrays import ratio, take
+from ocbag_jax._src.base.arrays import masked, ratio, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.common_numbers import Corrected, corrected
 from ocbag_jax._src.fits.kriging import kernel
@@ -93,7 +93,7 @@ def _merit(readings: Readings, means: Array) -> Float[Array, " k"]:
     surveyed = (readings.spread_rank < readings.points.dimension + 3).astype(dtype)
     shuffle = np.random.default_rng(0).random(len(runs)).astype(dtype)  # breaks ties evenly
     merit = jnp.log(runs) - jnp.minimum(2 * height, 2) + surveyed + 0.01 * shuffle
-    return jnp.where(counts > 0, merit, -100)
+    return jnp.where(counts > 0, merit, -100)  # padding comes last, as the sort is stable
 
 
 def _highest(merit: Array, size: int) -> Int[Array, " size"]:
@@ -132,7 +132,11 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
         means = means.at[1:, data.sloped].set(slopes.means)
         # Paired values already show much of what pathwise gradients do, the more so in few
         # variables. The gradients give way, since they are the ones that may be biased.
-        shared = jnp.max(values.correlation - jnp.eye(len(data.members), dtype=dtype))
+        others = values.correlation - jnp.eye(len(data.members), dtype=dtype)
+        present = take(data.points, data.members).present
+        shared = jnp.max(
+            masked(None if present is None else jnp.outer(present, present), others, 0)
+        )
         blocks += list((1 + _REPEATED * shared / (data.channels - 1)) * slopes.covariance)
 
     size, start = sum(map(len, blocks)), 0

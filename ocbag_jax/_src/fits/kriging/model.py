@@ -29,7 +29,7 @@ from ocbag_jax._src.fits.kriging.conditioning import (
 from ocbag_jax._src.fits.kriging.kernel import Metric, sheared_pairs
 from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import dot, inverse_root
-from ocbag_jax._src.fits.prior import Claim
+from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
 # The parameters are the logarithms of these variances, the log lengths, and the shears.
@@ -44,21 +44,23 @@ _STEP_LIMITS = (2.5, 2.0, 1.2, 0.7)  # on a log variance; the others may move a 
 _ROUGHER = 1.5  # posterior standard deviations toward shorter lengths, for the wavy hypothesis
 
 # Each hypothesis, and whether it has the process, is rougher, and has offsets.
-CLAIMS, _PARTS = zip(
-    (Claim("kriging", ("quadratic",)), (0, 0, 0)),
-    (Claim("kriging", ("smooth",)), (1, 0, 0)),
-    (Claim("kriging", ("wavy",)), (1, 1, 0)),
-    (Claim("kriging", ("offsets",)), (1, 0, 1)),
-    (Claim("kriging", ("quadratic", "smooth", "wavy"), biased=True), (1, 0, 0)),
-    (Claim("kriging", ("offsets",), biased=True), (1, 0, 1)),
+COMPONENTS, _PARTS = zip(
+    (Component("kriging", ("quadratic",)), (0, 0, 0)),
+    (Component("kriging", ("smooth",)), (1, 0, 0)),
+    (Component("kriging", ("wavy",)), (1, 1, 0)),
+    (Component("kriging", ("offsets",)), (1, 0, 1)),
+    (Component("kriging", ("quadratic", "smooth", "wavy"), biased=True), (1, 0, 0)),
+    (Component("kriging", ("offsets",), biased=True), (1, 0, 1)),
     strict=True,
 )
 
 
 def fit(readings: Readings) -> Hypotheses:
     data, dtype = KrigingData.of(readings), readings.unit.dtype
-    claims = tuple(claim for claim in CLAIMS if data.channels > 1 or not claim.biased)
-    process, rougher, offsets = np.array(_PARTS[: len(claims)], dtype).T
+    components = tuple(
+        component for component in COMPONENTS if data.channels > 1 or not component.biased
+    )
+    process, rougher, offsets = np.array(_PARTS[: len(components)], dtype).T
     centre, precision = _prior(readings)
     logs, root = _learn(data, centre, precision)
 
@@ -68,22 +70,21 @@ def fit(readings: Readings) -> Hypotheses:
     shift = _ROUGHER * dot(direction, root) / jnp.linalg.norm(direction)
     parameters = logs[None] + rougher[:, None] * shift[None]
     used = np.repeat(process[:, None], len(centre), axis=1)
-    used[:, OFFSETS], used[:, BIAS] = offsets, [claim.biased for claim in claims]
+    used[:, OFFSETS], used[:, BIAS] = offsets, [component.biased for component in components]
     # A part that was fitted pays for its prior density, and for how much the data narrowed it. The
     # wavy hypothesis stands for one side of the posterior, whose density there is lower.
     departures = used * (parameters - centre[None])
-    narrowing = jnp.log(jnp.diag(root)) + np.log(np.diag(np.linalg.cholesky(precision))).astype(
-        dtype
-    )
+    prior_root = np.diag(np.linalg.cholesky(precision)).astype(dtype)
+    narrowing = jnp.log(jnp.diag(root)) + np.log(prior_root)
     penalty = jnp.sum(departures * dot(departures, precision), axis=1) - rougher * _ROUGHER**2
     models = jax.vmap(lambda logs, used: _model(logs, used, data))(parameters, used)
     fitted, deviance = _condition_each(data, models)
     log_evidence = dot(used, narrowing) - (penalty + deviance) / 2
-    return Hypotheses.of(claims, fitted, log_evidence, readings)
+    return Hypotheses.of(components, fitted, log_evidence, readings)
 
 
 def fit_scattered(readings: Readings, unrelated: bool = False) -> Hypotheses:
-    """`independent.scattered`, when common random numbers correlate the sample means."""
+    """The independent model's scattered hypotheses, for runs on common random numbers."""
     data = KrigingData.of(readings)
     assert data.error_correlation is not None
     scatters = independent.UNRELATED * jnp.ones(1, readings.unit.dtype)

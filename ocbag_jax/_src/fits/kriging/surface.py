@@ -4,9 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ocbag_jax._src.base.arrays import pytree, take
+from ocbag_jax._src.base.arrays import masked, pytree, take
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.fits.hypotheses import LEAST_VARIANCE, Fitted, Gaussian, Outlook, Partners, Rank
+from ocbag_jax._src.fits.hypotheses import (
+    LEAST_VARIANCE,
+    Fitted,
+    Gaussian,
+    LookAhead,
+    Partners,
+    Rank,
+)
 from ocbag_jax._src.fits.kriging import kernel
 from ocbag_jax._src.fits.kriging.conditioning import (
     Conditioned,
@@ -22,7 +29,9 @@ from ocbag_jax._src.samples.variates import evenly_varying
 PIVOTS = 64  # the designs whose draws are exact; the others follow them, plus an error of their own
 # Besides the rivals and their partners, the candidates for runs are the most visited designs, the
 # design that the trend favours for each rival, and others that change from round to round.
-MOST_VISITED, OTHERS = 8, 8
+MOST_VISITED = 8
+OTHERS = 8
+ALL_READINGS = 256  # up to which every design is a candidate
 
 
 @pytree
@@ -55,8 +64,9 @@ class Surface(Gaussian):
         return size + min(size, PIVOTS) + terms
 
     def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
-        size, height = len(self.mean), self.mean - jnp.min(self.mean)
+        size, height = len(self.mean), self.mean - jnp.min(self.data.points.filled(self.mean))
         contention = -height * jax.lax.rsqrt(self.variance + LEAST_VARIANCE)
+        contention = masked(self.data.points.present, contention, -jnp.inf)
         pivots = jax.lax.top_k(contention, PIVOTS)[1] if size > PIVOTS else jnp.arange(size)
         # The trend is drawn apart, which keeps a quadratic's draws exact at every design.
         covariance = self._prior_with(pivots) - dot(self.explained[:, pivots].T, self.explained)
@@ -68,7 +78,9 @@ class Surface(Gaussian):
         left = jnp.clip(self.variance - jnp.sum(factor**2, axis=1), 0, prior) + LEAST_VARIANCE
         return jnp.sqrt(left)[:, None] * shocks[:size] + dot(factor, shocks[size:])
 
-    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def look_ahead(
+        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
+    ) -> LookAhead:
         data, model, conditioned = self.data, self.model, self.conditioned
         compared = joining.append(partners, rivals)
         candidates = self._candidates(partners, rivals, spent)
@@ -91,7 +103,11 @@ class Surface(Gaussian):
             left = model.variances(data.channels)[1:] + learned.reshape(-1, len(index))
             variance = joining.concatenate([variance, jnp.maximum(left, 0)])
         of_gaps = covariance[len(partners) :] - covariance[: len(partners)]
-        return Outlook(candidates, of_gaps, variance, data.noise[:, index])
+        return LookAhead(candidates, of_gaps, variance, data.noise[:, index])
+
+    @property
+    def may_share_noise(self) -> bool:
+        return self.data.run_correlation is not None
 
     def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
         data, none = self.data, super().shares_noise(partners)
@@ -116,7 +132,7 @@ class Surface(Gaussian):
 
     def _candidates(self, partners: Array, rivals: Array, spent: Array) -> Int[Array, " n"] | None:
         data, size = self.data, len(self.mean)
-        if size * data.channels <= 256:
+        if size * data.channels <= ALL_READINGS:
             return None
         runs = (data.precision[0] * data.noise[0])[data.members]
         visited = data.members[jax.lax.top_k(runs, min(MOST_VISITED, len(runs)))[1]]
@@ -126,12 +142,17 @@ class Surface(Gaussian):
         levers = dot(terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, partners]).T)))
         weights = jnp.where(jnp.any(data.precision > 0, axis=1, keepdims=True), 1 / data.noise, 0)
         telling = jnp.argmax(jnp.sum(levers**2 * weights[:, :, None], axis=0), axis=0)
-        parts = partners, rivals, visited, telling, turns * size
-        return joining.concatenate([part.astype(jnp.int32) for part in parts])
+        parts = partners, rivals, visited, telling, turns * jnp.asarray(data.points.count, float)
+        listed = joining.concatenate([part.astype(jnp.int32) for part in parts])
+        if data.points.present is None:
+            return listed
+        every = jnp.arange(max(ALL_READINGS // data.channels, len(listed)), dtype=jnp.int32)
+        listed = jnp.pad(listed, (0, len(every) - len(listed)), constant_values=size)
+        return jnp.where(data.points.count * data.channels <= ALL_READINGS, every, listed)
 
 
 def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted:
-    """At every design."""
+    """The posterior of the mean at every design."""
     readings, precision, own = data.means[0], data.precision[0], own_variances(data, model)[0]
     is_member, w = data.in_matrix[0], conditioned.root_precision
     direct = is_member & (precision * (own + model.value_amplitude) > 1)
@@ -150,6 +171,7 @@ def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted
     prior = jnp.where(direct, error_var, own + model.value_amplitude)
     apart = jnp.maximum(prior - jnp.sum(explained**2, axis=0), 1e-6 * prior)
     keep = 1 / (1 + jnp.where(is_member, 0, precision) * apart)
+    keep = masked(data.points.present, keep, 0)  # or copies of a design would spoil the pivots
     taken_var = (1 - keep) ** 2 * error_var
     surface = Surface(
         keep * mean + (1 - keep) * readings,

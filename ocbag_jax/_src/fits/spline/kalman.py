@@ -1,9 +1,9 @@
 """An exact smoother for a curve whose third derivative is white noise, linear in the designs.
 
-The state at a design is s = (y, y', y''), and with gradients also b, their bias. Knowledge of it is
-kept as Σ_j D_j (u_j·s − t_j)², with u unit upper triangular (Gentleman, 1973; Bierman, 1977), so
-that no weight is ever a difference and float32 suffices. Vectors are tuples of scalars: under vmap,
-arrays this short defeat SIMD.
+The state at a design is s = (y, y', y''), and with gradients also b, their bias. The filter keeps
+its information factor, with u unit upper triangular (Gentleman, 1973; Bierman, 1977), so that no
+weight is ever a difference and float32 suffices. Vectors are tuples of scalars: under vmap, arrays
+this short defeat SIMD. The smoother gives the posterior as a Markov chain that runs backward:
 
     s_(i−1) = A_i s_i + noise of covariance C_i
 
@@ -25,7 +25,7 @@ from ocbag_jax._src.fits.hypotheses import (
     LEAST_VARIANCE,
     Fitted,
     Gaussian,
-    Outlook,
+    LookAhead,
     Partners,
     Rank,
     contrasts,
@@ -70,12 +70,14 @@ class Model(NamedTuple):
     drift: Float[Array, "*models"]  # the variance over a unit step of its random walk
 
 
-class Knowledge(NamedTuple):
+class InformationFactor(NamedTuple):
+    """What the readings so far say of the state: Σ_j D_j (u_j·s − t_j)²."""
+
     weights: Vector  # D
     rows: Matrix  # row j: the entries of u_j after the diagonal, then t_j
 
 
-class Jolt(NamedTuple):
+class ProcessNoise(NamedTuple):
     """One independent part w of a step's noise: w ~ N(gain·(s, −1), variance)."""
 
     gain: Vector
@@ -84,9 +86,9 @@ class Jolt(NamedTuple):
 
 class Filtered(NamedTuple):
     log_evidence: Float[Array, ""]  # without the constants that all models share
-    last: Knowledge
+    last: InformationFactor
     spacing: Float[Array, " k"]
-    jolts: Sequence[Jolt]  # of the step into each design
+    noises: Sequence[ProcessNoise]  # of the step into each design
 
 
 def dot(left: Vector, right: Vector) -> Any:
@@ -101,7 +103,7 @@ def _is_zero(entry: Any) -> bool:
 
 
 def directions(h: Any) -> Matrix:
-    """How each jolt moves the state. The first three have variances λh⁵/720, λh³/12 and λh."""
+    """How each process noise moves the state. The first have variances λh⁵/720, λh³/12 and λh."""
     return (1.0,), (h / 2, 1.0), (h * h / 6, h / 2, 1.0), (0.0, 0.0, 0.0, 1.0)
 
 
@@ -111,9 +113,11 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
     biases = [] if model.bias is None else [model.bias]
     size = 3 + len(biases)
 
-    def step(carry: tuple[Knowledge, Array], row: Evidence) -> tuple[tuple[Knowledge, Array], Any]:
-        (knowledge, deviance), h = carry, row.spacing
-        knowledge = _advance(knowledge, h)
+    def step(
+        carry: tuple[InformationFactor, Array], row: Evidence
+    ) -> tuple[tuple[InformationFactor, Array], Any]:
+        (factor, deviance), h = carry, row.spacing
+        factor = _advance(factor, h)
         roughness = model.roughness * jnp.exp(model.steep * row.boost)
         shortest = jnp.maximum(h, 1e-7)
         intensity = jnp.minimum(roughness, MAX_INNOVATION / shortest**2 / shortest**3) * h
@@ -124,73 +128,73 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
         # A kink at either end of the step moves y by ±jump·h/2: one standard deviation.
         straying = (bending / 60 + kink / 4) * h * h + row.jump + model.walk * h
         variances = straying, bending + kink, intensity, drift
-        jolts = []
+        noises = []
         for direction, variance in zip(directions(h)[:size], variances, strict=False):
-            knowledge, jolt, shrinkage = _loosen(knowledge, direction, variance)
+            factor, noise, shrinkage = _add_process_noise(factor, direction, variance)
             deviance -= jnp.log(shrinkage)
-            jolts.append(jolt)
-        knowledge = once(knowledge)
+            noises.append(noise)
+        factor = once(factor)
         widening = 1 + row.value_weight * model.offsets
         reading = *(1.0, -row.coupling, 0.0, -row.coupling)[:size], row.value
-        knowledge, error = _read(knowledge, row.value_weight / widening, reading)
+        factor, error = _read(factor, row.value_weight / widening, reading)
         deviance += error + jnp.log(widening)
         if row.gradient_weight is not None:
-            knowledge, error = _read(
-                knowledge, row.gradient_weight, (*(1.0, 0.0, 1.0)[: size - 1], row.gradient)
+            factor, error = _read(
+                factor, row.gradient_weight, (*(1.0, 0.0, 1.0)[: size - 1], row.gradient)
             )
             deviance += error
-        return (knowledge, deviance), jolts
+        return (factor, deviance), noises
 
     zero = batched_like(model.roughness, jnp.zeros_like(model.roughness))
     first = [*(zero + sd**-2 for sd in _FLAT), *(1 / (bias + 1e-18) for bias in biases)]
-    start = Knowledge(first, [[zero] * (size - j) for j in range(size)])
-    (last, deviance), jolts = jax.lax.scan(step, (start, zero), evidence)
+    start = InformationFactor(first, [[zero] * (size - j) for j in range(size)])
+    (last, deviance), noises = jax.lax.scan(step, (start, zero), evidence)
     deviance += sum(
         jnp.log(after / before) for after, before in zip(last.weights, first, strict=True)
     )
-    return Filtered(-0.5 * deviance, last, evidence.spacing, jolts)
+    return Filtered(-0.5 * deviance, last, evidence.spacing, noises)
 
 
 def step_back(
-    state: Vector, h: Any, jolts: Sequence[Jolt], size: int, shocks: Vector | None = None
+    state: Vector, h: Any, noises: Sequence[ProcessNoise], size: int, shocks: Vector | None = None
 ) -> Vector:
     """The state at the design before: as expected, or after these standard normal `shocks`.
 
     An entry of −1 after the `size` of the state brings in the data.
     """
     state = list(state)
-    for part, (direction, jolt) in reversed(
-        list(enumerate(zip(directions(h), jolts, strict=False)))
+    for part, (direction, noise) in reversed(
+        list(enumerate(zip(directions(h), noises, strict=False)))
     ):
-        amount = dot(jolt.gain, state)
+        amount = dot(noise.gain, state)
         if shocks is not None:
-            amount += jnp.sqrt(jolt.variance + 1e-36) * shocks[part]
+            amount += jnp.sqrt(noise.variance + 1e-36) * shocks[part]
         for axis, entry in enumerate(direction):
             state[axis] = state[axis] - dot([entry], [amount])
     y, slope, bend, *bias = state[:size]
     return y - h * (slope - h / 2 * bend), slope - h * bend, bend, *bias
 
 
-def back_substitute(knowledge: Knowledge, targets: Vector) -> Vector:
+def back_substitute(factor: InformationFactor, targets: Vector) -> Vector:
     """Solve u s = `targets`."""
     solved: list[Any] = []
-    for row, target in zip(reversed(knowledge.rows), reversed(targets), strict=True):
+    for row, target in zip(reversed(factor.rows), reversed(targets), strict=True):
         solved.insert(0, target - dot(row, solved))
     return solved
 
 
-def _advance(knowledge: Knowledge, h: Array) -> Knowledge:
-    """The same knowledge, of the quadratic's state `h` further on."""
-    (u01, u02, *first), (u12, *second), *others = knowledge.rows
+def _advance(factor: InformationFactor, h: Array) -> InformationFactor:
+    """The time update without noise: the factor of the quadratic's state `h` further on."""
+    (u01, u02, *first), (u12, *second), *others = factor.rows
     moved = [u01 - h, u02 - h * (u01 - h / 2), *first], [u12 - h, *second]
-    return knowledge._replace(rows=[*moved, *others])
+    return factor._replace(rows=[*moved, *others])
 
 
-def _loosen(
-    knowledge: Knowledge, direction: Vector, variance: Array
-) -> tuple[Knowledge, Jolt, Any]:
-    """Add noise along `direction`. Also gives the factor by which its variance has shrunk."""
-    weights, rows = list(knowledge.weights), list(knowledge.rows)
+def _add_process_noise(
+    factor: InformationFactor, direction: Vector, variance: Array
+) -> tuple[InformationFactor, ProcessNoise, Any]:
+    """The time update for noise along `direction`, and the ratio by which its variance shrinks."""
+    weights, rows = list(factor.weights), list(factor.rows)
     gain: list[Any] = []
     shrinkage: Any = 1.0
     for j in reversed(range(len(direction))):
@@ -202,22 +206,24 @@ def _loosen(
         news = [pull * keep * entry for entry in rows[j]]
         gain = [pull * keep, *(map(jnp.add, gain, news) if gain else news)]
         weights[j], shrinkage = weights[j] * keep, shrinkage * keep
-    return Knowledge(weights, rows), Jolt(gain, variance * shrinkage), shrinkage
+    return InformationFactor(weights, rows), ProcessNoise(gain, variance * shrinkage), shrinkage
 
 
-def _read(knowledge: Knowledge, weight: Array, reading: Vector) -> tuple[Knowledge, Array]:
-    """Rotate in a reading (its last coefficients, then its target), and give its squared error."""
-    weights, rows = list(knowledge.weights), list(knowledge.rows)
+def _read(
+    factor: InformationFactor, weight: Array, reading: Vector
+) -> tuple[InformationFactor, Array]:
+    """The measurement update for a reading (its last coefficients, then its target); its error²."""
+    weights, rows = list(factor.weights), list(factor.rows)
     for j in range(len(weights) + 1 - len(reading), len(weights)):
         lead, *reading = reading
-        weights[j] = knowledge.weights[j] + weight * lead * lead
+        weights[j] = factor.weights[j] + weight * lead * lead
         unit = 1 / weights[j]
-        keep, take = knowledge.weights[j] * unit, weight * lead * unit
+        keep, take = factor.weights[j] * unit, weight * lead * unit
         pairs = list(zip(rows[j], reading, strict=True))
         rows[j] = [keep * old + take * new for old, new in pairs]
         reading = [new - lead * old for old, new in pairs]
         weight = weight * keep
-    return Knowledge(weights, rows), weight * reading[0] ** 2
+    return InformationFactor(weights, rows), weight * reading[0] ** 2
 
 
 @pytree
@@ -248,17 +254,19 @@ class Chain(Gaussian):
         shocks = shocks.reshape(size + 1, len(self.mean) + 1, -1)
 
         def step(state: Vector, row: Any) -> tuple[Vector, Array]:
-            h, jolts, kicks = row
-            return list(step_back(state, h, jolts, size, kicks)), state[0]
+            h, noises, kicks = row
+            return list(step_back(state, h, noises, size, kicks)), state[0]
 
         weights = zip(filtered.last.weights, shocks, strict=False)
         last = back_substitute(filtered.last, [z[0] * jax.lax.rsqrt(w) for w, z in weights])
-        rows = filtered.spacing, filtered.jolts, [z[1:] for z in shocks[:size]]
+        rows = filtered.spacing, filtered.noises, [z[1:] for z in shocks[:size]]
         curve = jax.lax.scan(step, last, rows, reverse=True)[1]
         own = jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * shocks[size][1:]
         return self.keep[:, None] * curve + own
 
-    def outlook(self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array) -> Outlook:
+    def look_ahead(
+        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
+    ) -> LookAhead:
         def with_readings(contrast: Array) -> Array:
             value, *gradient = _covariance_with(self, contrast * self.keep)
             value = self.keep * value + contrast * self.own_var
@@ -270,7 +278,7 @@ class Chain(Gaussian):
             variances = [_uncoupled(self.variance, self.keep * cross, gradient_var, self.coupling)]
             variances.append(gradient_var)
         covariance = jax.vmap(with_readings)(contrasts(partners, rivals, len(self.mean)))
-        return Outlook(None, covariance, joining.stack(variances), self.noise)
+        return LookAhead(None, covariance, joining.stack(variances), self.noise)
 
 
 def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array) -> Fitted:
@@ -278,18 +286,18 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     size = len(filtered.last.weights)
 
     def backward(carry: Any, row: Any) -> Any:
-        (mean, upper), (h, jolts) = carry, row
-        a, c = once(_step_back_matrices(h, jolts, size))
+        (mean, upper), (h, noises) = carry, row
+        a, c = once(_step_back_matrices(h, noises, size))
         moved = once([_apply(_full(upper), a[i]) for i in range(size)])
         earlier = [[dot(moved[i], a[j]) + c[i][j - i] for j in range(i, size)] for i in range(size)]
-        return (list(step_back((*mean, -1.0), h, jolts, size)), earlier), (a, c, mean, upper)
+        return (list(step_back((*mean, -1.0), h, noises, size)), earlier), (a, c, mean, upper)
 
     columns = [back_substitute(filtered.last, axis) for axis in np.eye(size).tolist()]
     last = (
         back_substitute(filtered.last, [row[-1] for row in filtered.last.rows]),
         _weighted_squares(columns, [1 / weight for weight in filtered.last.weights]),
     )
-    rows = filtered.spacing, filtered.jolts
+    rows = filtered.spacing, filtered.noises
     transition, step_noise, mean, upper = jax.lax.scan(backward, last, rows, reverse=True)[1]
 
     precision, coupling, curve_var = evidence.value_weight, evidence.coupling, upper[0][0]
@@ -324,7 +332,7 @@ def _uncoupled(value_var: Array, cross: Array, gradient_var: Array, coupling: Ar
 
 @jax.jit
 def _curve_gap_variance(chain: Chain, reference: Rank) -> Float[Array, " k"]:
-    """Of y_i − y_b."""
+    """The variance of y_i − y_b, for the curve alone."""
     ranks, size = jnp.arange(len(chain.mean), dtype=jnp.int32), len(chain.state)
 
     def backward(carry: Any, row: Any) -> Any:
@@ -375,14 +383,16 @@ def _covariance_with(chain: Chain, contrast: Float[Array, " k"]) -> Vector:
     )
 
 
-def _step_back_matrices(h: Array, jolts: Sequence[Jolt], size: int) -> tuple[Matrix, Matrix]:
+def _step_back_matrices(
+    h: Array, noises: Sequence[ProcessNoise], size: int
+) -> tuple[Matrix, Matrix]:
     """A, and the upper triangle of C."""
-    transition = _transpose([step_back(axis, h, jolts, size) for axis in np.eye(size).tolist()])
+    transition = _transpose([step_back(axis, h, noises, size) for axis in np.eye(size).tolist()])
     kicks = [
-        step_back((*direction, 0.0, 0.0, 0.0)[:size], h, jolts[:part], size)
+        step_back((*direction, 0.0, 0.0, 0.0)[:size], h, noises[:part], size)
         for part, direction in enumerate(directions(h)[:size])
     ]
-    return transition, _weighted_squares(kicks, [jolt.variance for jolt in jolts])
+    return transition, _weighted_squares(kicks, [noise.variance for noise in noises])
 
 
 def _apply(matrix: Matrix, vector: Vector) -> list[Any]:

@@ -9,19 +9,18 @@ and one curve at the members' average sizes then stands for the family.
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ocbag_jax._src.base.arrays import ratio
+from ocbag_jax._src.base.arrays import namespace, ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import greatest, in_lanes, least
 from ocbag_jax._src.fits.hypotheses import Fitted, Hypotheses
-from ocbag_jax._src.fits.noise import Noise
-from ocbag_jax._src.fits.prior import Claim, log_prior
+from ocbag_jax._src.fits.prior import Component, log_prior
 from ocbag_jax._src.fits.readings import REGIME_RATIO, Readings
 from ocbag_jax._src.fits.spline import kalman
 from ocbag_jax._src.fits.spline.kalman import smooth
@@ -52,10 +51,10 @@ class _Side(NamedTuple):
     clear_slope_at: Float[Array, " k"]
 
 
-def local_roughness(
-    spacing: Array, table: Summary, noise: Noise, penalised: Bool[Array, " k"]
-) -> tuple[Array, Array, Array, Array]:
+def local_roughness(spacing: Array, readings: Readings) -> tuple[Array, Array, Array, Array]:
     """On the step into each design: the boost of log λ, and the variances of kinks and a jump."""
+    table = readings.table
+    noise = readings.noise
     # Sums over the one column of gradients, or over none.
     paired, slope = jnp.sum(table.gradient_count, axis=1), jnp.sum(table.gradient_mean, axis=1)
     seen, sloped, gradient_var = table.count > 0, paired > 0, jnp.sum(noise.variance[1:], axis=0)
@@ -66,13 +65,13 @@ def local_roughness(
         noise.variance[0] / jnp.maximum(table.count, 1).astype(at.dtype)
     )
     low = table.value_mean - margin <= jnp.min(jnp.where(seen, table.value_mean + margin, jnp.inf))
-    of_values = seen, table.value_mean, at, penalised, jnp.sqrt(noise.seen_var), low
+    of_values = seen, table.value_mean, at, readings.penalised, jnp.sqrt(noise.seen_var), low
     of_slopes = sloped, slope, clear, at
     columns = (column.astype(at.dtype) for column in (*of_values, *of_slopes, slope, at))
     left, right = _nearest(_Side(*columns), [seen] * 6 + [sloped] * 4 + [clear] * 2)
     blind_kink = _kink_from_values(spacing, left, right, table)
     kink = jnp.where(jnp.any(sloped), _kink(spacing, left, right), blind_kink)
-    return _boost(spacing, left, right, noise), kink, blind_kink, _jump(spacing, left, right)
+    return _boost(spacing, left, right, readings), kink, blind_kink, _jump(spacing, left, right)
 
 
 def _kink_from_values(
@@ -101,20 +100,22 @@ def _jump(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
     return jnp.maximum(size, 0) ** 2 * share * left.has_value * right.has_value
 
 
-def _boost(spacing: Array, left: _Side, right: _Side, noise: Noise) -> Float[Array, " k"]:
-    """Large high above the minimum, and where designs are dense.
+def _boost(spacing: Array, left: _Side, right: _Side, readings: Readings) -> Float[Array, " k"]:
+    """What is added to log λ on each step: most high above the minimum, and among dense designs.
 
     One λ for a curve with a steep wall would be set by the wall, and waste the smooth valley.
     """
     height = jnp.maximum(left.value, right.value)
-    log_height = jnp.log(height + jnp.sqrt(least(noise.variance[0])) + 1e-7)
-    wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height), 0)
+    log_height = jnp.log(height + jnp.sqrt(least(readings.noise.variance[0])) + 1e-7)
+    present = readings.points.present
+    wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height, where=present), 0)
 
-    last = len(spacing) - 1
-    nearby = np.clip(np.arange(last + 1)[:, None] + np.arange(-2, 3), min(1, last), last)
+    last = readings.points.count - 1
+    nearby = np.add.outer(np.arange(len(spacing)), np.arange(-2, 3)).clip(1).astype(np.int32)
+    nearby = namespace(last).minimum(nearby, last)
     log_spacing = jnp.log(jnp.mean(spacing[nearby], axis=1) + 1e-12)
     # λh⁵ is what a step may stray, so the fifth power gives every step the same.
-    return jnp.clip(wall - 5 * (log_spacing - jnp.mean(log_spacing)), -25, 25)
+    return jnp.clip(wall - 5 * (log_spacing - jnp.mean(log_spacing, where=present)), -25, 25)
 
 
 def _kink(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
@@ -157,19 +158,15 @@ def _nearest(columns: _Side, marks: list[Bool[Array, " k"]]) -> tuple[_Side, _Si
 
 
 class Family(NamedTuple):
-    """Its members are all the combinations of these sizes."""
+    """A family of curves. Its members are all the combinations of these sizes."""
 
     kinds: tuple[str, ...]  # of the prior's, whose weights it takes
-    levels: tuple[
-        float, ...
-    ]  # of λ, on a log scale from the faintest (0) to the most that fits (1)
+    levels: tuple[float, ...]  # of log λ, from the faintest (0) to the most that fits (1)
     steep: bool = False
     kinked: bool = False
     walks: tuple[float, ...] = (0.0,)  # standard deviations, over a design's typical height
     offsets: tuple[float, ...] = (0.0,)  # the same
-    biases: tuple[tuple[float, float], ...] = (
-        (0.0, 0.0),
-    )  # of b and its drift, over the typical slope
+    biases: tuple[tuple[float, float], ...] = ((0, 0),)  # b and its drift, over the typical slope
 
 
 def _spaced(first: float, last: float, count: int) -> tuple[float, ...]:
@@ -208,12 +205,18 @@ def fit(readings: Readings) -> Hypotheses:
     has_gradients, dtype = len(noise) > 1, noise.dtype
     name = "spline with gradients" if has_gradients else "spline"
     further = UNEVEN + (BIASED if has_gradients else ())
-    claims = tuple(Claim(name, family.kinds, family in BIASED) for family in SMOOTH + further)
+    components = tuple(
+        Component(name, family.kinds, family in BIASED) for family in SMOOTH + further
+    )
 
-    def for_each(members: ArrayLike, with_bias: bool, answer: Callable[[kalman.Model], T]) -> T:
-        models = _models(readings, evidence, members)
-        models = models if with_bias else models._replace(bias=None)  # which halves the time
-        return in_lanes(answer, models)
+    model_of = _sizing(readings, evidence)
+
+    def for_each(members: Any, with_bias: bool, answer: Callable[[kalman.Model], T]) -> T:
+        def one(member: Array) -> T:
+            model = model_of(member)
+            return answer(model if with_bias else model._replace(bias=None))  # in half the time
+
+        return in_lanes(one, members)
 
     def score(model: kalman.Model) -> Array:
         return kalman.run_filter(evidence, model).log_evidence
@@ -223,7 +226,7 @@ def fit(readings: Readings) -> Hypotheses:
 
     members, belongs = _members(SMOOTH, dtype)
     smooth_evidence, curves = _by_family(for_each(members, False, score), members, belongs)
-    shares = jax.nn.log_softmax(log_prior(claims[: len(SMOOTH)]).astype(dtype))
+    shares = jax.nn.log_softmax(log_prior(components[: len(SMOOTH)]).astype(dtype))
     weights = jax.nn.softmax(shares + smooth_evidence)
     found = jnp.sum(weights[:, None] * curves, axis=0)
 
@@ -238,7 +241,7 @@ def fit(readings: Readings) -> Hypotheses:
 
     fitted = for_each(joining.vstack([curves, others]), has_gradients, smoothed)
     log_evidence = joining.concatenate([smooth_evidence, other_evidence])
-    return Hypotheses.of(claims, fitted, log_evidence, readings)
+    return Hypotheses.of(components, fitted, log_evidence, readings)
 
 
 def _members(families: tuple[Family, ...], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
@@ -261,31 +264,34 @@ def _by_family(log_evidence: Array, members: ArrayLike, belongs: np.ndarray) -> 
     return jax.nn.logsumexp(scores, axis=1) - np.log(belongs.sum(axis=1)).astype(sizes.dtype), sizes
 
 
-def _models(readings: Readings, evidence: kalman.Evidence, members: ArrayLike) -> kalman.Model:
-    level, steep, kinked, walk, offsets, bias, drift = jnp.asarray(members).T
-    precision = readings.precision
-    information = jnp.sum(evidence.value_weight) + 10 * jnp.sum(precision[1:])
-    finest = jnp.maximum(jnp.min(evidence.spacing[1:], initial=1), 0.01)
+def _sizing(readings: Readings, evidence: kalman.Evidence) -> Callable[[Array], kalman.Model]:
+    """The function from a member's row of sizes to its model, in the scale of these data."""
+    information = jnp.sum(evidence.value_weight) + 10 * jnp.sum(readings.precision[1:])
+    steps = jnp.where(evidence.spacing > 0, evidence.spacing, 1)
+    finest = jnp.clip(jnp.min(steps), 0.01, 1)
     high = jnp.log(2 / finest**5)
     low = jnp.minimum(jnp.log(FAINTEST / jnp.maximum(information, 1)), high - 5)
-    roughness = jnp.exp(low + (high - low) * level) * jnp.clip(10 * (level - _NONE), 0, 1)
-    height, slope = readings.typical[0], readings.typical[-1]
+    typical = readings.typical
+    height = typical[0]
     # Gradients that are far too small are biased by the slope of the values.
-    slope = jnp.maximum(slope, 2 * height)
-    sizes = (
-        height * jnp.exp(walk),
-        height * jnp.exp(offsets),
-        slope * jnp.exp(bias),
-        slope * jnp.exp(drift),
-    )
-    return kalman.Model(roughness, steep, kinked, *(size**2 for size in sizes))
+    slope = jnp.maximum(typical[-1], 2 * height)
+
+    def model_of(member: Array) -> kalman.Model:
+        level, steep, kinked, *logs = member
+        roughness = jnp.exp(low + (high - low) * level) * jnp.clip(10 * (level - _NONE), 0, 1)
+        pairs = zip((height, height, slope, slope), logs, strict=True)
+        return kalman.Model(
+            roughness, steep, kinked, *((x * jnp.exp(log)) ** 2 for x, log in pairs)
+        )
+
+    return model_of
 
 
 def _evidence(readings: Readings) -> tuple[kalman.Evidence, Float[Array, "channels k"]]:
     """The sample means as independent readings, and the noise of one run in those."""
     positions, noise = readings.points.positions[:, 0], readings.noise
     spacing = jnp.pad(positions[1:] - positions[:-1], (1, 0))
-    shapes = local_roughness(spacing, readings.table, noise, readings.penalised)
+    shapes = local_roughness(spacing, readings)
     means, precision = readings.means, readings.precision
     if len(means) == 1:
         values = means[0], precision[0], jnp.zeros_like(spacing)

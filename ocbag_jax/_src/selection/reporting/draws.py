@@ -5,21 +5,18 @@ import pickle
 from collections.abc import Iterator
 
 import cloudpickle
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
+from ocbag_jax._src.allocation.goals.standing import Feasibility
 from ocbag_jax._src.allocation.goals.verdict import draw_objectives
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.compiler.options import outside_any_mesh
-from ocbag_jax._src.policies.estimate import posterior_of
-from ocbag_jax._src.policies.protocol import Policy
-from ocbag_jax._src.policies.state import State
+from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.samples.variates import Stream
-from ocbag_jax._src.selection.assessment import Asked
-from ocbag_jax._src.selection.record import Scaled
+from ocbag_jax._src.selection.decisions import Asked
+from ocbag_jax._src.selection.record import Scale
 from ocbag_jax._src.selection.reporting.findings import Findings
 
 _MOST_DRAWS = 10**7
@@ -31,16 +28,18 @@ _TELLING = 3  # draws; fewer may be luck
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
+    """Draws from a result's posterior. The step gives that again, so a result stays small."""
+
     asked: Asked
-    scaled: Scaled
+    scales: tuple[Scale, ...]
     # Each objective's means and standard errors, for the designs that the state holds capped.
     estimates: list[tuple[np.ndarray, np.ndarray]]
 
     def draws(self, count: int, seed: int, objective: int = 0) -> np.ndarray:
         count = checks.whole_number("count", count, 1, _MOST_DRAWS)
         rng = np.random.default_rng(checks.seed_number(seed))
-        drawn = np.vstack([means[objective] for means, _ in self._chunks(count, rng)])[:count]
-        scale = self.scaled.further[objective - 1] if objective else self.scaled
+        drawn = np.vstack([means[:, objective] for means, _ in self._chunks(count, rng)])[:count]
+        scale = self.scales[objective]
         found = scale.origin + scale.unit * drawn.astype(np.float64)
         capped = np.flatnonzero(scale.penalised)
         noise = rng.normal(size=(count, len(capped)))
@@ -54,13 +53,15 @@ class Sampler:
         return np.vstack(chunks)
 
     def _chunks(self, count: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
+        with outside_any_mesh():
+            found = self.asked.step()[0].estimate
+        arguments = (found.posterior, *found.further), found.feasibility, self.asked.state.tolerance
         while count > 0:
+            words = rng.integers(2**32, size=2, dtype=np.uint32)
             with outside_any_mesh():
-                chunk = programs.run(
-                    _draw, *self.asked, rng.integers(2**32, size=2, dtype=np.uint32)
-                )
-            count -= len(chunk[1])
-            yield chunk
+                chunk = self.asked.in_callers_order(self.asked.run(_draw, *arguments, words))
+            count -= chunk[1].shape[1]
+            yield chunk[0].T, chunk[1].T
 
     def __reduce__(self) -> tuple:
         """So that a result pickles even when its policy's class is local."""
@@ -71,17 +72,21 @@ def _restored(fields: bytes) -> Sampler:
     return Sampler(**pickle.loads(fields))
 
 
-def _draw(policy: Policy, state: State, words: Array) -> tuple[Array, Array]:
-    """A chunk of a fixed size, so that one program serves any count."""
-    count = int(np.clip(2**21 // state.grid.size, 16, 1000))
+def _draw(
+    posteriors: tuple[Posterior, ...],
+    feasibility: Feasibility | None,
+    tolerance: Array,
+    words: Array,
+) -> tuple[Float[Array, "k objectives count"], Bool[Array, "k count"]]:
+    """Some draws, and the good designs in each. Their number is fixed, so one program serves."""
+    count = int(np.clip(2**21 // len(posteriors[0].dof), 16, 1000))
     stream = Stream(words[0], words[1], 0 * words[0])
-    found, in_order = policy.estimate(state), state.grid.in_callers_order
-    drawn = draw_objectives([posterior_of(found), *found.further], stream, count)
+    drawn = draw_objectives(posteriors, stream, count)
     means = drawn[0]
-    if found.feasibility is not None:
-        means = jnp.where(found.feasibility.in_draws(stream, count), means, jnp.inf)
-    good = jnp.isfinite(means) & (means <= jnp.min(means, axis=0, keepdims=True) + state.tolerance)
-    return jax.vmap(lambda one: in_order(one).T)(drawn), in_order(good).T
+    if feasibility is not None:
+        means = jnp.where(feasibility.in_draws(stream, count), means, jnp.inf)
+    good = jnp.isfinite(means) & (means <= jnp.min(means, axis=0, keepdims=True) + tolerance)
+    return drawn.swapaxes(0, 1), good
 
 
 def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray:
@@ -94,7 +99,7 @@ def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray
     if length <= min(_RESOLVED, size) and not sampler.asked.state.tolerance:
         return order[:length]
     count = min(max(_DRAWS_EACH * size, _FEWEST_DRAWS), _MOST_NUMBERS // size)
-    good = sampler.good_designs(count)[:, :size]
+    good = sampler.good_designs(count)
     good = good[good.any(axis=1)]  # with constraints, a draw may have no feasible design
     # One half orders the designs and the other cuts the list, which luck would otherwise flatter.
     scores = np.nan_to_num(result.gap_lower / (result.gap_upper - result.gap_lower + 1e-300))

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ocbag_jax._src.allocation.goals.goals import goal_of
 from ocbag_jax._src.allocation.goals.verdict import needed_to_stop
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.checks import SelectionWarning
@@ -16,7 +17,6 @@ from ocbag_jax._src.policies.choosing import default_policy
 from ocbag_jax._src.policies.estimate import SURELY_FEASIBLE
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
 from ocbag_jax._src.samples.normal import Z_95
-from ocbag_jax._src.selection import assessment as decisions
 from ocbag_jax._src.selection.assessment import Assessment
 from ocbag_jax._src.selection.reporting.draws import DEFAULT_LEVEL, Sampler
 from ocbag_jax._src.selection.reporting.findings import Estimated
@@ -89,10 +89,9 @@ def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
             f"{record.failures.sum():,} replications failed and were left out (result.failures). "
             "Failures that depend on the outcome bias the mean of the others."
         )
-    if isinstance(record.problem.simulator, JaxSimulator) and _unresolved(
-        result, checks.float_dtype()
-    ):
-        yield unresolved_values(checks.float_dtype(), result.means[result.best_index])
+    dtype = checks.float_dtype()
+    if isinstance(record.problem.simulator, JaxSimulator) and _unresolved(result, dtype):
+        yield unresolved_values(dtype, result.means[result.best_index])
     if record.table.count.max() < 2:
         yield "No design has two replications yet, so the noise is unknown."
 
@@ -133,7 +132,7 @@ def _unchecked(assessment: Assessment) -> str | None:
 
 
 def _why_not_stopped(assessment: Assessment, stopped_by: str | None) -> str | None:
-    """For a run whose PCS passed the confidence, and that the budget ended all the same."""
+    """Why the budget ended a run whose PCS had passed the confidence."""
     found, confidence = assessment.estimate, assessment.rules.confidence
     if stopped_by != "budget" or not confidence or found.pcs < confidence:
         return None
@@ -149,10 +148,17 @@ def _why_not_stopped(assessment: Assessment, stopped_by: str | None) -> str | No
 
 def _result(assessment: Assessment, stopped_by: str | None) -> Result:
     found, record, rules = assessment.estimate, assessment.record, assessment.rules
-    best, table, problem = int(found.best), record.table, record.problem
-    counts, means = np.asarray(table.count, np.int64), np.asarray(found.means)
-    margin, gap_margin = Z_95 * np.asarray(found.stderr), Z_95 * np.asarray(found.gap_stderr)
-    gaps, gap_margin[best] = (means[best] - means if problem.maximize else means - means[best]), 0
+    table = record.table
+    problem = record.problem
+    best = int(found.best)
+    counts = np.asarray(table.count, np.int64)
+    columns = assessment.objectives
+    means, stderr = columns[0]
+    scales = assessment.deciding.record.scaled.scales
+    gaps = means[best] - means if problem.maximize else means - means[best]
+    gap_stderr = abs(scales[0].unit) * np.asarray(found.gap_stderr, np.float64)
+    gap_stderr = np.where(scales[0].penalised, np.hypot(stderr, stderr[best]), gap_stderr)
+    gap_stderr[best] = 0
     outputs = {problem.objective: float(means[best])} if problem.objective else {}
     for name, output in zip(record.output_names, table.outputs, strict=True):
         outputs[name] = float(output.value_mean[best]) if output.count[best] else np.nan
@@ -161,32 +167,28 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         # A failure leaves one design's later replications out of step with the others'.
         in_step = not (rules.common_random_numbers and record.failures.any())
         guaranteed = bool(found.stopping_pcs == 1) and in_step
-    policy, data = assessment.deciding.rules.policy, assessment.deciding.record
-    verdict = decisions.verdict_on(found, policy, data)
-    selected, objectives = np.flatnonzero(found.members), None
-    columns = [(means, np.asarray(found.stderr)), *assessment.further]
+    verdict = assessment.deciding.asked.verdict_on(found)
+    selected = np.flatnonzero(found.members)
+    estimates = [Estimated(x, x - Z_95 * error, x + Z_95 * error) for x, error in columns]
+    objectives = None
     if problem.further:
-        objectives = {
-            str(name): Estimated(centre, centre - Z_95 * error, centre + Z_95 * error)
-            for name, (centre, error) in zip(
-                (problem.objective, *problem.further), columns, strict=True
-            )
-        }
+        objectives = dict(zip((str(problem.objective), *problem.further), estimates, strict=True))
         outputs |= {name: float(estimated.means[best]) for name, estimated in objectives.items()}
-    belongs = verdict.probability_best if problem.goal is None else verdict.probability_selected
+    belongs = verdict.probability_selected
+    belongs = verdict.probability_best if belongs is None else belongs
     return Result(
         selected=selected[np.lexsort((gaps[selected], selected != best))],
         probability_selected=np.asarray(belongs, np.float64),
-        goal="best" if problem.goal is None else type(problem.goal).__name__.lower(),
+        goal=type(goal_of(problem)).__name__.lower(),
         objectives=objectives,
         _level=rules.confidence or DEFAULT_LEVEL,
         best_index=best,
         best_design=design_at(record.designs, best),
-        pcs=float(found.pcs),
+        pcs=float(found.pcs) if np.isfinite(found.pcs) else 0.0,
         probability_best=np.asarray(verdict.probability_best, np.float64),
-        expected_loss=float(verdict.expected_loss),
+        expected_loss=float(abs(scales[0].unit) * verdict.expected_loss),
         why_not_stopped=_why_not_stopped(assessment, stopped_by),
-        _sampler=Sampler(decisions.Asked.of(policy, data), data.scaled, columns),
+        _sampler=Sampler(assessment.deciding.asked, scales, columns),
         confirmed=bool(assessment.review.confirmed),
         unchecked=_unchecked(assessment),
         guaranteed=guaranteed,
@@ -196,10 +198,10 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         stopped_by=stopped_by,
         designs=copy.deepcopy(record.designs),
         means=means,
-        lower=means - margin,
-        upper=means + margin,
-        gap_lower=gaps - gap_margin,
-        gap_upper=gaps + gap_margin,
+        lower=estimates[0].lower,
+        upper=estimates[0].upper,
+        gap_lower=gaps - Z_95 * gap_stderr,
+        gap_upper=gaps + Z_95 * gap_stderr,
         sample_means=np.where(counts > 0, table.value_mean, np.nan),
         feasible=np.asarray(found.feasible, np.float64) if problem.constrained else None,
         outputs=outputs,

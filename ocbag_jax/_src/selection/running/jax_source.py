@@ -20,7 +20,7 @@ from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.problems.simulator import Simulator
 from ocbag_jax._src.samples.summary import Plan, Summary
 from ocbag_jax._src.samples.variates import Stream, seed_key
-from ocbag_jax._src.selection.assessment import raise_for
+from ocbag_jax._src.selection.decisions import raise_for
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.running.sources import Advance
 from ocbag_jax._src.selection.running.workers import Deadline

@@ -47,7 +47,7 @@ def can_be_skipped(error: BaseException) -> bool:
 
 
 def with_failures(
-    record: Record, designs: Sequence[int], counted: np.ndarray, pretend: int
+    record: Record, designs: Sequence[int], counted: np.ndarray, pseudo_observations: int
 ) -> Record:
     """Add failures at these designs, and give up those that have never done anything else.
 
@@ -55,7 +55,7 @@ def with_failures(
         record: With the batch's successes already in it.
         designs: One entry for each failure.
         counted: Each design's failures since the simulator first gave a value anywhere.
-        pretend: The runs that the policy wants at a design before it leaves it alone.
+        pseudo_observations: The runs that the policy wants at a design before it leaves it alone.
     """
     failures = record.failures + np.bincount(
         np.array(designs, int), minlength=record.grid.size
@@ -63,7 +63,9 @@ def with_failures(
     works = record.table.count > 0
     rate = (counted[works].sum() + 1) / (counted[works].sum() + record.replications + 2)
     hopeless = ~works & (counted >= max(math.log(_UNLIKELY) / math.log(rate), 3))
-    return dataclasses.replace(record, failures=failures, pretended=np.asarray(pretend * hopeless))
+    return dataclasses.replace(
+        record, failures=failures, pseudo_observations=np.asarray(pseudo_observations * hopeless)
+    )
 
 
 def runs_elsewhere(record: Record, most: int) -> np.ndarray:
@@ -76,7 +78,7 @@ def runs_elsewhere(record: Record, most: int) -> np.ndarray:
 def check_can_avoid(policy: Policy, record: Record) -> None:
     named = policy.as_named
     if named.needs_every_design:
-        design = int(np.argmax(record.pretended))
+        design = int(np.argmax(record.pseudo_observations))
         raise SimulationError(
             f"every replication at design {label(record.designs, design)} (index {design}) has "
             f"failed, and {type(named).__name__} cannot do without it. Leave that design out, or "
@@ -242,5 +244,5 @@ class PythonSource:
             np.add.at(self._counted_failures, failed, 1)
         if not failed and not record.failures.any():
             return record
-        pretend = max(self.rules.policy.as_named.initial, 2)
-        return with_failures(record, failed, self._counted_failures, pretend)
+        pseudo_observations = max(self.rules.policy.as_named.initial, 2)
+        return with_failures(record, failed, self._counted_failures, pseudo_observations)

@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import length, pytree, take
-from ocbag_jax._src.compiler.fusion import each, largest, once, smallest, total
+from ocbag_jax._src.compiler.fusion import each, greatest, least, once, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.gls import Moments
 from ocbag_jax._src.policies.estimate import Estimate
-from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
+from ocbag_jax._src.policies.protocol import Answers, Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.samples.summary import Batch, Plan, Summary
 
@@ -111,7 +111,7 @@ def tell(state: State, batch: Batch) -> State:
         batch.index,
         batch.summary.count,
     )
-    state = flag(state, largest(~inside), Status.BAD_PLAN)
+    state = flag(state, greatest(~inside), Status.BAD_PLAN)
     counts = jnp.where(inside, batch.summary.count, 0)
     summary = dataclasses.replace(batch.summary, count=counts)
     return absorb(state, state.grid.rank_of(batch.index), summary)
@@ -120,7 +120,7 @@ def tell(state: State, batch: Batch) -> State:
 def absorb(
     state: State, ranks: Int[Array, " slots"], slots: Summary, in_order: bool = False
 ) -> State:
-    """`in_order` says that slot j is rank j."""
+    """The state with these slots' replications in it. `in_order` says that slot j is rank j."""
 
     def screen(rank: Array, slot: Summary) -> tuple[Array, Array, Array]:
         """The slot's usable runs, its rank if it failed, and its mean as a loss."""
@@ -132,19 +132,23 @@ def absorb(
     if isinstance(state.data, Summary):
         slots = slots.shaped_like(state.data)
     runs, failures, losses = each(screen, ranks, slots)
-    failed, added = largest(failures), total(runs)
+    failed, added = greatest(failures), total(runs)
     state = flag(state, failed >= 0, Status.NOT_FINITE, state.grid.index_of(failed))
     # The best of the first means is near where the digits will be needed.
     fresh = (state.spent == 0) & (added > 0)
-    lowest, data = state.sign * jax.lax.stop_gradient(smallest(losses)), state.data
+    lowest, data = state.sign * jax.lax.stop_gradient(least(losses)), state.data
     if isinstance(data, Summary):
         # If the first means were all penalties, the origin moves when ordinary ones arrive.
-        fresh |= (state.sign * (lowest - state.origin) < 0) & (
-            jnp.abs(lowest) < 1e-3 * jnp.abs(state.origin)
-        )
+        lower = state.sign * (lowest - state.origin) < 0
+        fresh |= lower & (jnp.abs(lowest) < 1e-3 * jnp.abs(state.origin))
     origin = once(jnp.where(fresh, lowest, state.origin))
     scales = state.sign, state.sign * state.grid.half_width
-    slots = each(lambda n, slot: once(_kept_if(n > 0, slot).rescaled(origin, *scales)), runs, slots)
+
+    def in_our_units(count: Array, slot: Summary) -> Summary:
+        usable = jax.tree.map(lambda field: jnp.where(count > 0, field, 0), slot)
+        return once(usable.rescaled(origin, *scales))
+
+    slots = each(in_our_units, runs, slots)
 
     if isinstance(data, Moments):
         for row in range(length(ranks)):
@@ -155,15 +159,18 @@ def absorb(
     return dataclasses.replace(state, data=data, origin=origin, spent=state.spent + added)
 
 
-def _kept_if(usable: Array, slot: Summary) -> Summary:
-    return jax.tree.map(lambda field: jnp.where(usable, field, 0), slot)
-
-
 def recommend(policy: Policy, state: State) -> Recommendation:
     """The policy's selection, with its PCS and each design's estimated mean."""
     checked_policy(policy).check_designs(state.grid)
     check_goal(policy, state.goal)
-    return recommendation_of(policy.estimate(state), state)
+    return recommendation_of(estimate_of(policy, policy.fitted_to(state), state), state)
+
+
+def estimate_of(policy: Policy, answers: Answers, state: State) -> Estimate:
+    """The estimate among a policy's answers, checked against the state's goal."""
+    found = answers.estimate()
+    check_goal(policy, state.goal, found)
+    return found
 
 
 def recommendation_of(found: Estimate, state: State) -> Recommendation:
