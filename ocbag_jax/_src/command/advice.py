@@ -1,4 +1,4 @@
-"""What `ocbag next` says: the selection so far, and the runs to make next."""
+"""What `ocbag next` says: what it read, the selection so far, and the runs to make next."""
 
 import collections
 import dataclasses
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.command.advice import WhatWasRead
 from ocbag_jax._src.command.history import History
-from ocbag_jax._src.command.reading import WhatWasRead, what_was_read
 from ocbag_jax._src.designs.listing import (
     Designs,
     Locator,
@@ -17,11 +17,14 @@ from ocbag_jax._src.designs.listing import (
     geometry_of,
     some_of,
 )
+from ocbag_jax._src.designs.table import Design
 from ocbag_jax._src.display.presenting import aligned
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
+from ocbag_jax._src.tables.errors import counted, listed, shown
+from ocbag_jax._src.tables.found import Runs
 
 
 class Advice(NamedTuple):
@@ -155,3 +158,37 @@ def _listed(labels: list[Hashable]) -> str:
     ):
         return f"{first} to {labels[-1]}"
     return " ".join(map(str, labels))
+
+
+class WhatWasRead(NamedTuple):
+    sheet: str | None
+    layout: str
+    columns: dict[str, list[str]]  # by role
+    designs: list[Design]  # those that have rows
+    runs: int
+    failed: int
+
+    def text(self) -> str:
+        place = " from the run log" if self.layout == "log" else ""
+        if self.sheet is not None:
+            place = f" from the sheet {shown(self.sheet)}"
+        failures = f", and {self.failed:,} that failed" if self.failed else ""
+        designs = counted(len(self.designs), "design")
+        lines = [f"Read {counted(self.runs, 'run')} of {designs}{place}{failures}."]
+        if self.columns:
+            roles = (f"{role} {listed(map(shown, names))}" for role, names in self.columns.items())
+            lines.append(f"Columns: {'; '.join(roles)}")
+        joint = "; " if isinstance(self.designs[0], dict) else ", "
+        lines.append(f"Designs: {listed(map(describe, self.designs), joint)}")
+        return "\n".join(lines)
+
+
+def what_was_read(runs: Runs) -> WhatWasRead | None:
+    """None if there are no rows."""
+    seen = np.union1d(runs.index, runs.failed).tolist()
+    if runs.reading is None or runs.designs is None or not seen:
+        return None
+    designs = [design_at(runs.designs, index) for index in seen]
+    count = int(runs.summary[1].sum()) if runs.summary else len(runs.value)
+    layout, columns, sheet = runs.reading
+    return WhatWasRead(sheet, layout, columns, designs, count, len(runs.failed))

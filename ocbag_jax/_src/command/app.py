@@ -1,6 +1,7 @@
 """The commands `run`, `compare` and `next`."""
 
 import contextlib
+import enum
 import gc
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,11 +11,10 @@ import typer
 from typer import Argument, Option
 
 import ocbag_jax as ocbag
-from ocbag_jax._src.command import options as flags
 from ocbag_jax._src.command.advice import advise
 from ocbag_jax._src.command.history import Form, read_file
-from ocbag_jax._src.command.models import gives_gradients, load_problem
-from ocbag_jax._src.command.output import reporting, show
+from ocbag_jax._src.command.models import BUILT_IN, gives_gradients, load_problem
+from ocbag_jax._src.command.output import print_any_character, reporting, show
 from ocbag_jax._src.command.parsing import (
     explaining_a_lone_direction,
     parse_constraints,
@@ -24,8 +24,7 @@ from ocbag_jax._src.command.parsing import (
     parse_pending,
     parse_tolerance,
 )
-from ocbag_jax._src.command.process import print_any_character
-from ocbag_jax._src.policies.choosing import resolved
+from ocbag_jax._src.policies.choosing import POLICIES, resolved
 from ocbag_jax._src.selection.running.pool import executor_for
 from ocbag_jax._src.tables.layouts import Columns
 
@@ -35,6 +34,67 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
+
+
+class Kind(enum.StrEnum):
+    JAX = "jax"
+    PYTHON = "python"
+
+
+def _own(text: str, *flags: str) -> Any:
+    return Option(*flags, help=text, rich_help_panel="Your own simulator")
+
+
+def _built_in(text: str) -> Any:
+    return Option(help=text, rich_help_panel="Built-in problems")
+
+
+DESIGNS_HELP = (
+    "From:to:count, such as 0.5:2.5:60; a list of numbers or names; a table's path; or, repeated "
+    "for each variable, name=values."
+)
+POLICY_HELP = f"One of default, {', '.join(POLICIES)}, with any arguments: ocbag:batch=20,groups=6."
+Target = Annotated[str, Argument(help=f"One of {', '.join(BUILT_IN)}, or model.py:simulate.")]
+PolicyText = Annotated[str, Option(help=POLICY_HELP)]
+Designs = Annotated[list[str] | None, _own(DESIGNS_HELP)]
+Maximize = Annotated[bool, _own("Higher is better.", "--maximize")]
+Differences = Annotated[bool, _own("Add gradients by finite differences.", "--finite-difference")]
+KindOption = Annotated[Kind | None, _own("By default (x, key) is JAX, and (x, rng) is Python.")]
+Name = Annotated[str | None, _own("What a log or a checkpoint knows a Python simulator by.")]
+TrueMeans = Annotated[
+    list[str] | None, _own("One for each design, to score. Or name=list for each output.")
+]
+Workers = Annotated[int, _own("Processes that run a Python simulator.")]
+Timeout = Annotated[float | None, _own("Seconds after which a replication counts as failed.")]
+OnFailure = Annotated[str, _own("raise, or skip to log a failed replication and go on.")]
+PARETO_HELP = "Repeat it for a Pareto set, with :max after any to maximise, as in profit:max."
+Objective = Annotated[
+    list[str] | None, _own(f"Which of several named outputs to optimise. {PARETO_HELP}")
+]
+Top = Annotated[int | None, Option(help="Select this many best designs.")]
+Constraint = Annotated[list[str] | None, _own("A bound on an output's mean, such as 'wait<=5'.")]
+Common = Annotated[bool, Option("--common-random-numbers", help="Compare designs run for run.")]
+GradientCost = Annotated[float | None, Option(help="What a gradient costs, in values. Default 0.")]
+VarianceRatio = Annotated[
+    float | None, _built_in("Value variance over gradient variance. Default 1.")
+]
+NumDesigns = Annotated[int | None, _built_in("Of the quadratic. Default 11.")]
+Customers = Annotated[int | None, _built_in("In a replication of the queue. Default 5000.")]
+Seed = Annotated[int, Option(help="Fixes all the randomness.")]
+Confidence = Annotated[float | None, Option(help="Stop at this PCS, such as 0.95.")]
+Confirm = Annotated[
+    int | None, Option(help="Runs that confirm the pick. Default 60; 0 turns it off.")
+]
+Tolerance = Annotated[
+    str,
+    Option(
+        metavar="FLOAT",
+        help="A design this close to the best counts as correct. Or a list, by objective.",
+    ),
+]
+ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Plot = Annotated[Path | None, Option(help="Save a figure here, such as result.png.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -54,35 +114,35 @@ def _common(
 
 @app.command()
 def run(
-    problem: flags.Target,
-    policy: flags.PolicyText = "default",
+    problem: Target,
+    policy: PolicyText = "default",
     budget: Annotated[int, Option(help="The most to spend. A value costs 1.")] = 1000,
-    seed: flags.Seed = 0,
-    confidence: flags.Confidence = None,
-    tolerance: flags.Tolerance = "0.0",
-    confirm: flags.Confirm = None,
-    values_only: flags.ValuesOnly = False,
-    gradient_cost: flags.GradientCost = None,
+    seed: Seed = 0,
+    confidence: Confidence = None,
+    tolerance: Tolerance = "0.0",
+    confirm: Confirm = None,
+    values_only: ValuesOnly = False,
+    gradient_cost: GradientCost = None,
     log: Annotated[
         Path | None, Option(help="Log each replication here, and resume from it.")
     ] = None,
-    as_json: flags.Json = False,
-    plot: flags.Plot = None,
-    designs: flags.Designs = None,
-    maximize: flags.Maximize = False,
-    finite_difference: flags.Differences = False,
-    kind: flags.KindOption = None,
-    name: flags.Name = None,
-    objective: flags.Objective = None,
-    constraint: flags.Constraint = None,
-    common_random_numbers: flags.Common = False,
-    workers: flags.Workers = 1,
-    variance_ratio: flags.VarianceRatio = None,
-    num_designs: flags.NumDesigns = None,
-    customers: flags.Customers = None,
-    timeout: flags.Timeout = None,
-    on_failure: flags.OnFailure = "raise",
-    top: flags.Top = None,
+    as_json: Json = False,
+    plot: Plot = None,
+    designs: Designs = None,
+    maximize: Maximize = False,
+    finite_difference: Differences = False,
+    kind: KindOption = None,
+    name: Name = None,
+    objective: Objective = None,
+    constraint: Constraint = None,
+    common_random_numbers: Common = False,
+    workers: Workers = 1,
+    variance_ratio: VarianceRatio = None,
+    num_designs: NumDesigns = None,
+    customers: Customers = None,
+    timeout: Timeout = None,
+    on_failure: OnFailure = "raise",
+    top: Top = None,
     time_limit: Annotated[
         float | None, Option(help="Start no replication after this many seconds.")
     ] = None,
@@ -116,39 +176,37 @@ def run(
 
 @app.command()
 def compare(
-    problem: flags.Target,
+    problem: Target,
     policy: Annotated[
         list[str] | None,
-        Option(
-            help=f"{flags.POLICY_HELP} Repeat it for each. By default a few that suit the designs."
-        ),
+        Option(help=f"{POLICY_HELP} Repeat it for each. By default a few that suit the designs."),
     ] = None,
     budgets: Annotated[str, Option(help="From:to:count, or a list.")] = "600,1000",
     macro_reps: Annotated[int, Option(help="Selections to make with each policy.")] = 1000,
-    seed: flags.Seed = 0,
-    confidence: flags.Confidence = None,
-    tolerance: flags.Tolerance = "0.0",
-    confirm: flags.Confirm = None,
-    gradient_cost: flags.GradientCost = None,
+    seed: Seed = 0,
+    confidence: Confidence = None,
+    tolerance: Tolerance = "0.0",
+    confirm: Confirm = None,
+    gradient_cost: GradientCost = None,
     checkpoint: Annotated[
         Path | None, Option(help="Keep progress here, and resume from it.")
     ] = None,
-    as_json: flags.Json = False,
-    plot: flags.Plot = None,
-    designs: flags.Designs = None,
-    true_means: flags.TrueMeans = None,
-    maximize: flags.Maximize = False,
-    finite_difference: flags.Differences = False,
-    kind: flags.KindOption = None,
-    name: flags.Name = None,
-    objective: flags.Objective = None,
-    constraint: flags.Constraint = None,
-    common_random_numbers: flags.Common = False,
-    workers: flags.Workers = 1,
-    variance_ratio: flags.VarianceRatio = None,
-    num_designs: flags.NumDesigns = None,
-    customers: flags.Customers = None,
-    top: flags.Top = None,
+    as_json: Json = False,
+    plot: Plot = None,
+    designs: Designs = None,
+    true_means: TrueMeans = None,
+    maximize: Maximize = False,
+    finite_difference: Differences = False,
+    kind: KindOption = None,
+    name: Name = None,
+    objective: Objective = None,
+    constraint: Constraint = None,
+    common_random_numbers: Common = False,
+    workers: Workers = 1,
+    variance_ratio: VarianceRatio = None,
+    num_designs: NumDesigns = None,
+    customers: Customers = None,
+    top: Top = None,
 ) -> None:
     """Measure how often each policy selects correctly."""
     settings = _problem_flags(locals())
@@ -180,21 +238,21 @@ def compare(
 def next_batch(
     runs: Annotated[Path, Argument(help="A table of the replications so far, or a run log.")],
     designs: Annotated[
-        list[str] | None, Option(help=f"{flags.DESIGNS_HELP} By default those in the file.")
+        list[str] | None, Option(help=f"{DESIGNS_HELP} By default those in the file.")
     ] = None,
     batch: Annotated[
         int | None, Option(help="Runs to plan. By default the policy decides.")
     ] = None,
-    policy: flags.PolicyText = "default",
+    policy: PolicyText = "default",
     maximize: Annotated[bool, Option("--maximize", help="Higher is better.")] = False,
-    tolerance: flags.Tolerance = "0.0",
-    confirm: flags.Confirm = None,
-    values_only: flags.ValuesOnly = False,
+    tolerance: Tolerance = "0.0",
+    confirm: Confirm = None,
+    values_only: ValuesOnly = False,
     x_column: Annotated[str, Option(help="The column of designs, or several: a,b.")] = "x",
     value_column: Annotated[str, Option(help="The column of values.")] = "value",
     gradient_column: Annotated[str | None, Option(help="Default: gradient, if present.")] = None,
     objective: Annotated[
-        list[str] | None, Option(help=f"Another name for --value-column. {flags.PARETO_HELP}")
+        list[str] | None, Option(help=f"Another name for --value-column. {PARETO_HELP}")
     ] = None,
     constraint: Annotated[
         list[str] | None, Option(help="A bound on a column's mean: 'wait<=5'.")
@@ -202,15 +260,15 @@ def next_batch(
     replication_column: Annotated[
         str | None, Option(help="Labels common random numbers. Default: seed or replication.")
     ] = None,
-    common_random_numbers: flags.Common = False,
+    common_random_numbers: Common = False,
     sheet: Annotated[
         str | None, Option(help="Of a workbook. By default the one that has the columns.")
     ] = None,
     encoding: Annotated[str | None, Option(help="Of the file, where it does not say.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, where it is unclear.")] = None,
-    as_json: flags.Json = False,
-    plot: flags.Plot = None,
-    top: flags.Top = None,
+    as_json: Json = False,
+    plot: Plot = None,
+    top: Top = None,
     pending: Annotated[
         list[str] | None,
         Option(

@@ -1,8 +1,10 @@
 """How the command speaks: results on standard output, and all else on standard error."""
 
 import contextlib
+import io
 import json
 import logging
+import os
 import re
 import sys
 import traceback
@@ -14,7 +16,6 @@ from typing import Any
 import typer
 
 from ocbag_jax._src.base.checks import SelectionWarning
-from ocbag_jax._src.command.process import printing_to_stderr
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR
 from ocbag_jax._src.selection.select import RESULT_SO_FAR
 
@@ -102,3 +103,24 @@ def show(output: Any, drawable: Any, plot: Path | None) -> None:
     elif plot is not None:
         with reporting(plot):
             drawable.plot(plot)
+
+
+@contextlib.contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """Keep standard output for the result, whatever a simulator or its subprocesses print."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def print_any_character() -> None:
+    """Escape what the console's code page lacks, such as a letter in a file's name."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")

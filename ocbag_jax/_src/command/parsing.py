@@ -18,8 +18,8 @@ from ocbag_jax._src.designs.listing import (
     variables_of,
 )
 from ocbag_jax._src.designs.table import DesignTable, Variable, grid
-from ocbag_jax._src.tables.design_list import read_designs
-from ocbag_jax._src.tables.spellings import BOOLEANS, groups_of
+from ocbag_jax._src.tables.runs import read_designs
+from ocbag_jax._src.tables.words import BOOLEANS, groups_of
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 # A name has no comma, closes its brackets, and is not the start of a comparison such as a<=1.

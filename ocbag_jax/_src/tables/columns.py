@@ -9,9 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.tables import csv_numbers
-from ocbag_jax._src.tables.cells import NumberCell, TimeCell
-from ocbag_jax._src.tables.csv_numbers import DecimalMark
+from ocbag_jax._src.tables.cells import (
+    DecimalMark,
+    NumberCell,
+    TimeCell,
+    not_a_number,
+    read_numbers,
+    settle_decimal_mark,
+)
 from ocbag_jax._src.tables.csv_text import NO_SEPARATOR
 
 # A text file's cells are joined by NUL to save memory. A workbook's keep their types.
@@ -61,7 +66,7 @@ class Column:
         numbers, faulty = self._parse(mark)
         for row in np.flatnonzero(faulty)[:1]:
             cell = next(islice(self, row, None))
-            raise csv_numbers.not_a_number(cell, int(self.lines[row]), role, mark)
+            raise not_a_number(cell, int(self.lines[row]), role, mark)
         return numbers
 
     def keeping(self, rows: np.ndarray) -> "Column":
@@ -73,7 +78,7 @@ class Column:
 
     def _parse(self, mark: DecimalMark) -> tuple[np.ndarray, np.ndarray]:
         if mark.mark not in self._parsed:
-            parts = [csv_numbers.parse_numbers(_cells_of(chunk), mark) for chunk in self.chunks]
+            parts = [read_numbers(_cells_of(chunk), mark) for chunk in self.chunks]
             numbers, faulty = map(np.concatenate, zip(*parts, strict=True))
             self._parsed[mark.mark] = numbers, faulty
         return self._parsed[mark.mark]
@@ -127,4 +132,4 @@ class Table:
         )
         if self.separator == NO_SEPARATOR:
             cells = (pair for pair in cells if not isinstance(pair[1], NumberCell | TimeCell))
-        return csv_numbers.settle_decimal_mark(cells)
+        return settle_decimal_mark(cells)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ocbag_jax._src.storage.files import LOG_MARK, LOG_VERSION, refuse_if_newer
-from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.errors import TableError
 
 MAX_BYTES = 2**30
 MAX_HEADER_LINE = 1000
@@ -238,10 +238,3 @@ def _header_candidates(text: str) -> Iterator[Header]:
             except (TableError, StopIteration):
                 continue
             yield Header(cells, i + 1, separator, comment_mark(top[i]))
-
-
-def no_such_column(names: str, cells: list[str]) -> str:
-    """The cause of a refusal for a missing column, listing those that there are."""
-    listed = ", ".join(map(shown, cells[:20])) + (", ..." if len(cells) > 20 else "")
-    hint = "" if (listed + names).isascii() else " If the names look garbled, give --encoding."
-    return f"no column is named {names} among {listed or 'the cells'}.{hint}"

@@ -1,7 +1,9 @@
 """Designs from the cells of a table."""
 
 import dataclasses
+import math
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
@@ -17,23 +19,26 @@ from ocbag_jax._src.designs.listing import (
     variables_of,
 )
 from ocbag_jax._src.designs.table import DesignTable, Variable
-from ocbag_jax._src.tables import csv_numbers, spellings
-from ocbag_jax._src.tables.cells import NumberCell, UnsavedCell
+from ocbag_jax._src.tables.cells import (
+    DecimalMark,
+    NumberCell,
+    UnsavedCell,
+    is_number,
+    is_spreadsheet_error,
+    not_a_number,
+    placed,
+    python_spelling,
+    read_numbers,
+)
 from ocbag_jax._src.tables.columns import Levels
-from ocbag_jax._src.tables.csv_numbers import DecimalMark
-from ocbag_jax._src.tables.errors import TableError, counted, listed, placed, shown
-from ocbag_jax._src.tables.spellings import BOOLEANS, groups_of, loose_key
-from ocbag_jax._src.tables.words import column_key
+from ocbag_jax._src.tables.errors import TableError, counted, listed, shown
+from ocbag_jax._src.tables.words import BOOLEANS, column_key, groups_of, holds_numbers, loose_key
 
 
 class Located(NamedTuple):
     designs: Designs
     index: np.ndarray  # type: ignore[assignment]  # of each row
     notes: list[str]
-
-
-def holds_numbers(levels: Levels) -> bool:
-    return spellings.holds_numbers(levels.name, levels.cells)
 
 
 def locate(
@@ -101,7 +106,7 @@ def _numbers(
     levels: Levels, known: np.ndarray, mark: DecimalMark, others_allowed: bool
 ) -> np.ndarray:
     first_lines = dict(zip(levels.cells, levels.lines, strict=True))
-    return csv_numbers.match_designs(first_lines, known, mark, levels.name, others_allowed)
+    return match_designs(first_lines, known, mark, levels.name, others_allowed)
 
 
 def _codes(levels: Levels, variable: Variable, others_allowed: bool) -> tuple[Variable, np.ndarray]:
@@ -131,8 +136,8 @@ def _codes(levels: Levels, variable: Variable, others_allowed: bool) -> tuple[Va
 
 def _name(cell: str, line: int, column: str) -> str:
     text = cell.strip()
-    if not text or isinstance(cell, UnsavedCell) or csv_numbers.is_spreadsheet_error(text):
-        raise csv_numbers.not_a_number(cell, line, column)
+    if not text or isinstance(cell, UnsavedCell) or is_spreadsheet_error(text):
+        raise not_a_number(cell, line, column)
     return str(text)
 
 
@@ -150,7 +155,7 @@ def _notes_on_names(levels: Levels, variable: Variable, codes: np.ndarray) -> li
             f"These are the same number, and are read as the names of different designs: {equal}. "
             "If they are one design, spell them alike."
         )
-    texts = [name for name in names if not csv_numbers.is_number(name)]
+    texts = [name for name in names if not is_number(name)]
     if 0 < 2 * len(texts) < len(names):
         notes.append(
             f"The designs are read as names, in no order, since {listed(map(shown, texts))} among "
@@ -167,12 +172,12 @@ def _notes_on_names(levels: Levels, variable: Variable, codes: np.ndarray) -> li
 
 
 def _notes_on_numbers(levels: Levels, mark: DecimalMark) -> list[str]:
-    numbers, _ = csv_numbers.parse_numbers(levels.cells, mark)
+    numbers, _ = read_numbers(levels.cells, mark)
     texts = (cell.strip() for cell in levels.cells)
     fractions = (pair for pair in zip(numbers.tolist(), texts, strict=True) if pair[0] % 1)
     if not (merged := groups_of(fractions)):
         return []
-    if not holds_numbers(levels):
+    if not holds_numbers(levels.name, levels.cells):
         raise TableError(
             f"{merged} in {levels.name!r} are the same number, and may be different names. Spell "
             "them alike, or leave out --designs, or put each name there in double quotes."
@@ -186,14 +191,14 @@ def _notes_on_numbers(levels: Levels, mark: DecimalMark) -> list[str]:
 def own_values(levels: Levels, mark: DecimalMark) -> np.ndarray:
     """Each distinct cell as a number, a boolean or a name. Numbers with no mark are integers."""
     pairs = list(zip(levels.cells, levels.lines, strict=True))
-    if not holds_numbers(levels):
+    if not holds_numbers(levels.name, levels.cells):
         names = [_name(cell, line, levels.name) for cell, line in pairs]
         if all(name.lower() in BOOLEANS for name in names):
             return np.array([BOOLEANS[name.lower()] for name in names], object)
         return np.array(names, object)
     numbers = []
     for cell, line in pairs:
-        number = float(csv_numbers.python_spelling(cell, line, levels.name, mark))
+        number = float(python_spelling(cell, line, levels.name, mark))
         # A spreadsheet shows 15 digits, and 0.1 + 0.2 there is the design 0.3.
         numbers.append(float(f"{number:.15g}") if isinstance(cell, NumberCell) else number)
     are_whole = all(cell.strip().lstrip("+-").isdigit() for cell in levels.cells)
@@ -208,3 +213,94 @@ def as_designs(columns: dict[str, np.ndarray], sort: bool = False) -> Designs:
     if not others and (sort or column_key(name) == "x"):
         return checked_designs(sorted(first) if sort else list(first))
     return checked_designs(DesignTable.of_columns({name: list(c) for name, c in columns.items()}))
+
+
+class _PrintedX(NamedTuple):
+    cell: str
+    line: int
+    number: float
+    digits: int  # Significant digits shown.
+    place: int  # The power of ten of the last of them.
+    scientific: bool
+
+
+def _printed_x(cell: str, line: int, decimal: DecimalMark, name: str) -> _PrintedX:
+    spelling = python_spelling(cell, line, name, decimal).lower()
+    _, digits, place = Decimal(spelling).as_tuple()
+    return _PrintedX(cell, line, float(spelling), len(digits), int(place), "e" in spelling)
+
+
+def match_designs(
+    first_lines: dict[str, int],
+    designs: np.ndarray,
+    decimal: DecimalMark,
+    name: str = "x",
+    others_allowed: bool = False,
+) -> np.ndarray:
+    """The value in `designs` of each distinct x cell, given with the line it is first on.
+
+    With `others_allowed`, a cell that is no design stands for its own number.
+    """
+    printed = [_printed_x(cell, line, decimal, name) for cell, line in first_lines.items()]
+    ordered = np.sort(designs)
+    numbers = np.array([x.number for x in printed])
+    with np.errstate(over="ignore"):
+        nearest = _nearest(ordered, numbers)
+        exact = np.abs(numbers - ordered[nearest]) <= _float_tolerance(ordered)[nearest]
+    if exact.all():
+        return ordered[nearest]
+
+    # The file is rounded, so even a cell that equals one design may stand for its neighbour.
+    grid = ordered.tolist()
+    finest_place = min(x.place for x in printed)
+    most_digits = max(x.digits for x in printed)
+    fits_of = []
+    for x, is_exact, near in zip(printed, exact, nearest.tolist(), strict=True):
+        # Trailing zeros get dropped: 0.7 next to 1.034 means 0.700. If the file may keep a number
+        # of significant digits instead, larger numbers rightly show fewer decimals.
+        place = finest_place
+        if x.number and (most_digits >= 3 or x.scientific):
+            place = max(place, x.place + x.digits - most_digits)
+        fits = _rounding_to(x.number, place, grid)
+        if not fits and is_exact:
+            fits = range(near, near + 1)
+        # Files rounded in different ways get concatenated, so trust a cell that is not short.
+        if not fits and x.digits >= 2 and x.place <= -2:
+            fits = _rounding_to(x.number, x.place, grid)
+        if not fits and not others_allowed:
+            raise TableError(
+                f"line {x.line}: the {name} cell {shown(x.cell)} is no design, "
+                "to the digits that the "
+                f"file shows; the nearest is {grid[near]!r}. Correct the cell, or check --designs "
+                "and --x-column."
+            )
+        fits_of.append(fits)
+    for x, fits in zip(printed, fits_of, strict=True):
+        if len(fits) > 1:
+            raise TableError(
+                f"line {x.line}: the {name} cell {shown(x.cell)} is ambiguous: the designs "
+                f"{grid[fits[0]]!r} and {grid[fits[1]]!r} both round to it. "
+                "Save x with more digits."
+            )
+    return np.array(
+        [grid[fits[0]] if fits else x.number for x, fits in zip(printed, fits_of, strict=True)]
+    )
+
+
+def _nearest(ordered: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    above = np.searchsorted(ordered, numbers).clip(max=len(ordered) - 1)
+    below = (above - 1).clip(min=0)
+    return np.where(abs(numbers - ordered[below]) < abs(numbers - ordered[above]), below, above)
+
+
+def _float_tolerance(ordered: np.ndarray) -> np.ndarray:
+    """Allow for a simulator in single precision, and for a grid's zero computed as 1e-17."""
+    noise = 2.0**-22 * np.abs(ordered) + 1e-15 * np.abs(ordered).max()
+    gaps = np.diff(ordered, prepend=-np.inf, append=np.inf)
+    return np.minimum(noise, 1e-3 * np.minimum(gaps[:-1], gaps[1:]))
+
+
+def _rounding_to(number: float, place: int, grid: list[float]) -> range:
+    """The designs that round to `number` at 10**place, with ties going either way."""
+    reach = float(f"5e{place - 1}") + 2 * math.ulp(number)
+    return range(bisect_left(grid, number - reach), bisect_right(grid, number + reach))

@@ -4,8 +4,6 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from ocbag_jax._src.tables.cells import TextCell
-
 _MOST_LISTED = 10
 
 
@@ -26,11 +24,6 @@ def table_errors(place: str) -> Iterator[None]:
 def shown(cell: str) -> str:
     """Quote a cell for a message."""
     return repr(cell if len(cell) <= 60 else cell[:57] + "...")
-
-
-def placed(cell: str) -> str:
-    """Quote a cell, with its address if it is a workbook's."""
-    return shown(cell.strip()) + (f" ({cell.address})" if isinstance(cell, TextCell) else "")
 
 
 def listed(items: Iterable[object], joint: str = ", ") -> str:

@@ -6,19 +6,17 @@ from decimal import Decimal
 import numpy as np
 
 from ocbag_jax._src.designs.listing import Designs, variables_of
-from ocbag_jax._src.tables import csv_numbers, layouts, totals, words
-from ocbag_jax._src.tables.cells import UnsavedCell
+from ocbag_jax._src.tables import layouts, totals, words
+from ocbag_jax._src.tables.cells import DecimalMark, UnsavedCell, not_a_number, spelling_of
 from ocbag_jax._src.tables.columns import Column, Table
-from ocbag_jax._src.tables.csv_numbers import DecimalMark
-from ocbag_jax._src.tables.designs import Located, holds_numbers, locate
+from ocbag_jax._src.tables.designs import Located, locate
 from ocbag_jax._src.tables.errors import TableError
 from ocbag_jax._src.tables.found import Matching, Reading, Runs, failure_note, repeat_note
 from ocbag_jax._src.tables.layouts import Columns, Layout
 from ocbag_jax._src.tables.pooling import check_pooling
-from ocbag_jax._src.tables.remarks import without_remarks
-from ocbag_jax._src.tables.rows import Wanted, read_table
+from ocbag_jax._src.tables.rows import Wanted, read_table, without_remarks
 from ocbag_jax._src.tables.sources import Source
-from ocbag_jax._src.tables.words import COUNTS, MEANS, STREAMS, column_key
+from ocbag_jax._src.tables.words import COUNTS, MEANS, STREAMS, column_key, holds_numbers
 
 _START_OF_A_LOG = ["batch", "design", "replication"]
 
@@ -86,7 +84,7 @@ def _decimal_mark(
     numeric = [
         column
         for column, names in zip(table.designs, labels, strict=True)
-        if names is None or (not names and holds_numbers(column.levels))
+        if names is None or (not names and holds_numbers(column.name, column.levels.cells))
     ]
     measures = [*table.numbers, *table.optional[:slopes]]
     try:
@@ -180,8 +178,8 @@ def _stream_labels(column: Column, mark: DecimalMark) -> list[str]:
 
     def label(cell: str, line: int) -> str:
         if isinstance(cell, UnsavedCell):
-            raise csv_numbers.not_a_number(cell, line, column.name)
-        spelling = None if cell.isdecimal() else csv_numbers.spelling_of(cell, mark)
+            raise not_a_number(cell, line, column.name)
+        spelling = None if cell.isdecimal() else spelling_of(cell, mark)
         number = Decimal(spelling) if spelling else None
         return str(int(number)) if number is not None and number == int(number) else cell.strip()
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ocbag_jax._src.tables import words
+from ocbag_jax._src.tables.cells import DecimalMark, is_number
 from ocbag_jax._src.tables.columns import Column
-from ocbag_jax._src.tables.csv_numbers import DecimalMark, is_number
 from ocbag_jax._src.tables.errors import TableError, listed, on_lines, shown
 
 _NEARLY_ALL = 0.9

@@ -1,17 +1,24 @@
-"""Read the results of an outside simulator from a table. docs/tables.md has the rules."""
+"""Read a table of runs, or a list of designs. docs/tables.md has the rules."""
 
 import os
+import warnings
+from itertools import zip_longest
 from pathlib import Path
 
 from ocbag_jax._src.designs.listing import Designs, are_names, are_numbers, variables_of
-from ocbag_jax._src.tables.errors import TableError, table_errors
+from ocbag_jax._src.tables.cells import is_number
+from ocbag_jax._src.tables.csv_text import Header
+from ocbag_jax._src.tables.designs import as_designs, own_values
+from ocbag_jax._src.tables.errors import TableError, shown, table_errors
 from ocbag_jax._src.tables.found import Matching, Runs
-from ocbag_jax._src.tables.layouts import Columns, Layout, find_layout
+from ocbag_jax._src.tables.layouts import Columns, Layout, WideHeader, find_layout, likeliest_header
 from ocbag_jax._src.tables.long import read_long
+from ocbag_jax._src.tables.rows import Wanted, read_table, without_remarks
 from ocbag_jax._src.tables.sources import Source, open_table, place_of
 from ocbag_jax._src.tables.wide import read_wide
-from ocbag_jax._src.tables.wide_headers import WideHeader
-from ocbag_jax._src.tables.words import column_key
+from ocbag_jax._src.tables.words import column_key, holds_names, holds_numbers
+
+_NEEDS_A_HEADER = "the first line must be a header that names the variables, with designs below."
 
 
 def read_runs(
@@ -70,3 +77,51 @@ def _layout(source: Source, designs: Designs | None, names: Columns) -> Layout |
     if are_names(designs):
         return find_layout(source, None, list(map(str, designs)), names)
     return find_layout(source, [variable.name for variable in variables_of(designs)], (), names)
+
+
+def read_designs(path: str | os.PathLike[str], x_column: str = "x") -> Designs:
+    """A table with a header that names the variables, and a row for each design."""
+    with table_errors(os.fspath(path)):
+        source, notes = open_table(Path(path), lambda sheet: bool(_header(sheet, x_column)))
+    with table_errors(place_of(path, source)):
+        header = _header(source, x_column)
+        names = [str(cell.strip()) for cell in header.cells if cell.strip()]
+        table, remarks = without_remarks(read_table(source, header, Wanted(names, ())), ())
+        if not len(table.lines):
+            raise TableError("there are no designs below the header.")
+        for column in table.designs:
+            if column.name in map(str.strip, column.levels.cells):
+                raise TableError(f"{shown(column.name)} is also a value, so {_NEEDS_A_HEADER}")
+        mark = table.decimal_mark(
+            [c for c in table.designs if holds_numbers(c.name, c.levels.cells)], None
+        )
+        columns = {c.name: own_values(c.levels, mark)[c.levels.which] for c in table.designs}
+        designs = as_designs(columns)
+    for note in (*notes, *remarks, *source.notes):
+        warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
+    return designs
+
+
+def _header(source: Source, x_column: str) -> Header:
+    lines = [header for header in source.candidates() if header.separator != " "]
+    header = likeliest_header(lines)
+    if header is not None:
+        return header
+    # One column, then. Nothing but its wording tells a heading from a first name.
+    singles = (line for line in reversed(lines) if not line.mark and len(line.filled) == 1)
+    cells = sorted({line.line: line for line in singles}.values(), key=lambda line: line.line)
+    if not cells or is_number(cells[0].filled[0]):
+        raise TableError(_NEEDS_A_HEADER)
+    first = cells[0]
+    for header, below in zip_longest(cells, cells[1:]):
+        (heading,) = header.filled
+        if holds_names(heading) or column_key(heading) == column_key(x_column):
+            return header
+        if below is not None and is_number(below.filled[0]):
+            return header
+        if below is None or below.line == header.line + 1:  # a title has a blank line below it
+            break
+    raise TableError(
+        f"line {first.line}: {shown(first.filled[0])} may be a header or the first design. Put a "
+        "header above the names, and call it scenario, design or name."
+    )

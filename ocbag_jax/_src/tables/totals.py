@@ -8,8 +8,8 @@ from itertools import takewhile
 import numpy as np
 
 from ocbag_jax._src.tables import words
+from ocbag_jax._src.tables.cells import is_number
 from ocbag_jax._src.tables.columns import Column, Levels
-from ocbag_jax._src.tables.csv_numbers import is_number
 from ocbag_jax._src.tables.errors import TableError, listed, on_lines, shown
 
 # Chances that runs would agree so well with a mean. A row that is marked too needs less proof.

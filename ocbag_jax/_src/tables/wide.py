@@ -7,17 +7,16 @@ import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Designs, are_names
-from ocbag_jax._src.tables import spellings, totals, words
+from ocbag_jax._src.tables import totals, words
+from ocbag_jax._src.tables.cells import is_number
 from ocbag_jax._src.tables.columns import Column, Table
-from ocbag_jax._src.tables.csv_numbers import is_number
 from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
 from ocbag_jax._src.tables.designs import Located, locate
 from ocbag_jax._src.tables.errors import TableError, listed, shown
 from ocbag_jax._src.tables.found import Matching, Reading, Runs, failure_note, repeat_note
-from ocbag_jax._src.tables.remarks import without_remarks
-from ocbag_jax._src.tables.rows import Wanted, read_table
+from ocbag_jax._src.tables.layouts import WideHeader
+from ocbag_jax._src.tables.rows import Wanted, read_table, without_remarks
 from ocbag_jax._src.tables.sources import Source
-from ocbag_jax._src.tables.wide_headers import WideHeader
 
 _ROWS_TRIED = 5
 _OTHER_SCALE = 30  # times the size of another column's values
@@ -78,7 +77,7 @@ def _heading(wide: WideHeader, asked: Designs | None) -> Column:
     """The header as a column of designs, whose name says whether they are numbers."""
     if asked is None:
         texts = [name.strip() for name in wide.designs]
-        is_numeric = all(map(is_number, texts)) and not spellings.read_as_names(texts)
+        is_numeric = all(map(is_number, texts)) and not words.read_as_names(texts)
     else:
         is_numeric = not are_names(asked)
     lines = np.full(len(wide.designs), wide.header.line)
