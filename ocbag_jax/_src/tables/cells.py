@@ -63,8 +63,8 @@ def cell_at(address: str, text: str, kind: type[TextCell] = TextCell) -> TextCel
 
 
 class DecimalMark(NamedTuple):
-    mark: str
-    source: str  # What settled it, for messages.
+    sign: str
+    source: str  # what settled it, for messages
 
 
 def placed(cell: str) -> str:
@@ -107,25 +107,22 @@ def settle_decimal_mark(cells: Iterable[tuple[int, str]]) -> DecimalMark:
     return DecimalMark(".", "default")
 
 
-def not_a_number(
-    cell: str, line: int, column: str, decimal: DecimalMark | None = None
-) -> TableError:
+def not_a_number(cell: str, line: int, role: str, mark: DecimalMark | None = None) -> TableError:
     """The refusal of a cell that is no finite number with this decimal mark."""
-    start = f"line {line}: the {column} cell {placed(cell)}"
+    start = f"line {line}: the {role} cell {placed(cell)}"
     if isinstance(cell, UnsavedCell):
         return TableError(
             f"{start} is a formula with no saved result to trust. Open the workbook in a "
             "spreadsheet, recalculate it and save it."
         )
-    if decimal and is_number(cell) and not _NUMBER[decimal.mark].fullmatch(cell.strip()):
+    if mark and is_number(cell) and not _NUMBER[mark.sign].fullmatch(cell.strip()):
         return TableError(
-            f"{start} does not fit the decimal mark '{decimal.mark}' set by {decimal.source}. Use "
+            f"{start} does not fit the decimal mark '{mark.sign}' set by {mark.source}. Use "
             "one mark throughout, and check --decimal if you give it."
         )
     for sign in cell:
-        if (sign == "%" or unicodedata.category(sign) == "Sc") and is_number(
-            cell.replace(sign, "")
-        ):
+        is_unit = sign == "%" or unicodedata.category(sign) == "Sc"
+        if is_unit and is_number(cell.replace(sign, "")):
             kind = "percent" if sign == "%" else "currency"
             return TableError(
                 f"{start} has the {kind} sign {sign!r}. Format the whole column as plain numbers, "
@@ -138,40 +135,33 @@ def not_a_number(
         cause = "is a spreadsheet error, not a number"
     elif isinstance(cell, TimeCell):
         cause = "is formatted as a date or a time, not as a number"
-    way_out = "leave it empty" if column.startswith("gradient") else "delete the row"
+    way_out = "leave it empty" if role.startswith("gradient") else "delete the row"
     return TableError(f"{start} {cause}. Correct the cell or {way_out}.")
 
 
-def spelling_of(cell: str, decimal: DecimalMark) -> str | None:
-    """As Python writes the cell's number; None if it holds no finite one."""
+def spelling_of(cell: str, mark: DecimalMark) -> str | None:
+    """The cell's number as Python writes it; None if it holds no finite one."""
     if isinstance(cell, NumberCell):
         spelling = str(cell)
-    elif _NUMBER[decimal.mark].fullmatch(cell.strip()):
-        spelling = cell.strip().translate(_TO_PYTHON[decimal.mark])
+    elif _NUMBER[mark.sign].fullmatch(cell.strip()):
+        spelling = cell.strip().translate(_TO_PYTHON[mark.sign])
     else:
         return None
     return spelling if math.isfinite(float(spelling)) else None
 
 
-def python_spelling(cell: str, line: int, column: str, decimal: DecimalMark) -> str:
-    spelling = spelling_of(cell, decimal)
-    if spelling is None:
-        raise not_a_number(cell, line, column, decimal)
-    return spelling
-
-
-def read_numbers(cells: Sequence[str], decimal: DecimalMark) -> tuple[np.ndarray, np.ndarray]:
+def read_numbers(cells: Sequence[str], mark: DecimalMark) -> tuple[np.ndarray, np.ndarray]:
     """The cells as finite floats or NaN, and which are neither numbers nor marked as missing."""
     faulty = np.zeros(len(cells), bool)
     # On these characters float() accepts nothing that it should not, and it is much faster.
-    if _PLAIN[decimal.mark].fullmatch("".join(cells)):
+    if _PLAIN[mark.sign].fullmatch("".join(cells)):
         with suppress(ValueError):
             numbers = np.array([float(c.replace(",", ".")) if c else math.nan for c in cells])
             if not np.isinf(numbers).any():
                 return numbers, faulty
     numbers = np.full(len(cells), math.nan)
     for row, cell in enumerate(cells):
-        if (spelling := spelling_of(cell, decimal)) is not None:
+        if (spelling := spelling_of(cell, mark)) is not None:
             numbers[row] = float(spelling)
         else:
             faulty[row] = not is_missing(cell)

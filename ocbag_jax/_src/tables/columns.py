@@ -1,7 +1,5 @@
 """The cells that were read from a table, column by column."""
 
-import dataclasses
-import enum
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, compress, islice
@@ -9,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.tables import words
 from ocbag_jax._src.tables.cells import (
     DecimalMark,
     NumberCell,
@@ -24,33 +23,39 @@ Chunk = str | tuple[str, ...]
 _MOST_LEVELS = 10_000
 
 
-class Levels(NamedTuple):
-    """The distinct cells of a column."""
-
-    name: str
-    cells: list[str]
-    lines: list[int]  # where each is first
-    which: np.ndarray  # each row's place among them
-
-    def where(self, chosen: Iterable[object]) -> np.ndarray:
-        """For each row, whether its cell is chosen."""
-        return np.fromiter(map(bool, chosen), bool, len(self.cells))[self.which]
-
-
 class Column:
+    """The cells under one heading, and the line of each."""
+
     def __init__(self, name: str, chunks: Sequence[Chunk], lines: np.ndarray) -> None:
-        self.name, self.chunks, self.lines = name, chunks, lines
+        self.name = name
+        self.chunks = chunks
+        self.lines = lines
         self._parsed: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     def __iter__(self) -> Iterator[str]:
         return chain.from_iterable(map(_cells_of, self.chunks))
 
     @functools.cached_property
-    def levels(self) -> Levels:
-        places: dict[str, int] = {}
-        which = np.fromiter((places.setdefault(cell, len(places)) for cell in self), np.int64)
-        first_rows = np.flatnonzero(np.diff(np.maximum.accumulate(which), prepend=-1))
-        return Levels(self.name, list(places), self.lines[first_rows].tolist(), which)
+    def levels(self) -> list[str]:
+        """The distinct cells, in the order of the rows."""
+        return list(dict.fromkeys(self))
+
+    @functools.cached_property
+    def codes(self) -> np.ndarray:
+        """Each row's place among the levels."""
+        places = {cell: place for place, cell in enumerate(self.levels)}
+        return np.fromiter(map(places.__getitem__, self), np.int64)
+
+    @functools.cached_property
+    def first_lines(self) -> dict[str, int]:
+        """Each level, with the line that it is first on."""
+        rows = np.flatnonzero(np.diff(np.maximum.accumulate(self.codes), prepend=-1))
+        return dict(zip(self.levels, self.lines[rows].tolist(), strict=True))
+
+    @property
+    def is_filled(self) -> np.ndarray:
+        """For each row, whether its cell holds anything but spaces."""
+        return np.array([bool(cell.strip()) for cell in self.levels])[self.codes]
 
     @functools.cached_property
     def has_few_levels(self) -> bool:
@@ -58,11 +63,11 @@ class Column:
         return len(set(islice(self, 2 * _MOST_LEVELS))) <= _MOST_LEVELS
 
     def readable_numbers(self, mark: DecimalMark) -> np.ndarray:
-        """With NaN for every cell that is no number."""
+        """The numbers, with NaN for every cell that is no number."""
         return self._parse(mark)[0]
 
     def numbers(self, mark: DecimalMark, role: str) -> np.ndarray:
-        """With NaN for a missing one. Any other cell that is no number is refused."""
+        """The numbers, with NaN for a missing one. Any other cell that is no number is refused."""
         numbers, faulty = self._parse(mark)
         for row in np.flatnonzero(faulty)[:1]:
             cell = next(islice(self, row, None))
@@ -70,53 +75,47 @@ class Column:
         return numbers
 
     def keeping(self, rows: np.ndarray) -> "Column":
-        flags, chunks = iter(rows.tolist()), list[Chunk]()
+        flags = iter(rows.tolist())
+        chunks: list[Chunk] = []
         for chunk in self.chunks:
             if kept := tuple(compress(_cells_of(chunk), flags)):
                 chunks.append("\0".join(kept) if isinstance(chunk, str) else kept)
         return Column(self.name, chunks, self.lines[rows])
 
     def _parse(self, mark: DecimalMark) -> tuple[np.ndarray, np.ndarray]:
-        if mark.mark not in self._parsed:
+        if mark.sign not in self._parsed:
             parts = [read_numbers(_cells_of(chunk), mark) for chunk in self.chunks]
             numbers, faulty = map(np.concatenate, zip(*parts, strict=True))
-            self._parsed[mark.mark] = numbers, faulty
-        return self._parsed[mark.mark]
+            self._parsed[mark.sign] = numbers, faulty
+        return self._parsed[mark.sign]
 
 
 def _cells_of(chunk: Chunk) -> Sequence[str]:
     return chunk.split("\0") if isinstance(chunk, str) else chunk
 
 
-class Doubt(enum.Enum):
-    """Why a row may be no data. Only the other rows can tell."""
+class Table(NamedTuple):
+    """The rows of data, as columns grouped by their role."""
 
-    COMMENT = enum.auto()  # it starts with #, and has no value
-    HASHED = enum.auto()  # it starts with #, and has a value
-    TITLE = enum.auto()  # text alone, before a repeated header
-    FOOTNOTE = enum.auto()  # text alone, after a blank row or as a sentence
-    STRAY = enum.auto()  # text with no separator
-    BARE = enum.auto()  # text, and then empty cells
-
-
-@dataclasses.dataclass(frozen=True)
-class Table:
-    designs: list[Column]
-    numbers: list[Column]
-    optional: list[Column]
-    others: list[Column]  # never used, but they may show that the rows are not runs
     lines: np.ndarray
     separator: str
-    doubts: dict[int, tuple[Doubt, str]]  # by line, with the row's text
-    above: dict[str, int]  # the line of each name that has a value above the header
+    designs: list[Column]
+    numbers: list[Column]
+    gradients: list[Column]
+    streams: list[Column]  # the one that labels common random numbers, if any
+    others: list[Column]  # never used, but they may show that the rows are not runs
+
+    @property
+    def run_numbers(self) -> list[Column]:
+        """The columns that number the runs."""
+        return self.streams + [column for column in self.others if words.numbers_runs(column.name)]
 
     def keeping(self, rows: np.ndarray) -> "Table":
         if rows.all():
             return self
-        groups = self.designs, self.numbers, self.optional, self.others
-        designs, numbers, optional, others = ([c.keeping(rows) for c in group] for group in groups)
-        rest = self.lines[rows], self.separator, self.doubts, self.above
-        return Table(designs, numbers, optional, others, *rest)
+        groups = self.designs, self.numbers, self.gradients, self.streams, self.others
+        kept = ([column.keeping(rows) for column in group] for group in groups)
+        return Table(self.lines[rows], self.separator, *kept)
 
     def decimal_mark(self, numeric: Sequence[Column], given: str | None) -> DecimalMark:
         """The mark that was given, or else the one that the `numeric` columns' text shows."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from ocbag_jax._src.storage.files import LOG_MARK, LOG_VERSION, refuse_if_newer
 from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.words import column_key
 
 MAX_BYTES = 2**30
 MAX_HEADER_LINE = 1000
@@ -35,16 +36,20 @@ class Header(NamedTuple):
     mark: str = ""  # what was taken from the start of a line that may be a comment, such as "# "
 
     @property
+    def keys(self) -> list[str]:
+        return list(map(column_key, self.cells))
+
+    @property
     def filled(self) -> list[str]:
-        return [str(cell.strip()) for cell in self.cells if cell.strip()]
+        return [cell.strip() for cell in self.cells if cell.strip()]
 
     @property
     def width(self) -> int:
-        """Up to the last cell that holds anything."""
+        """The number of cells, up to the last that holds anything."""
         return max((n for n, cell in enumerate(self.cells, 1) if cell.strip()), default=0)
 
     def as_typed(self) -> "Header":
-        """With the # of a first name such as `#1 plan`."""
+        """The header with the # of a first name such as `#1 plan`."""
         if not self.mark or self.mark.endswith(" "):
             return self
         return self._replace(cells=[self.mark.strip() + self.cells[0], *self.cells[1:]])
@@ -58,10 +63,12 @@ def comment_mark(line: str) -> str:
 class Text:
     """A text file, as a source of rows."""
 
+    title = None  # only a sheet has one
+    notes = ()
+
     def __init__(self, text: str, maximized: bool) -> None:
-        self.title: str | None = None
-        self.notes: list[str] = []
-        self.maximized, self._text = maximized, text
+        self._text = text
+        self.maximized = maximized  # it is a run log, and says so
 
     @property
     def is_blank(self) -> bool:
@@ -69,21 +76,43 @@ class Text:
         return not re.sub(r'(?im)^ *#.*|\A"?sep=.', "", self._text).strip(_SEPARATORS + '\n"')
 
     def candidates(self) -> Iterator[Header]:
-        return _header_candidates(self._text)
+        """Each of the first lines as a header, under each separator. Comments come last."""
+        top = list(islice(_lines_of(self._text), MAX_HEADER_LINE))
+        declared = re.match(r'"?sep=([^\w\n"])', self._text, re.IGNORECASE)
+        separators = _SEPARATORS
+        if declared and declared[1] != " ":
+            separators = declared[1] + _SEPARATORS.replace(declared[1], "")
+        plain = [i for i, line in enumerate(top) if not line.lstrip().startswith("#")]
+        # A comment may list the columns too, so it is the header (as NumPy writes it) only if no
+        # other line is, and the one just above the data goes first.
+        filled = {i for i in plain if top[i].strip()}
+        comments = sorted(set(range(len(top))) - set(plain), key=lambda i: (i + 1 not in filled, i))
+        for i in plain[bool(declared) :] + comments:
+            # A space separates only where nothing else could.
+            spaced = not any(separator in top[i] for separator in separators.replace("\t", "")[:-1])
+            for separator in separators if spaced else separators[:-1]:
+                try:
+                    _, cells = next(
+                        _records([top[i].lstrip(" #"), *top[i + 1 :]], separator, i + 1)
+                    )
+                except (TableError, StopIteration):
+                    continue
+                yield Header(cells, i + 1, separator, comment_mark(top[i]))
 
     def above(self, header: Header) -> Iterator[list[str]]:
-        """Split simply, since a title need not be valid CSV."""
-        for line in islice(lines_of(self._text), header.line - 1):
+        """The lines above the header, split simply, since a title need not be valid CSV."""
+        for line in islice(_lines_of(self._text), header.line - 1):
             cells = line.split() if header.separator == " " else line.split(header.separator)
             yield [cell.strip('" \n') for cell in cells]
 
     def below(self, header: Header) -> Iterator[tuple[int, list[str]]]:
-        lines = islice(lines_of(self._text), header.line - 1, None)
-        return islice(records(lines, header.separator, header.line), 1, None)
+        """Each row below the header, with its line."""
+        lines = islice(_lines_of(self._text), header.line - 1, None)
+        return islice(_records(lines, header.separator, header.line), 1, None)
 
 
 def text_of(
-    path: Path, data: bytearray, encoding: str | None, designs_given: bool = False
+    path: Path, data: bytearray, encoding: str | None, designs_given: bool
 ) -> tuple[str, bool]:
     """The file's text, and whether it is the log of a run that maximised.
 
@@ -96,9 +125,8 @@ def text_of(
     if text.startswith(LOG_MARK):
         # Only the whole lines after the first: a last line with no newline is a torn write.
         text = text[text.find("\n") : text.rfind("\n") + 1]
-    if "\0" in text or _BINARY_CHARACTER.search(text, 0, _CHUNK):
-        found = _BINARY_CHARACTER.search(text)
-        line = text.count("\n", 0, found.start() if found else 0) + 1
+    if found := _BINARY_CHARACTER.search(text, 0, len(text) if "\0" in text else _CHUNK):
+        line = text.count("\n", 0, found.start()) + 1
         raise TableError(
             f"line {line}: this is binary data (a NUL or control character), not CSV text. "
             "Save the table as CSV, remove the character, or name the encoding with --encoding."
@@ -165,7 +193,8 @@ def _decode(data: bytearray, encoding: str | None) -> str:
                 f"--encoding {encoding!r} is not a text encoding. Try utf-8, utf-16 or cp1252."
             ) from None
     # In UTF-16 with no mark, every digit and separator has a zero byte on the same side.
-    even, odd = data[0:4096:2], data[1:4096:2]
+    even = data[0:4096:2]
+    odd = data[1:4096:2]
     for unmarked, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if high.count(0) > len(high) / 4 + low.count(0):
             return data.decode(unmarked, "replace")
@@ -175,7 +204,7 @@ def _decode(data: bytearray, encoding: str | None) -> str:
         return data.decode("cp1252", "replace")
 
 
-def lines_of(text: str) -> Iterator[str]:
+def _lines_of(text: str) -> Iterator[str]:
     """The lines, without holding them all or splitting at form feeds as `splitlines` does."""
     start = 0
     while start < len(text):
@@ -184,7 +213,7 @@ def lines_of(text: str) -> Iterator[str]:
         start = end
 
 
-def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
+def _records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
     """Each record with the line it starts on, where `lines` starts at line `first`."""
     space_after_quote = re.compile(f'" +(?={re.escape(separator)}|$)')
     latest = ""
@@ -194,11 +223,9 @@ def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[
         for latest in lines:
             if separator == " ":  # columns that are lined up with spaces or tabs
                 latest = latest.replace("\t", " ").strip(" \n") + "\n"
-            yield (
-                space_after_quote.sub('"', latest)
-                if '" ' in latest and separator != " "
-                else latest
-            )
+                yield latest
+            else:
+                yield space_after_quote.sub('"', latest) if '" ' in latest else latest
 
     # Without `strict`, a quote left open silently swallows the rows after it.
     reader = csv.reader(tidied(), delimiter=separator, skipinitialspace=True, strict=True)
@@ -216,25 +243,3 @@ def records(lines: Iterable[str], separator: str, first: int) -> Iterator[tuple[
                     f'long ({error}). Close the quote, and write a quote inside a cell as "".'
                 ) from None
             line += 1  # A comment need not be valid CSV.
-
-
-def _header_candidates(text: str) -> Iterator[Header]:
-    top = list(islice(lines_of(text), MAX_HEADER_LINE))
-    declared = re.match(r'"?sep=([^\w\n"])', text, re.IGNORECASE)
-    separators = _SEPARATORS
-    if declared and declared[1] != " ":
-        separators = declared[1] + _SEPARATORS.replace(declared[1], "")
-    plain = [i for i, line in enumerate(top) if not line.lstrip().startswith("#")]
-    # A comment may list the columns too, so it is the header (as NumPy writes it) only if no
-    # other line is, and the one just above the data goes first.
-    filled = {i for i in plain if top[i].strip()}
-    comments = sorted(set(range(len(top))) - set(plain), key=lambda i: (i + 1 not in filled, i))
-    for i in plain[bool(declared) :] + comments:
-        # A space separates only where nothing else could.
-        spaced = not any(separator in top[i] for separator in separators.replace("\t", "")[:-1])
-        for separator in separators if spaced else separators[:-1]:
-            try:
-                _, cells = next(records([top[i].lstrip(" #"), *top[i + 1 :]], separator, i + 1))
-            except (TableError, StopIteration):
-                continue
-            yield Header(cells, i + 1, separator, comment_mark(top[i]))

@@ -32,17 +32,15 @@ class Runs(NamedTuple):
     reading: Reading | None = None
 
     @staticmethod
+    def of_values(
+        designs: Designs | None, index: np.ndarray, value: np.ndarray, notes: list[str]
+    ) -> "Runs":
+        """Runs with no gradients, other outputs or failures."""
+        return Runs(designs, index, value, np.full((len(index), 1), np.nan), {}, index[:0], notes)
+
+    @staticmethod
     def none(designs: Designs | None, notes: list[str]) -> "Runs":
-        nowhere = np.empty(0, np.int64)
-        return Runs(designs, nowhere, np.empty(0), np.empty((0, 1)), {}, nowhere, notes)
-
-
-class Matching(NamedTuple):
-    """How the user asked for cells to be understood."""
-
-    designs: Designs | None
-    decimal: str | None
-    others_allowed: bool
+        return Runs.of_values(designs, np.empty(0, np.int64), np.empty(0), notes)
 
 
 def failure_note(lines: np.ndarray) -> list[str]:
@@ -56,13 +54,14 @@ def failure_note(lines: np.ndarray) -> list[str]:
 
 
 def repeat_note(index: np.ndarray, values: np.ndarray, lines: np.ndarray) -> list[str]:
-    """Rows that repeat an earlier block in order, for longer than chance would have them do."""
+    """A note on rows that repeat an earlier block in order, for longer than chance explains."""
     _, first, kind = np.unique(index + 1j * values, return_index=True, return_inverse=True)
     lags = np.arange(len(kind)) - first[kind]
     if not lags.any():
         return []
     # How often two runs at one design agree by chance, as counts and 0/1 outcomes do.
-    sizes, repeats = np.bincount(index), np.bincount(kind)
+    sizes = np.bincount(index)
+    repeats = np.bincount(kind)
     chance = np.sum(repeats * (repeats - 1.0)) / np.sum(sizes * (sizes - 1.0))
     lag = int(np.argmax(np.bincount(lags[lags > 0])))
     edges = np.flatnonzero(np.diff(np.r_[False, kind[lag:] == kind[:-lag], False]))

@@ -1,19 +1,29 @@
 """Which line is a table's header, and what its columns mean."""
 
 import collections
-import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from ocbag_jax._src.tables import csv_text, words
+from ocbag_jax._src.designs.listing import Designs, are_names, are_numbers, variables_of
+from ocbag_jax._src.tables import words
 from ocbag_jax._src.tables.cells import is_missing, is_number
-from ocbag_jax._src.tables.csv_text import Header
+from ocbag_jax._src.tables.csv_text import MAX_HEADER_LINE, NO_SEPARATOR, Header
 from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.rows import Wanted
 from ocbag_jax._src.tables.sources import Source
-from ocbag_jax._src.tables.words import COUNTS, DESIGN_COLUMNS, MEANS, SDS, column_key, loose_key
+from ocbag_jax._src.tables.words import (
+    COUNTS,
+    DESIGN_COLUMNS,
+    MEANS,
+    SDS,
+    STREAMS,
+    column_key,
+    loose_key,
+)
 
-_LOOKS_LIKE_GRADIENT = re.compile(r"grad|deriv|slope|^d.*/ ?d|^d_?(y|f|value)(_?dx)?$")
+_GRADIENT_PREFIXES = ("gradient_", "gradient ", "grad_", "d_", "dvalue/d")
+_START_OF_A_LOG = ["batch", "design", "replication"]
 _ABSENT = "\0"  # the name of no column
 _ROW_LABELS = ("", "#", "index", "id", "i", "n", "no", "no.", "nr", "unnamed: 0")
 
@@ -33,11 +43,13 @@ class Layout(NamedTuple):
 
     kind: Literal["runs", "summary"]
     header: Header
-    designs: tuple[str, ...]  # a column for each variable
-    numbers: tuple[str, ...] = ()  # the value and the outputs; or the mean, the sd and the count
+    designs: list[str]  # a column for each variable
+    numbers: list[str]  # the value and the outputs; or the mean, the sd and the count
 
 
 class WideHeader(NamedTuple):
+    """The header of a table that has a column for each design."""
+
     header: Header
     designs: list[str]  # the cells that head a design's values
     known_by: Literal["labels", "numbers", "guess"]
@@ -53,41 +65,43 @@ class WideHeader(NamedTuple):
 
 
 def find_layout(
-    source: Source, variables: Sequence[str] | None, labels: Sequence[str] | None, names: Columns
+    source: Source, asked: Designs | None, names: Columns
 ) -> Layout | WideHeader | None:
-    """None if there are only blanks and comments.
-
-    Args:
-        source: The table.
-        variables: Their names, or None for one variable in the column `names.x`.
-        labels: The designs if they are names, none if they are numbers, and None if unknown.
-        names: The columns that the user named.
-    """
-    lines, closest, most_found = [], None, 0
+    """The header and what its columns mean; None if there are only blanks and comments."""
+    labels = []
+    variables = []
+    if asked is not None and are_names(asked):
+        labels = list(map(str, asked))
+    elif asked is not None and not are_numbers(asked):
+        variables = [variable.name for variable in variables_of(asked)]
+    lines = []
+    closest = None
+    most_found = 0
     for header in source.candidates():
-        keys = list(map(column_key, header.cells))
-        designs = tuple(variables or _design_columns(keys, names))
+        keys = header.keys
+        designs = variables or _design_columns(keys, names)
         found = sum(column_key(name) in keys for name in designs)
-        if found == len(designs) and (layout := _long_layout(header, designs, keys, names)):
+        if found == len(designs) and (layout := _long_layout(header, designs, names)):
             return layout
         lines.append(header)
         found += column_key(names.value) in keys
         # A word of a title is no column.
         if found > most_found and (header.separator != " " or not closest):
-            closest, most_found = Layout("runs", header, designs), found
+            closest = header
+            most_found = found
     if source.is_blank:
         return None
-    has_columns = closest is not None and closest.header.separator != " "
-    may_guess = labels is None and names._replace(replication=None) == Columns()
+    has_columns = closest is not None and closest.separator != " "
     if not variables and (labels or not has_columns):
-        wide = find_wide_header(lines, labels or (), may_guess)
-        if wide is not None:
+        may_guess = asked is None and names._replace(replication=None) == Columns()
+        if wide := _wide_header(lines, labels, may_guess):
             return wide
-    if not has_columns and (likely := likeliest_header(lines)):
-        keys = list(map(column_key, likely.cells))
-        closest = Layout("runs", likely, tuple(variables or _design_columns(keys, names)))
+    if not has_columns:
+        closest = likeliest_header(lines) or closest
+    if closest:
+        raise _no_header(closest, variables or _design_columns(closest.keys, names), names)
     first = next((header for header in lines if header.filled), Header([], 1, ","))
-    raise no_header(closest or Layout("runs", first, tuple(variables or [names.x])), names)
+    raise _no_header(first, variables or [names.x], names)
 
 
 def likeliest_header(lines: Sequence[Header]) -> Header | None:
@@ -115,9 +129,8 @@ def _design_columns(keys: list[str], names: Columns) -> list[str]:
     return [name for name in DESIGN_COLUMNS if name in keys][:1] or numbered or ["x"]
 
 
-def _long_layout(
-    header: Header, designs: tuple[str, ...], keys: list[str], names: Columns
-) -> Layout | None:
+def _long_layout(header: Header, designs: list[str], names: Columns) -> Layout | None:
+    keys = header.keys
     free = [key for key in keys if key not in map(column_key, designs)]
     value = column_key(names.value)
     mean, sd, count = (
@@ -131,34 +144,40 @@ def _long_layout(
                 f"line {header.line}: this is a table of means, and --constraint needs a row for "
                 "each replication."
             )
-        return Layout("summary", header, designs, (mean, sd, count))
+        return Layout("summary", header, designs, [mean, sd, count])
     if value in keys:
         for name in names.outputs:
-            require_column(header, name, "Correct --constraint.")
-        return Layout("runs", header, designs, (names.value, *names.outputs))
+            _require_column(header, name, "Correct --constraint.")
+        return Layout("runs", header, designs, [names.value, *names.outputs])
     return None
 
 
-def require_column(header: Header, name: str, mend: str) -> None:
-    if column_key(name) not in map(column_key, header.cells):
-        cause = no_such_column(repr(name), header.cells)
-        raise TableError(f"line {header.line}: {cause} {mend}")
+def _require_column(header: Header, name: str, mend: str) -> None:
+    if column_key(name) not in header.keys:
+        raise _no_such_column(header, [name], mend)
 
 
-def no_header(closest: Layout, names: Columns) -> TableError:
-    header = closest.header
-    keys = set(map(column_key, header.cells))
-    if keys & set(MEANS) and keys >= set(map(column_key, closest.designs)):
+def _no_such_column(header: Header, names: Iterable[str], mend: str) -> TableError:
+    wanted = " or ".join(map(repr, names))
+    found = ", ".join(map(shown, header.cells[:20])) + (", ..." if len(header.cells) > 20 else "")
+    hint = "" if (found + wanted).isascii() else " If the names look garbled, give --encoding."
+    cause = f"no column is named {wanted} among {found or 'the cells'}"
+    return TableError(f"line {header.line}: {cause}.{hint} {mend}")
+
+
+def _no_header(header: Header, designs: list[str], names: Columns) -> TableError:
+    """The refusal of a table in no layout, told by the line that comes closest to a header."""
+    keys = set(header.keys)
+    if keys & set(MEANS) and keys >= set(map(column_key, designs)):
         return table_of_means(header, "If each row is a single replication, name its column value.")
-    flag = "--x-column" if len(closest.designs) == 1 or names.x != "x" else "--designs"
-    wanted = [*((name, flag) for name in closest.designs), (names.value, "--value-column")]
+    flag = "--x-column" if len(designs) == 1 or names.x != "x" else "--designs"
+    wanted = [*((name, flag) for name in designs), (names.value, "--value-column")]
     missing = {name: flag for name, flag in wanted if column_key(name) not in keys}
-    cause = no_such_column(" or ".join(map(repr, missing)), header.cells)
     flags = " and ".join(dict.fromkeys(missing.values()))
-    advice = f"Choose with {flags}, or put a header in the first {csv_text.MAX_HEADER_LINE:,} lines"
-    if header.separator != csv_text.NO_SEPARATOR:
+    advice = f"Choose with {flags}, or put a header in the first {MAX_HEADER_LINE:,} lines"
+    if header.separator != NO_SEPARATOR:
         advice += ", separated by commas, semicolons, tabs or spaces"
-    return TableError(f"line {header.line}: {cause} {advice}.{_hint(header, missing, names)}")
+    return _no_such_column(header, missing, f"{advice}.{_hint(header, missing, names)}")
 
 
 def _hint(header: Header, missing: dict[str, str], names: Columns) -> str:
@@ -200,9 +219,26 @@ def _way_to_sd(spread: str) -> str:
     )
 
 
-def gradient_columns(layout: Layout, names: Columns) -> list[str]:
+def wanted_columns(layout: Layout, names: Columns) -> Wanted:
+    """The columns of a table of runs or of means, by their role."""
+    header = layout.header
+    gradients = _gradient_columns(layout, names) if layout.kind == "runs" else []
+    used = set(map(column_key, layout.designs + layout.numbers))
+    streams = [name for name in STREAMS if name in header.keys and name not in used][:1]
+    if names.replication:
+        _require_column(header, names.replication, "Correct --replication-column.")
+        streams = [names.replication]
+    used |= set(map(column_key, gradients + streams))
+    spelled = {column_key(name): name for name in header.filled}
+    if list(spelled)[:3] == _START_OF_A_LOG:  # its bookkeeping says nothing of the designs
+        used |= {"batch", "gradient_paid", "failure"}
+    others = [name for key, name in spelled.items() if key not in used]
+    return Wanted(layout.designs, layout.numbers, gradients, streams, others)
+
+
+def _gradient_columns(layout: Layout, names: Columns) -> list[str]:
     """The name of each variable's derivative, whether or not the header has such a column."""
-    keys = list(map(column_key, layout.header.cells))
+    keys = layout.header.keys
     if names.gradient is not None:
         given = [names.gradient] if len(layout.designs) == 1 else names.gradient.split(",")
         if len(given) != len(layout.designs):
@@ -211,39 +247,23 @@ def gradient_columns(layout: Layout, names: Columns) -> list[str]:
                 f"for each of {', '.join(layout.designs)}."
             )
         for name in filter(None, given):
-            require_column(layout.header, name, "Correct --gradient-column or leave it out.")
+            _require_column(layout.header, name, "Correct --gradient-column or leave it out.")
         return [name or _ABSENT for name in given]
     taken = set(map(column_key, layout.designs + layout.numbers))
 
     def of(variable: str) -> str:
-        forms = [
-            f"{prefix}{variable}"
-            for prefix in ("gradient_", "gradient ", "grad_", "d_", "dvalue/d")
-        ]
-        forms = ["gradient"] * (len(layout.designs) == 1) + forms
+        forms = ["gradient"] if len(layout.designs) == 1 else []
+        forms += [prefix + variable for prefix in _GRADIENT_PREFIXES]
         free = [form for form in forms if column_key(form) not in taken]
         return next((form for form in free if column_key(form) in keys), free[0])
 
     return [of(variable) for variable in layout.designs]
 
 
-def looks_like_gradient(name: str) -> bool:
-    key = column_key(name)
-    is_close = difflib.get_close_matches(key, ["gradient"], cutoff=0.75)
-    return key != "gradient_paid" and bool(_LOOKS_LIKE_GRADIENT.search(key) or is_close)
-
-
-def no_such_column(names: str, cells: list[str]) -> str:
-    """The cause of a refusal for a missing column, listing those that there are."""
-    listed = ", ".join(map(shown, cells[:20])) + (", ..." if len(cells) > 20 else "")
-    hint = "" if (listed + names).isascii() else " If the names look garbled, give --encoding."
-    return f"no column is named {names} among {listed or 'the cells'}.{hint}"
-
-
-def find_wide_header(
+def _wide_header(
     lines: Sequence[Header], labels: Sequence[str], may_guess: bool
 ) -> WideHeader | None:
-    """`labels` are the designs, if they are known to be names. Only a guess needs no flag."""
+    """The header of a wide table. `labels` are the designs, if they are known to be names."""
     in_order = sorted((line for line in lines if len(line.filled) > 1), key=lambda line: line.line)
     if labels:
         return _headed_by_labels(in_order, labels)
@@ -253,19 +273,21 @@ def find_wide_header(
 
 def _headed_by_labels(lines: Sequence[Header], labels: Sequence[str]) -> WideHeader | None:
     known = set(map(loose_key, labels))
-    best, most = None, 1
+    best = None
+    most = 1
     for line in lines:
         for header in (line.as_typed(), line):
             count = len(known.intersection(map(loose_key, header.filled)))
             if count > most and not (best and best.line != header.line and header.mark):
-                best, most = header, count
+                best = header
+                most = count
     if best is None:
         return None
     return WideHeader(best, [cell for cell in best.cells if loose_key(cell) in known], "labels")
 
 
 def _headed_by_numbers(lines: Sequence[Header]) -> WideHeader | None:
-    """Only the first line that has several cells can be the header: the rest look alike."""
+    """The first line that has several cells, if they are numbers. The rest look alike."""
     first = None
     for line in lines:
         if first is not None and line.line > first:

@@ -18,11 +18,7 @@ def check_pooling(
 ) -> list[str]:
     """Refuse rows that are parts of runs, and give notes on those that may be unlike runs.
 
-    Args:
-        index: Each row's design.
-        run_numbers: The columns that number the runs.
-        others: The columns that are not read.
-        mark: Of the numbers.
+    `index` is each row's design, `run_numbers` number the runs, and the `others` are not read.
     """
     factors = [c for c in others if c.has_few_levels and _varies_within(index, c)]
     clocks = [column for column in others if words.counts_time(column.name)]
@@ -38,13 +34,14 @@ def check_pooling(
                 "give that column as --replication-column."
             )
     for column in factors:
-        names = _filled_levels(column)
+        names = list(dict.fromkeys(filter(None, map(str.strip, column.levels))))
         if words.names_measures(column.name) and not any(map(is_number, names)):
             raise TableError(
                 f"the rows measure different things: {shown(column.name)} holds "
                 f"{listed(map(shown, names))}. Keep the rows of one. {_AS_A_VARIABLE}"
             )
-        if _is_like_a_setting(column, names):
+        # A setting takes few values, again and again. An output or a time stamp seldom repeats.
+        if 2 * len(names) <= len(column.lines):
             notes.append(
                 f"The column {shown(column.name)} varies within a design ({listed(names)}), and is "
                 f"not in --designs, so those rows are pooled. {_AS_A_VARIABLE}"
@@ -59,10 +56,8 @@ def _check_repeated_numbers(
     clocks: Sequence[Column],
     mark: DecimalMark,
 ) -> list[str]:
-    run = _combined(index, *(column.levels.which for column in run_numbers))
-    is_numbered = np.logical_or.reduce(
-        [column.levels.where(map(str.strip, column.levels.cells)) for column in run_numbers]
-    )
+    run = _combined(index, *(column.codes for column in run_numbers))
+    is_numbered = np.any([column.is_filled for column in run_numbers], axis=0)
     repeated = (np.bincount(run)[run] > 1) & is_numbered
     if not repeated.any():
         return []
@@ -88,9 +83,10 @@ def _telling_apart(run: np.ndarray, factors: Sequence[Column], rows: np.ndarray)
 
     An output differs from row to row too, but does not take the same value in every run.
     """
-    runs, crossed = run.max() + 1, {}
+    runs = run.max() + 1
+    crossed = {}
     for column in factors:
-        which = column.levels.which[rows]
+        which = column.codes[rows]
         _, first = np.unique(_combined(run, which), return_index=True)
         is_everywhere = np.bincount(which[first]).max() >= _NEARLY_ALL * runs
         is_varied = np.mean(np.bincount(run[first]) > 1) >= _NEARLY_ALL
@@ -113,24 +109,14 @@ def _are_distinct(*codes: np.ndarray) -> bool:
 
 
 def _varies_within(index: np.ndarray, column: Column) -> bool:
-    """A column that the design decides pools nothing."""
-    levels = column.levels
+    """Whether it varies within a design. A column that the design decides pools nothing."""
     places: dict[str, int] = {"": 0}
-    codes = np.array([places.setdefault(cell.strip(), len(places)) for cell in levels.cells])
-    which = codes[levels.which]
+    codes = np.array([places.setdefault(cell.strip(), len(places)) for cell in column.levels])
+    which = codes[column.codes]
     filled = which > 0
     any_of_its_own = np.zeros(index.max() + 1, np.int64)
     any_of_its_own[index[filled]] = which[filled]
     return bool(np.any(any_of_its_own[index[filled]] != which[filled]))
-
-
-def _filled_levels(column: Column) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(str.strip, column.levels.cells))))
-
-
-def _is_like_a_setting(column: Column, names: Sequence[str]) -> bool:
-    """A setting takes few values, again and again. An output or a time stamp seldom repeats."""
-    return 2 * len(names) <= len(column.lines)
 
 
 def _steps(group: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +127,7 @@ def _steps(group: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _always_rises(run: np.ndarray, times: np.ndarray) -> bool:
-    """For longer than an output that is called time would by chance."""
+    """Whether time rises in every run, for longer than an output called time would by chance."""
     now, before = _steps(run, times)
     return len(now) >= 10 and bool(np.all(now > before))
 

@@ -1,9 +1,10 @@
 """The cells of a table's rows of data, past its titles, comments and repeated headers."""
 
 import collections
+import enum
 import re
 from array import array
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.tables.cells import is_number, is_spreadsheet_error
-from ocbag_jax._src.tables.columns import Chunk, Column, Doubt, Table
+from ocbag_jax._src.tables.columns import Chunk, Column, Table
 from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
 from ocbag_jax._src.tables.errors import TableError, on_lines, shown
 from ocbag_jax._src.tables.sources import Source
@@ -23,12 +24,24 @@ _SPLIT_NUMBER = re.compile(r"(^|,)[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?(,|$)")
 _SENTENCE = re.compile(r".*: .*|(\S+ +){4}.*")
 
 
+class Doubt(enum.Enum):
+    """Why a row may be no data. Only the other rows can tell."""
+
+    COMMENT = enum.auto()  # it starts with #, and has no value
+    HASHED = enum.auto()  # it starts with #, and has a value
+    TITLE = enum.auto()  # text alone, before a repeated header
+    FOOTNOTE = enum.auto()  # text alone, after a blank row or as a sentence
+    STRAY = enum.auto()  # text with no separator
+    BARE = enum.auto()  # text, and then empty cells
+
+
 class Wanted(NamedTuple):
     """The columns to read, as in a `Table`."""
 
     designs: Sequence[str]
     numbers: Sequence[str]
-    optional: Sequence[str] = ()
+    gradients: Sequence[str] = ()
+    streams: Sequence[str] = ()
     others: Sequence[str] = ()
     key: Callable[[str], str] = column_key  # two names with the same key are one name
 
@@ -36,7 +49,7 @@ class Wanted(NamedTuple):
         """Where a header has each column; -1 for one that it lacks."""
         keys = list(map(self.key, cells))
         counts = collections.Counter(keys)
-        used = list(map(self.key, [*self.designs, *self.numbers, *self.optional]))
+        used = list(map(self.key, [*self.designs, *self.numbers, *self.gradients, *self.streams]))
         for name in used:
             if counts[name] > 1:
                 raise TableError(
@@ -46,11 +59,19 @@ class Wanted(NamedTuple):
         return [first.get(name, -1) for name in [*used, *map(self.key, self.others)]]
 
 
-def read_table(source: Source, header: Header, wanted: Wanted) -> Table:
+def read_table(
+    source: Source, header: Header, wanted: Wanted, labels: Collection[str] | None
+) -> tuple[Table, list[str]]:
+    """The rows of data, and notes on the others.
+
+    `labels` are the values of the first variable, as far as --designs lists them. None if it is
+    known to be a number, or the table has no column of designs.
+    """
     reader = _Reader(source, header, wanted)
-    groups = wanted.designs, wanted.numbers, wanted.optional, wanted.others
+    groups = wanted.designs, wanted.numbers, wanted.gradients, wanted.streams, wanted.others
     chunks: list[list[Chunk]] = [[] for group in groups for _ in group]
-    rows, found = reader.rows(), array("i")
+    rows = reader.rows(source.below(header))
+    found = array("i")
     while block := list(islice(rows, _BLOCK_ROWS)):
         if len(found) + len(block) > MAX_ROWS:
             raise TableError(
@@ -61,15 +82,13 @@ def read_table(source: Source, header: Header, wanted: Wanted) -> Table:
         found.extend(block_lines)
         for column, cells in zip(chunks, columns, strict=True):
             column.append(cells if header.separator == NO_SEPARATOR else "\0".join(cells))
-    lines, unnamed = np.array(found), iter(chunks)
-    designs, numbers, optional, others = (
-        [Column(name, next(unnamed), lines) for name in group] for group in groups
-    )
-    rest = lines, header.separator, reader.doubts, reader.above
-    return Table(designs, numbers, optional, others, *rest)
+    lines = np.array(found)
+    unnamed = iter(chunks)
+    named = ([Column(name, next(unnamed), lines) for name in group] for group in groups)
+    return _without_remarks(Table(lines, header.separator, *named), reader, labels)
 
 
-def not_a_row(line: int, text: str, separator: str) -> TableError:
+def _not_a_row(line: int, text: str, separator: str) -> TableError:
     between = f" with {separator!r} between the cells" if separator else ""
     return TableError(
         f"line {line}: {shown(text)} is not a row of data{between}. Correct the line or delete it."
@@ -77,28 +96,31 @@ def not_a_row(line: int, text: str, separator: str) -> TableError:
 
 
 class _Reader:
+    """One pass over the rows, which follows repeated headers and keeps its doubts for later."""
+
     def __init__(self, source: Source, header: Header, wanted: Wanted) -> None:
-        self.doubts: dict[int, tuple[Doubt, str]] = {}
-        self.above: dict[str, int] = {}
-        self._source, self._header, self._wanted = source, header, wanted
-        self._separator, self._joint = header.separator, header.separator or " "
+        self.doubts: dict[int, tuple[Doubt, str]] = {}  # by line, with the row's text
+        self.above: dict[str, int] = {}  # the line of each name that has a value above the header
+        self._wanted = wanted
+        self._separator = header.separator
+        self._joint = header.separator or " "
         self._required = self._keys([*wanted.designs, *wanted.numbers])
         self._known: set[str] = set()  # the first wanted cells of rows that were plainly data
         self._maybe_titles: list[int] = []  # the lines since the last such row
         self._after_blank = False
         self._take_header(header.cells, header.line)
-        self._titles = self._read_titles()
+        self._titles = self._read_titles(source, header)
 
-    def rows(self) -> Iterator[tuple]:
+    def rows(self, below: Iterable[tuple[int, list[str]]]) -> Iterator[tuple]:
         """The line and the wanted cells of each row that may be data."""
-        known, in_sheet = self._known, self._separator == NO_SEPARATOR
-        for line, cells in self._source.below(self._header):
+        in_sheet = self._separator == NO_SEPARATOR
+        for line, cells in below:
             width = len(self._columns)
             if in_sheet and len(cells) != width:
                 cells = self._fitted(cells)
             # Nearly every row is a full one at a design seen before, and needs no more checks.
             is_full = len(cells) == width and (self._columns[-1] or not cells[-1])
-            if is_full and cells[self._places[0]] in known and "#" not in cells[0]:
+            if is_full and cells[self._places[0]] in self._known and "#" not in cells[0]:
                 self._after_blank = False
                 self._maybe_titles.clear()
             elif not self._may_be_data(line, cells):
@@ -106,32 +128,33 @@ class _Reader:
             yield self._pick([*cells, *[""] * (width - len(cells)), line, ""])
 
     def _fitted(self, cells: list[str]) -> list[str]:
-        """A sheet's cells cannot slip sideways, so those beside the table are only notes."""
+        """A sheet's row at the table's width. Its cells cannot slip, so any beside are notes."""
         width = len(self._columns)
         if len(cells) > width and self._required <= self._keys(cells):
             return cells  # a wider header
         return cells[:width] + [""] * (width - len(cells))
 
     def _take_header(self, cells: list[str], line: int) -> None:
-        self._columns, self._places = cells, self._wanted.places(cells, line)
+        self._columns = cells
+        self._places = self._wanted.places(cells, line)
         self._pick = itemgetter(-2, *self._places)
         for title in self._maybe_titles:
             self.doubts[title] = Doubt.TITLE, self.doubts[title][1]
         self._maybe_titles.clear()
         self._after_blank = False
 
-    def _read_titles(self) -> set[tuple[str, ...]]:
+    def _read_titles(self, source: Source, header: Header) -> set[tuple[str, ...]]:
         """The cells of the lines above the header, none of which may be data."""
         titles = set()
         required = self._places[: len(self._required)]
-        for line, cells in enumerate(self._source.above(self._header), 1):
+        for line, cells in enumerate(source.above(header), 1):
             titles.add(_stripped(cells))
             if len(cells) <= max(required) or cells[0].startswith("#"):
                 continue
             if all(is_number(cells[place]) for place in required):
                 raise TableError(
                     f"line {line}: {shown(self._joint.join(cells))} looks like data above the "
-                    f"header. Move the header (line {self._header.line}) up, or start this line "
+                    f"header. Move the header (line {header.line}) up, or start this line "
                     "with #."
                 )
             if self._has_value(cells):
@@ -143,13 +166,12 @@ class _Reader:
             self._after_blank = True
             return False
         padded = cells + [""] * (len(self._columns) - len(cells))
-        lead, first = padded[self._places[0]], cells[0].strip()
+        lead = padded[self._places[0]]
+        first = cells[0].strip()
         is_usual = lead in self._known or is_number(lead)
         named = self._as_header(cells)
-        if named and self._keys(named) == self._keys(self._columns):
-            self._take_header(named, line)
-            return False
-        if named and not is_usual and not first.startswith("#"):
+        is_repeated = named and self._keys(named) == self._keys(self._columns)
+        if named and (is_repeated or not (is_usual or first.startswith("#"))):
             self._take_header(named, line)
             return False
         if named and not is_usual:  # a comment that merely lists columns must not move them
@@ -164,7 +186,7 @@ class _Reader:
                 return self._doubt(line, self._kind_of_text(line, cells), cells)
         for listing in self._maybe_titles:
             if (text := self.doubts[listing][1]).startswith("#"):  # it lists other columns
-                raise not_a_row(listing, text, self._separator)
+                raise _not_a_row(listing, text, self._separator)
         self._check_width(line, cells)
         self._known.add(lead)
         self._maybe_titles.clear()
@@ -195,7 +217,7 @@ class _Reader:
             lead = padded[self._places[0]].lstrip("# ")
             is_doubtful = is_number(lead) or bool(lead and self._has_value(padded))
         if is_doubtful:
-            raise comment_or_row(line, first)
+            raise _comment_or_row(line, first)
         return False
 
     def _has_value(self, cells: list[str]) -> bool:
@@ -204,9 +226,9 @@ class _Reader:
         return is_number(cells[self._places[len(self._wanted.designs)]])
 
     def _kind_of_text(self, line: int, cells: list[str]) -> Doubt:
-        """Of text that is alone on its line."""
+        """The doubt about text that is alone on its line."""
         if len(cells) == 1 and any(map(is_number, re.split("[,;\t|]", cells[0]))):
-            raise not_a_row(line, cells[0], self._separator)  # a row with another separator
+            raise _not_a_row(line, cells[0], self._separator)  # a row with another separator
         if self._after_blank:
             return Doubt.FOOTNOTE
         if len(cells) == 1:
@@ -220,7 +242,8 @@ class _Reader:
         return True
 
     def _check_width(self, line: int, cells: list[str]) -> None:
-        width, separator = len(self._columns), self._separator
+        width = len(self._columns)
+        separator = self._separator
         if separator == " " and len(cells) < width - 1:
             raise TableError(
                 f"line {line}: cells are missing, and spaces do not show which. Write nan in each."
@@ -242,7 +265,7 @@ class _Reader:
         return set(map(self._wanted.key, cells)) - {""}
 
 
-def comment_or_row(line: int, cell: str) -> TableError:
+def _comment_or_row(line: int, cell: str) -> TableError:
     return TableError(
         f"line {line}: {shown(cell)} may start a comment or a row of data. Delete the line or its "
         "#. If that is a design's name, list it in --designs."
@@ -250,67 +273,59 @@ def comment_or_row(line: int, cell: str) -> TableError:
 
 
 def _stripped(cells: Sequence[str]) -> tuple[str, ...]:
-    """Without the spaces around each, and the empty ones at the end."""
+    """The cells without the spaces around each, and the empty ones at the end."""
     texts = [cell.strip() for cell in cells]
     while texts and not texts[-1]:
         texts.pop()
     return tuple(texts)
 
 
-def without_remarks(table: Table, labels: Collection[str] | None) -> tuple[Table, list[str]]:
-    """The rows of data, and notes on the others.
-
-    Args:
-        table: As it was read.
-        labels: The values of the first variable, as far as --designs lists them. None if it is
-            known to be a number, or the table has no column of designs.
-    """
-    if not len(table.lines) or not (table.doubts or table.above):
+def _without_remarks(
+    table: Table, reader: _Reader, labels: Collection[str] | None
+) -> tuple[Table, list[str]]:
+    """The table less its comments, titles and footnotes, which only all its rows can tell."""
+    if not len(table.lines) or not (reader.doubts or reader.above):
         return table, []
-    rows = np.searchsorted(table.lines, list(table.doubts))
-    names, sure, are_names = [""] * len(rows), set[str](), False
+    rows = np.searchsorted(table.lines, list(reader.doubts))
+    names = [""] * len(rows)
+    sure: set[str] = set()
+    are_names = False
     if table.designs and labels is not None:
-        levels = table.designs[0].levels
-        names = [levels.cells[level].strip() for level in levels.which[rows]]
-        sure = {levels.cells[level].strip() for level in np.unique(np.delete(levels.which, rows))}
+        column = table.designs[0]
+        names = [column.levels[code].strip() for code in column.codes[rows]]
+        sure = {column.levels[code].strip() for code in np.unique(np.delete(column.codes, rows))}
         sure = (sure | set(labels)) - {""}
-        are_names = bool(labels) or may_hold_names(levels.name, sure)
-    _refuse_data_above(table, sure)
-
-    kinds = [kind for kind, _ in table.doubts.values()]
-    hashed = collections.Counter(n for n, k in zip(names, kinds, strict=True) if k is Doubt.HASHED)
-    kept, left_out = np.ones(len(table.lines), bool), []
-    for row, name, (line, (kind, text)) in zip(rows, names, table.doubts.items(), strict=True):
-        if name in sure or (kind is Doubt.COMMENT and name in hashed and are_names):
-            continue
-        if kind is Doubt.HASHED and are_names:
-            # `#A` beside `A` may be a run that was struck out, and one `# seed,3` a comment.
-            if name.lstrip("# ") in sure or (name.startswith("# ") and hashed[name] == 1):
-                raise comment_or_row(line, name)
-            continue
-        if kind is Doubt.HASHED and is_number(text.split(table.separator or " ")[0].lstrip("# ")):
-            raise comment_or_row(line, text)
-        if kind is Doubt.BARE and are_names and name:
-            continue  # the failed run of a design that has no other
-        if kind in (Doubt.STRAY, Doubt.BARE):
-            raise not_a_row(line, text, table.separator)
-        kept[row] = False
-        if kind in (Doubt.FOOTNOTE, Doubt.HASHED):
-            left_out.append((line, text))
-    return table.keeping(kept), _left_out_note(left_out)
-
-
-def _refuse_data_above(table: Table, names: Collection[str]) -> None:
-    for name, line in table.above.items():
-        if name in names:
+        are_names = bool(labels) or may_hold_names(column.name, sure)
+    for name, line in reader.above.items():
+        if name in sure:
             raise TableError(
                 f"line {line}: this row of {shown(name)} looks like data above the header. Move "
                 "the header up, or delete the line."
             )
 
-
-def _left_out_note(remarks: list[tuple[int, str]]) -> list[str]:
-    if not remarks:
-        return []
-    lines = on_lines(line for line, _ in remarks)
-    return [f"Text such as {shown(remarks[0][1])} is taken for a remark, and left out ({lines})."]
+    kinds = [kind for kind, _ in reader.doubts.values()]
+    hashed = collections.Counter(n for n, k in zip(names, kinds, strict=True) if k is Doubt.HASHED)
+    kept = np.ones(len(table.lines), bool)
+    remarks = {}
+    for row, name, (line, (kind, text)) in zip(rows, names, reader.doubts.items(), strict=True):
+        if name in sure or (kind is Doubt.COMMENT and name in hashed and are_names):
+            continue
+        if kind is Doubt.HASHED and are_names:
+            # `#A` beside `A` may be a run that was struck out, and one `# seed,3` a comment.
+            if name.lstrip("# ") in sure or (name.startswith("# ") and hashed[name] == 1):
+                raise _comment_or_row(line, name)
+            continue
+        if kind is Doubt.HASHED and is_number(text.split(table.separator or " ")[0].lstrip("# ")):
+            raise _comment_or_row(line, text)
+        if kind is Doubt.BARE and are_names and name:
+            continue  # the failed run of a design that has no other
+        if kind in (Doubt.STRAY, Doubt.BARE):
+            raise _not_a_row(line, text, table.separator)
+        kept[row] = False
+        if kind in (Doubt.FOOTNOTE, Doubt.HASHED):
+            remarks[line] = text
+    notes = [
+        f"Text such as {shown(text)} is taken for a remark, and left out ({on_lines(remarks)})."
+        for text in islice(remarks.values(), 1)
+    ]
+    return table.keeping(kept), notes

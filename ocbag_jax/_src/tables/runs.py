@@ -5,15 +5,15 @@ import warnings
 from itertools import zip_longest
 from pathlib import Path
 
-from ocbag_jax._src.designs.listing import Designs, are_names, are_numbers, variables_of
+from ocbag_jax._src.designs.listing import Designs
 from ocbag_jax._src.tables.cells import is_number
 from ocbag_jax._src.tables.csv_text import Header
-from ocbag_jax._src.tables.designs import as_designs, own_values
+from ocbag_jax._src.tables.designs import Matching, as_designs, own_values
 from ocbag_jax._src.tables.errors import TableError, shown, table_errors
-from ocbag_jax._src.tables.found import Matching, Runs
-from ocbag_jax._src.tables.layouts import Columns, Layout, WideHeader, find_layout, likeliest_header
+from ocbag_jax._src.tables.found import Runs
+from ocbag_jax._src.tables.layouts import Columns, WideHeader, find_layout, likeliest_header
 from ocbag_jax._src.tables.long import read_long
-from ocbag_jax._src.tables.rows import Wanted, read_table, without_remarks
+from ocbag_jax._src.tables.rows import Wanted, read_table
 from ocbag_jax._src.tables.sources import Source, open_table, place_of
 from ocbag_jax._src.tables.wide import read_wide
 from ocbag_jax._src.tables.words import column_key, holds_names, holds_numbers
@@ -46,7 +46,7 @@ def read_runs(
 
     def fitness(source: Source) -> int:
         """Named columns are surer than a line of numbers, or a guess."""
-        layout = _layout(source, designs, names)
+        layout = find_layout(source, designs, names)
         if isinstance(layout, WideHeader) and layout.known_by != "labels":
             return 1
         return 0 if layout is None else 2
@@ -54,7 +54,7 @@ def read_runs(
     with table_errors(os.fspath(path)):
         source, notes = open_table(Path(path), fitness, sheet, encoding, designs is not None)
     with table_errors(place_of(path, source)):
-        layout = _layout(source, designs, names)
+        layout = find_layout(source, designs, names)
         matching = Matching(designs, decimal, others_allowed)
         if layout is None:
             runs = Runs.none(designs, [])
@@ -69,43 +69,32 @@ def read_runs(
     )
 
 
-def _layout(source: Source, designs: Designs | None, names: Columns) -> Layout | WideHeader | None:
-    if designs is None:
-        return find_layout(source, None, None, names)
-    if are_numbers(designs):
-        return find_layout(source, None, (), names)
-    if are_names(designs):
-        return find_layout(source, None, list(map(str, designs)), names)
-    return find_layout(source, [variable.name for variable in variables_of(designs)], (), names)
-
-
 def read_designs(path: str | os.PathLike[str], x_column: str = "x") -> Designs:
-    """A table with a header that names the variables, and a row for each design."""
+    """The designs of `--designs FILE`: a header that names the variables, and a row for each."""
     with table_errors(os.fspath(path)):
-        source, notes = open_table(Path(path), lambda sheet: bool(_header(sheet, x_column)))
+        source, notes = open_table(
+            Path(path), lambda sheet: bool(_header_of_designs(sheet, x_column))
+        )
     with table_errors(place_of(path, source)):
-        header = _header(source, x_column)
-        names = [str(cell.strip()) for cell in header.cells if cell.strip()]
-        table, remarks = without_remarks(read_table(source, header, Wanted(names, ())), ())
+        header = _header_of_designs(source, x_column)
+        table, remarks = read_table(source, header, Wanted(header.filled, ()), ())
         if not len(table.lines):
             raise TableError("there are no designs below the header.")
         for column in table.designs:
-            if column.name in map(str.strip, column.levels.cells):
+            if column.name in map(str.strip, column.levels):
                 raise TableError(f"{shown(column.name)} is also a value, so {_NEEDS_A_HEADER}")
         mark = table.decimal_mark(
-            [c for c in table.designs if holds_numbers(c.name, c.levels.cells)], None
+            [c for c in table.designs if holds_numbers(c.name, c.levels)], None
         )
-        columns = {c.name: own_values(c.levels, mark)[c.levels.which] for c in table.designs}
-        designs = as_designs(columns)
+        designs = as_designs({c.name: own_values(c, mark) for c in table.designs})
     for note in (*notes, *remarks, *source.notes):
         warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
     return designs
 
 
-def _header(source: Source, x_column: str) -> Header:
+def _header_of_designs(source: Source, x_column: str) -> Header:
     lines = [header for header in source.candidates() if header.separator != " "]
-    header = likeliest_header(lines)
-    if header is not None:
+    if header := likeliest_header(lines):
         return header
     # One column, then. Nothing but its wording tells a heading from a first name.
     singles = (line for line in reversed(lines) if not line.mark and len(line.filled) == 1)

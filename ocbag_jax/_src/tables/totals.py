@@ -8,39 +8,75 @@ from itertools import takewhile
 import numpy as np
 
 from ocbag_jax._src.tables import words
-from ocbag_jax._src.tables.cells import is_number
-from ocbag_jax._src.tables.columns import Column, Levels
+from ocbag_jax._src.tables.cells import DecimalMark, is_number
+from ocbag_jax._src.tables.columns import Column, Table
 from ocbag_jax._src.tables.errors import TableError, listed, on_lines, shown
 
 # Chances that runs would agree so well with a mean. A row that is marked too needs less proof.
-_CERTAIN, _SUSPICIOUS, _LIKELY = 1e-4, 1e-2, 0.2
-_DESIGNS_TRIED, _PLACES_TRIED, _LONGEST_FOOTER = 30, 200, 8
+_CERTAIN = 1e-4
+_SUSPICIOUS = 1e-2
+_LIKELY = 0.2
+_DESIGNS_TRIED = 30
+_PLACES_TRIED = 200
+_LONGEST_FOOTER = 8
 
 
-def labelled_as_designs(
-    levels: Levels, values: np.ndarray, subjects: Sequence[str], labels: Collection[str]
+def among_designs(
+    table: Table, labels: list[Collection[str] | None], mark: DecimalMark
+) -> tuple[np.ndarray, list[str]]:
+    """The rows that have a label such as `Total` in place of a design, and notes."""
+    values = table.numbers[0].readable_numbers(mark)
+    subjects = [column.name for column in table.numbers]
+    found = np.zeros(len(values), bool)
+    notes = []
+    for column, names in zip(table.designs, labels, strict=True):
+        rows, doubts = _labelled_as_designs(column, values, subjects, names or ())
+        found |= rows
+        notes += doubts
+    no_design = ~np.any([column.is_filled for column in table.designs], axis=0)
+    if no_design.any():
+        for column in table.gradients + table.streams + table.others:
+            found |= no_design & _labelled_beside(column)
+    return found, notes
+
+
+def among_runs(table: Table, index: np.ndarray, mark: DecimalMark) -> tuple[np.ndarray, list[str]]:
+    """The rows that are statistics of their own design's runs, and notes."""
+    values = table.numbers[0].readable_numbers(mark)
+    run_numbers = table.run_numbers
+    others = [c for c in table.others if c not in run_numbers and c.has_few_levels]
+    found = np.zeros(len(values), bool)
+    notes = []
+    for column in run_numbers + others:
+        rows, doubts = _marked_in(column, column in run_numbers, index, values)
+        found |= rows
+        notes += doubts
+    rows, doubts = unlabelled(index, np.where(found, np.nan, values), table.lines)
+    return found | rows, notes + doubts
+
+
+def _labelled_as_designs(
+    column: Column, values: np.ndarray, subjects: Sequence[str], labels: Collection[str]
 ) -> tuple[np.ndarray, list[str]]:
     """The rows whose design is a label such as `Total`, and notes on those that stay.
 
-    Args:
-        levels: A column of designs.
-        values: Of each row.
-        subjects: What else a statistic may be said to be of, such as the column of values.
-        labels: Those that --designs lists, which are designs whatever they say.
+    A statistic may be said to be of a design, or of one of the `subjects`, such as the column of
+    values. The `labels` that --designs lists are designs whatever they say.
     """
-    free = {n: cell.strip() for n, cell in enumerate(levels.cells) if not is_number(cell)}
+    free = {n: cell.strip() for n, cell in enumerate(column.levels) if not is_number(cell)}
     free = {level: name for level, name in free.items() if name not in labels}
-    known = {*map(words.words, levels.cells), *map(words.words, subjects)} if free else set()
+    known = {*map(words.words, column.levels), *map(words.words, subjects)} if free else set()
     worded = {level for level, name in free.items() if words.is_statistic(name, known)}
-    counts, is_worded = np.bincount(levels.which), np.isin(levels.which, list(worded))
+    counts = np.bincount(column.codes)
+    is_worded = np.isin(column.codes, list(worded))
     others_repeat = bool(np.any(np.delete(counts, list(worded)) > 1))
     dropped = set()
-    last = int(levels.which[-1])
+    last = int(column.codes[-1])
     is_lone_name = counts[last] == 1 and last in free and others_repeat
     # A last row that sums up the rest does so in any language.
     if is_lone_name and _chance(values[-1], values[:-1][~is_worded[:-1]]) < _SUSPICIOUS:
         dropped.add(last)
-    unproven = _in_footers_that_do_not_add_up(levels.which, is_worded, values)
+    unproven = _in_footers_that_do_not_add_up(column.codes, is_worded, values)
     fewest = min(np.delete(counts, list(worded)), default=0)
     for level in worded:
         is_rare = counts[level] == 1 and others_repeat
@@ -48,24 +84,26 @@ def labelled_as_designs(
             is_rare = counts[level] < max(fewest, 2)
         if level not in unproven or is_rare:
             dropped.add(level)
+    lines = list(column.first_lines.values())
     notes = [
-        f"{shown(free[level])} is read as a design ({on_lines([levels.lines[level]])}). If its "
+        f"{shown(free[level])} is read as a design ({on_lines([lines[level]])}). If its "
         "rows are statistics and not runs, delete them."
         for level in sorted(worded - dropped)[:3]
     ]
-    return np.isin(levels.which, list(dropped)), notes
+    return np.isin(column.codes, list(dropped)), notes
 
 
 def _in_footers_that_do_not_add_up(
-    which: np.ndarray, is_worded: np.ndarray, values: np.ndarray
+    codes: np.ndarray, is_worded: np.ndarray, values: np.ndarray
 ) -> set[int]:
-    """A footer is a stretch of worded rows. It adds up if one is a statistic of the runs above."""
+    """The levels in each stretch of worded rows where none is a statistic of the runs above."""
     edges = np.flatnonzero(np.diff(is_worded, prepend=False, append=False)).reshape(-1, 2)
-    unproven, previous = set[int](), 0
+    unproven: set[int] = set()
+    previous = 0
     for start, end in edges.tolist():
-        footer = which[start:end].tolist()
+        footer = codes[start:end].tolist()
         if not unproven.issuperset(footer):
-            runs = values[:start][~is_worded[:start]] if end == len(which) else values[:0]
+            runs = values[:start][~is_worded[:start]] if end == len(codes) else values[:0]
             blocks = values[previous:start], runs
             adds_up = len(set(footer)) == len(footer) and any(
                 _is_statistic_of(value, block, extremes=False)
@@ -77,20 +115,19 @@ def _in_footers_that_do_not_add_up(
     return unproven
 
 
-def labelled_beside(column: Column) -> np.ndarray:
+def _labelled_beside(column: Column) -> np.ndarray:
     """The rows that have a word such as `mean` in this column."""
-    levels = column.levels
-    worded = [not cell.isdecimal() and words.is_statistic(cell) for cell in levels.cells]
-    return levels.where(worded)
+    worded = [not cell.isdecimal() and words.is_statistic(cell) for cell in column.levels]
+    return np.array(worded)[column.codes]
 
 
-def marked_in(
+def _marked_in(
     column: Column, counts_runs: bool, index: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The rows that another column marks: by a word, or by a gap among the runs' numbers."""
-    levels, worded = column.levels, labelled_beside(column)
+    worded = _labelled_beside(column)
     if worded.all():
-        kinds = {words.words(cell): cell.strip() for cell in levels.cells}
+        kinds = {words.words(cell): cell.strip() for cell in column.levels}
         if len(kinds) > 1 and not all(map(words.is_extreme, kinds)):
             raise TableError(
                 f"the rows are statistics, and not runs: {shown(column.name)} holds "
@@ -98,13 +135,15 @@ def marked_in(
                 "for each design with the columns mean, sd and n."
             )
         return ~worded, []
-    blank = levels.where(counts_runs and not cell.strip() for cell in levels.cells)
+    blank = ~column.is_filled & counts_runs
     found = worded & counts_runs
     if (marked := worded | blank).all() or not marked.any():
         return found, []
-    proven, chance = np.zeros(len(index), bool), 1.0
+    proven = np.zeros(len(index), bool)
+    chance = 1.0
     for rows in _rows_of_each(index):
-        runs, candidates = values[rows[~marked[rows]]], rows[marked[rows]]
+        runs = values[rows[~marked[rows]]]
+        candidates = rows[marked[rows]]
         # The rest of a design's footer, such as a half width, need not be worked out.
         if 0 < len(candidates) <= _LONGEST_FOOTER:
             least = min(_chance(value, runs) for value in values[candidates])
@@ -124,7 +163,8 @@ def unlabelled(
     index: np.ndarray, values: np.ndarray, lines: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """The rows that, at the same place in every design, are the mean or the sum of its runs."""
-    found, notes = np.zeros(len(index), bool), list[str]()
+    found = np.zeros(len(index), bool)
+    notes: list[str] = []
     given = np.flatnonzero(~np.isnan(values))
     designs = [given[rows] for rows in _rows_of_each(index[given]) if len(rows) > 2]
     designs = [rows for rows in designs if np.ptp(values[rows]) > 0]
@@ -169,7 +209,7 @@ def _places(designs: list[np.ndarray]) -> Iterator[tuple[list[np.ndarray], int, 
 
 
 def _runs_before(rows: np.ndarray, place: int) -> np.ndarray:
-    """A first row sums up those after it."""
+    """The rows that the one at `place` would sum up: those before it, or after a first row."""
     return rows[:place] if place else rows[1:]
 
 
@@ -192,13 +232,14 @@ def _last_place(value: float) -> float:
 
 
 def _chance(value: float, runs: np.ndarray) -> float:
-    """That a run would be as near their mean or sum as `value` is; infinite if that is not near."""
+    """The chance of a run as near their mean or sum as `value`; infinite if that is not near."""
     runs = runs[~np.isnan(runs)]
     if len(runs) < 2 or math.isnan(value):
         return math.inf
     unit = _last_place(value)
     with np.errstate(over="ignore", invalid="ignore"):
-        spread, total = 2.5 * float(runs.std()), float(runs.sum())  # 1 / a normal's peak density
+        spread = 2.5 * float(runs.std())  # 1 / a normal's peak density
+        total = float(runs.sum())
     if abs(value - total / len(runs)) <= unit:
         # Outcomes such as counts often hit their own mean, and two runs may lie close by chance.
         return min(1.0, 2 * unit / spread) if spread and value not in runs else 1.0
@@ -209,7 +250,7 @@ def _chance(value: float, runs: np.ndarray) -> float:
 
 
 def _is_statistic_of(value: float, runs: np.ndarray, extremes: bool = True) -> bool:
-    """Without `extremes`, only a mean or a sum counts, since a run often equals another."""
+    """Whether it is their mean or sum, or with `extremes` any statistic, which a run may equal."""
     runs = runs[~np.isnan(runs)]
     if len(runs) < 2 or math.isnan(value):
         return False

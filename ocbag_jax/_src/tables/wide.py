@@ -11,11 +11,11 @@ from ocbag_jax._src.tables import totals, words
 from ocbag_jax._src.tables.cells import is_number
 from ocbag_jax._src.tables.columns import Column, Table
 from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
-from ocbag_jax._src.tables.designs import Located, locate
+from ocbag_jax._src.tables.designs import Matching, locate
 from ocbag_jax._src.tables.errors import TableError, listed, shown
-from ocbag_jax._src.tables.found import Matching, Reading, Runs, failure_note, repeat_note
+from ocbag_jax._src.tables.found import Reading, Runs, failure_note, repeat_note
 from ocbag_jax._src.tables.layouts import WideHeader
-from ocbag_jax._src.tables.rows import Wanted, read_table, without_remarks
+from ocbag_jax._src.tables.rows import Wanted, read_table
 from ocbag_jax._src.tables.sources import Source
 
 _ROWS_TRIED = 5
@@ -23,14 +23,14 @@ _OTHER_SCALE = 30  # times the size of another column's values
 
 
 def read_wide(source: Source, wide: WideHeader, matching: Matching, paired: bool) -> Runs:
-    """With `paired`, the runs in one row share their random numbers."""
+    """The runs under each design. With `paired`, those in one row share their random numbers."""
     header = wide.header
-    names = [str(name.strip()) for name in wide.designs]
+    names = [name.strip() for name in wide.designs]
     # The unnamed column of row labels may say that a row is a total.
     others = [header.cells[0]] * (not header.cells[0].strip()) + wide.others
     alike = len(set(map(words.column_key, names))) < len(names)
-    wanted = Wanted((), names, (), others, str.strip if alike else words.column_key)
-    table, notes = without_remarks(read_table(source, header, wanted), None)
+    wanted = Wanted((), names, others=others, key=str.strip if alike else words.column_key)
+    table, notes = read_table(source, header, wanted, None)
     if not len(table.lines):
         if wide.known_by == "numbers" and len(names) < 4:
             raise _may_be_data(header)
@@ -40,33 +40,31 @@ def read_wide(source: Source, wide: WideHeader, matching: Matching, paired: bool
     heading = _heading(wide, matching.designs)
     is_numeric = heading.name == "x"
     mark = table.decimal_mark([heading] * is_numeric + table.numbers, matching.decimal)
-    located = locate([heading.levels], matching.designs, mark, matching.others_allowed)
+    designs, places, design_notes = locate([heading], mark, matching)
     values = np.stack([column.numbers(mark, "value") for column in table.numbers], axis=1)
     if wide.known_by == "guess":
         _refuse_unless_alike(header, names, values)
-    elif wide.known_by == "numbers" and not _heads_designs(wide, located, values, matching.designs):
+    is_in_doubt = wide.known_by == "numbers" and not wide.labels_its_rows
+    if is_in_doubt and not _are_designs(designs, places, values, matching.designs):
         raise _may_be_data(header)
     _refuse_steps(table, wide)
 
-    lines = np.broadcast_to(table.lines[:, None], values.shape).ravel()
-    index = np.broadcast_to(located.index, values.shape).ravel()
+    lines = np.repeat(table.lines, len(names))
+    index = np.tile(places, len(values))
     given = ~np.isnan(values)
     is_total, doubts = totals.unlabelled(index, values.ravel(), lines)
     made = given & ~is_total.reshape(values.shape)
     # A column that ends early has fewer runs. A gap within it is a run that failed.
     failed = (~given & (np.cumsum(made[::-1], axis=0)[::-1] > 0)).ravel()
     runs = made.ravel()
-    notes += [*located.notes, *totals.left_out_note(lines[is_total]), *doubts]
+    notes += [*design_notes, *totals.left_out_note(lines[is_total]), *doubts]
     notes.append(f"Line {header.line} is read as the designs, with a column of values under each.")
     if unused := wide.others[wide.labels_its_rows and bool(header.cells[0].strip()) :]:
         notes.append(f"These columns are not in --designs, and are not read: {listed(unused)}.")
     notes += _unheaded_note(source, header)
     notes += failure_note(lines[failed]) + repeat_note(index[runs], values[made], lines[runs])
     columns = {"value": names} | ({"unused": wide.others} if wide.others else {})
-    return Runs.none(located.designs, notes)._replace(
-        index=index[runs],
-        value=values[made],
-        gradient=np.full((made.sum(), 1), np.nan),
+    return Runs.of_values(designs, index[runs], values[made], notes)._replace(
         failed=index[failed],
         streams=list(map(str, lines[runs].tolist())) if paired else None,
         reading=Reading("wide", columns),
@@ -87,7 +85,7 @@ def _heading(wide: WideHeader, asked: Designs | None) -> Column:
 
 
 def _unheaded_note(source: Source, header: Header) -> list[str]:
-    """Of numbers in a column with no heading. Those left of the designs only label the rows."""
+    """A note on numbers with no heading. Those left of the designs only label the rows."""
     start = next(place for place, cell in enumerate(header.cells) if cell.strip())
     for line, cells in islice(source.below(header), _ROWS_TRIED):
         for place, (name, cell) in enumerate(zip_longest(header.cells, cells, fillvalue="")):
@@ -98,7 +96,7 @@ def _unheaded_note(source: Source, header: Header) -> list[str]:
 
 def _refuse_totals(columns: Sequence[Column]) -> None:
     for column in columns:
-        for cell, line in zip(column.levels.cells, column.levels.lines, strict=True):
+        for cell, line in column.first_lines.items():
             if not is_number(cell) and words.is_statistic(cell):
                 raise TableError(
                     f"line {line}: the row {shown(cell.strip())} is not a run. Delete it."
@@ -107,23 +105,21 @@ def _refuse_totals(columns: Sequence[Column]) -> None:
 
 def _refuse_steps(table: Table, wide: WideHeader) -> None:
     for column in table.others:
-        if words.counts_time(column.name) and len(column.levels.cells) > 1:
+        if words.counts_time(column.name) and len(column.levels) > 1:
             raise TableError(
                 f"line {wide.header.line}: the rows are steps in time, and not runs, by the column "
                 f"{shown(column.name)}. Keep one row for each run, or rename the column."
             )
 
 
-def _heads_designs(
-    wide: WideHeader, located: Located, values: np.ndarray, asked: Designs | None
+def _are_designs(
+    designs: Designs, places: np.ndarray, values: np.ndarray, asked: Designs | None
 ) -> bool:
     """Whether a line of numbers is the designs, and not the first row of a table with no header."""
-    if wide.labels_its_rows:
-        return True
-    if are_names(located.designs):  # such as 1.1 and 1.10, or a row of data that ends in a zero
+    if are_names(designs):  # such as 1.1 and 1.10, or a row of data that ends in a zero
         return False
-    heading = np.asarray(located.designs)[located.index]
-    if asked is not None and np.all(located.index < len(asked)):
+    heading = np.asarray(designs)[places]
+    if asked is not None and np.all(places < len(asked)):
         return len(heading) > 3 or not np.isin(values[:, 0], np.asarray(asked)).all()
     return len(heading) > 3 and bool(np.all(np.diff(heading) > 0) or np.all(np.diff(heading) < 0))
 

@@ -1,6 +1,7 @@
 """What the names of columns and the labels of rows usually mean, and which are spelled alike."""
 
 import collections
+import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Container, Iterable
@@ -34,6 +35,7 @@ _OUTPUT = (
     "|waiting|delay|throughput|utili[sz]ation|gradient|time|step|tick|day|date|rate|n|reps|runs"
     "|length|latency|makespan|tardiness|lateness|error|accuracy|yield|duration"
 )
+_LOOKS_LIKE_GRADIENT = re.compile(r"grad|deriv|slope|^d.*/ ?d|^d_?(y|f|value)(_?dx)?$")
 BOOLEANS = {"true": True, "false": False}
 # As programs print numbers: with no leading zero, and with a sign in any exponent.
 _PRINTED = re.compile(r"[-+\u2212]?(?:0|[1-9][0-9]*)?(?:[.,]([0-9]*))?([eE][-+][0-9]+)?")
@@ -48,7 +50,7 @@ def column_key(name: str) -> str:
 
 
 def words(name: str) -> str:
-    """Also without punctuation, so that `[run number]` is `run number`."""
+    """The `column_key` without punctuation, so that `[run number]` is `run number`."""
     return " ".join(re.findall(r"[^\W_]+", column_key(name)))
 
 
@@ -125,18 +127,16 @@ def _labels_designs(column: str) -> bool:
 
 
 def may_hold_names(column: str, cells: Collection[str]) -> bool:
-    """Under a heading such as `x`, one mistyped number does not turn the others into names."""
+    """Whether the cells may be names. Under `x`, one mistyped number does not make them so."""
     return _labels_designs(column) or 2 * sum(map(is_number, cells)) <= len(cells)
 
 
 def holds_numbers(column: str, cells: Collection[str]) -> bool:
-    """Under a heading such as `scenario`, only if reading them as numbers loses nothing typed."""
+    """Whether the cells are numbers. Under `scenario`, only if that loses nothing typed."""
     if not _labels_designs(column):
         return not may_hold_names(column, cells)
     texts = [cell.strip() for cell in cells if cell.strip()]
-    if not texts or not all(map(is_number, texts)):
-        return False
-    return not read_as_names(texts)
+    return bool(texts) and all(map(is_number, texts)) and not read_as_names(texts)
 
 
 def read_as_names(numbers: Collection[str]) -> bool:
@@ -152,7 +152,7 @@ def read_as_names(numbers: Collection[str]) -> bool:
 
 
 def loose_key(name: str) -> str:
-    """Without the differences of case and spacing, nor those between 9:00 and 09:00:00."""
+    """A name without the differences of case and spacing, nor that of 9:00 from 09:00:00."""
     key = column_key(name)
     clock = _CLOCK.fullmatch(key)
     return clock[1] or clock[3] if clock else _INVISIBLE.sub("", key)
@@ -165,3 +165,9 @@ def groups_of(pairs: Iterable[tuple[object, str]]) -> str:
         groups[key][spelling] = None
     shared = (group for group in groups.values() if len(group) > 1)
     return listed((listed(map(shown, group), " and ") for group in shared), "; ")
+
+
+def looks_like_gradient(name: str) -> bool:
+    key = column_key(name)
+    is_close = difflib.get_close_matches(key, ["gradient"], cutoff=0.75)
+    return key != "gradient_paid" and bool(_LOOKS_LIKE_GRADIENT.search(key) or is_close)

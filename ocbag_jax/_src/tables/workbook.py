@@ -43,7 +43,7 @@ class Workbook:
 
     @functools.cached_property
     def results(self) -> Any:
-        """With each formula's saved result in its place. openpyxl gives one or the other."""
+        """The book with saved results in place of formulas. openpyxl gives one or the other."""
         return self._load(results=True)
 
     def _load(self, results: bool) -> Any:
@@ -53,19 +53,15 @@ class Workbook:
 
 
 class Sheet:
+    """A sheet, as a source of rows."""
+
     def __init__(self, book: Workbook, sheet: Any) -> None:
-        self.title: str | None = sheet.title
+        self.title: str = sheet.title
         self.is_hidden = sheet.sheet_state != "visible"
         self.maximized = False
-        self._book, self._sheet, self._has_doubtful_results = book, sheet, False
-
-    @property
-    def notes(self) -> list[str]:
-        """Complete once the rows have been read."""
-        return [
-            f"The workbook asks to be recalculated, so the saved results of the formulas on "
-            f"{shown(self._sheet.title)} may be out of date. Recalculate it and save it."
-        ] * self._has_doubtful_results
+        self.notes: list[str] = []  # complete once the rows have been read
+        self._book = book
+        self._sheet = sheet
 
     @property
     def is_blank(self) -> bool:
@@ -86,8 +82,9 @@ class Sheet:
         return [cells for _, cells in islice(self._rows(), csv_text.MAX_HEADER_LINE)]
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each without the empty cells at its end."""
-        size, results = 0, None
+        """Each row with its line, and without the empty cells at its end."""
+        size = 0
+        results = None
         for line, row in enumerate(_rows_of(self._sheet), 1):
             filled = [cell for cell in row if cell.value is not None]
             if results is None and any(cell.data_type == "f" for cell in filled):
@@ -115,7 +112,11 @@ class Sheet:
         if saved.value is None or (self._book.wants_recalculating and not saved.value):
             text = getattr(formula.value, "text", formula.value)
             return cell_at(formula.coordinate, str(text), UnsavedCell)
-        self._has_doubtful_results |= self._book.wants_recalculating
+        if self._book.wants_recalculating and not self.notes:
+            self.notes.append(
+                "The workbook asks to be recalculated, so the saved results of the formulas on "
+                f"{shown(self.title)} may be out of date. Recalculate it and save it."
+            )
         return _typed(saved)
 
 
@@ -179,7 +180,7 @@ def _main_part(data: bytes) -> ElementTree.Element:
 
 
 def _wants_recalculating(root: ElementTree.Element) -> bool:
-    """Read here, since openpyxl reports the request whether or not the file makes it."""
+    """Whether the file asks to be recalculated. openpyxl says so whether or not it does."""
     settings = root.find("{*}calcPr")
     if settings is None:
         return False
