@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ocbag_jax._src.command.parsing import parse_designs
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.cells import TableError
 from tests.tables.support import cases, notes_of, read, values_of
 
 NAMES = [

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.cells import TableError
 from tests.tables.support import cases, notes_of, read, values_of
 
 RUNS = {"A": [10.512, 11.304, 9.871], "B": [12.113, 13.457, 12.902]}

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from ocbag_jax._src.tables import csv_text
 from ocbag_jax._src.tables import rows as table_rows
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.cells import TableError
 from ocbag_jax._src.tables.layouts import Columns
 from ocbag_jax._src.tables.runs import read_runs
 

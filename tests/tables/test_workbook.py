@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from ocbag_jax._src.tables import csv_text
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.cells import TableError
 from tests.tables.support import cases, notes_of, read, values_of
 
 RUNS = [["x", "value"], [1, 4.125], [2, 3]]

@@ -23,7 +23,7 @@ from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.selection.reporting.findings import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
-from ocbag_jax._src.tables.errors import counted, listed, shown
+from ocbag_jax._src.tables.cells import counted, listed, shown
 from ocbag_jax._src.tables.found import Runs
 
 

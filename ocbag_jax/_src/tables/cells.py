@@ -1,16 +1,16 @@
-"""What a cell holds: a number with either decimal mark, a missing value, or something else."""
+"""What a cell holds, and how a message quotes it. A number may have either decimal mark."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.tables.errors import TableError, shown
-
+_MOST_LISTED = 10
 _SPACERS = " '\u2019\u00a0\u2009\u202f"
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "none", "nat", "null", "missing"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -29,6 +29,30 @@ _TO_PYTHON = {
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|#+|[A-Z/0_]+[!?]|GETTING_DATA)|Err:\d{3}")
 _PLAIN = {mark: re.compile(f"[-+0-9eE {mark}]*") for mark in _OTHER_MARK}
+
+
+class TableError(ValueError):
+    """A file that cannot be read without guessing. The message gives the cause and the remedy."""
+
+
+def shown(cell: str) -> str:
+    """Quote a cell for a message."""
+    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+
+
+def listed(items: Iterable[object], joint: str = ", ") -> str:
+    """The first few items, joined."""
+    first = list(map(str, islice(items, _MOST_LISTED + 1)))
+    return joint.join(first[:_MOST_LISTED] + ["..."] * (len(first) > _MOST_LISTED))
+
+
+def on_lines(lines: Iterable[int]) -> str:
+    distinct = sorted(set(map(int, lines)))
+    return f"line{'s' * (len(distinct) > 1)} {listed(distinct)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 class NumberCell(str):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ocbag_jax._src.storage.files import LOG_MARK, LOG_VERSION, refuse_if_newer
-from ocbag_jax._src.tables.errors import TableError
+from ocbag_jax._src.tables.cells import TableError
 from ocbag_jax._src.tables.words import column_key
 
 MAX_BYTES = 2**30

@@ -22,16 +22,19 @@ from ocbag_jax._src.designs.table import DesignTable, Variable
 from ocbag_jax._src.tables.cells import (
     DecimalMark,
     NumberCell,
+    TableError,
     UnsavedCell,
+    counted,
     is_number,
     is_spreadsheet_error,
+    listed,
     not_a_number,
     placed,
     read_numbers,
+    shown,
     spelling_of,
 )
 from ocbag_jax._src.tables.columns import Column
-from ocbag_jax._src.tables.errors import TableError, counted, listed, shown
 from ocbag_jax._src.tables.words import BOOLEANS, column_key, groups_of, holds_numbers, loose_key
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ocbag_jax._src.designs.listing import Designs
-from ocbag_jax._src.tables.errors import on_lines
+from ocbag_jax._src.tables.cells import on_lines
 
 
 class Reading(NamedTuple):

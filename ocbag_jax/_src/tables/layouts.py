@@ -7,11 +7,9 @@ from typing import Literal, NamedTuple
 
 from ocbag_jax._src.designs.listing import Designs, are_names, are_numbers, variables_of
 from ocbag_jax._src.tables import words
-from ocbag_jax._src.tables.cells import is_missing, is_number
+from ocbag_jax._src.tables.cells import TableError, is_missing, is_number, shown
 from ocbag_jax._src.tables.csv_text import MAX_HEADER_LINE, NO_SEPARATOR, Header
-from ocbag_jax._src.tables.errors import TableError, shown
-from ocbag_jax._src.tables.rows import Wanted
-from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.rows import Source, Wanted
 from ocbag_jax._src.tables.words import (
     COUNTS,
     DESIGN_COLUMNS,

@@ -7,16 +7,20 @@ import numpy as np
 
 from ocbag_jax._src.designs.listing import Designs, variables_of
 from ocbag_jax._src.tables import totals, words
-from ocbag_jax._src.tables.cells import DecimalMark, UnsavedCell, not_a_number, spelling_of
+from ocbag_jax._src.tables.cells import (
+    DecimalMark,
+    TableError,
+    UnsavedCell,
+    not_a_number,
+    spelling_of,
+)
 from ocbag_jax._src.tables.columns import Column, Table
 from ocbag_jax._src.tables.csv_text import Header
 from ocbag_jax._src.tables.designs import Matching, locate
-from ocbag_jax._src.tables.errors import TableError
 from ocbag_jax._src.tables.found import Reading, Runs, failure_note, repeat_note
 from ocbag_jax._src.tables.layouts import Columns, Layout, table_of_means, wanted_columns
 from ocbag_jax._src.tables.pooling import check_pooling
-from ocbag_jax._src.tables.rows import Wanted, read_table
-from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.rows import Source, Wanted, read_table
 from ocbag_jax._src.tables.words import COUNTS, MEANS, column_key, holds_numbers
 
 

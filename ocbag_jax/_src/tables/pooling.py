@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ocbag_jax._src.tables import words
-from ocbag_jax._src.tables.cells import DecimalMark, is_number
+from ocbag_jax._src.tables.cells import DecimalMark, TableError, is_number, listed, on_lines, shown
 from ocbag_jax._src.tables.columns import Column
-from ocbag_jax._src.tables.errors import TableError, listed, on_lines, shown
 
 _NEARLY_ALL = 0.9
 _AS_A_VARIABLE = "If it is a variable of the design, name it in --designs or --x-column."

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.tables.cells import is_number, is_spreadsheet_error
+from ocbag_jax._src.tables.cells import TableError, is_number, is_spreadsheet_error, on_lines, shown
 from ocbag_jax._src.tables.columns import Chunk, Column, Table
-from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
-from ocbag_jax._src.tables.errors import TableError, on_lines, shown
-from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header, Text
 from ocbag_jax._src.tables.words import column_key, may_hold_names
+from ocbag_jax._src.tables.workbook import Sheet
 
+Source = Text | Sheet  # each offers `candidates` for a header, and the rows `above` and `below` it
 MAX_ROWS = 10_000_000
 _BLOCK_ROWS = 512  # Small enough to stay in cache and to give the garbage collector little to do.
 _SPLIT_NUMBER = re.compile(r"(^|,)[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?(,|$)")

@@ -1,22 +1,24 @@
 """Read a table of runs, or a list of designs. docs/tables.md has the rules."""
 
+import contextlib
 import os
 import warnings
+from collections.abc import Callable, Iterator
 from itertools import zip_longest
 from pathlib import Path
 
 from ocbag_jax._src.designs.listing import Designs
-from ocbag_jax._src.tables.cells import is_number
-from ocbag_jax._src.tables.csv_text import Header
+from ocbag_jax._src.tables import csv_text
+from ocbag_jax._src.tables.cells import TableError, is_number, shown
+from ocbag_jax._src.tables.csv_text import Header, Text, text_of
 from ocbag_jax._src.tables.designs import Matching, as_designs, own_values
-from ocbag_jax._src.tables.errors import TableError, shown, table_errors
 from ocbag_jax._src.tables.found import Runs
 from ocbag_jax._src.tables.layouts import Columns, WideHeader, find_layout, likeliest_header
 from ocbag_jax._src.tables.long import read_long
-from ocbag_jax._src.tables.rows import Wanted, read_table
-from ocbag_jax._src.tables.sources import Source, open_table, place_of
+from ocbag_jax._src.tables.rows import Source, Wanted, read_table
 from ocbag_jax._src.tables.wide import read_wide
 from ocbag_jax._src.tables.words import column_key, holds_names, holds_numbers
+from ocbag_jax._src.tables.workbook import choose_sheet
 
 _NEEDS_A_HEADER = "the first line must be a header that names the variables, with designs below."
 
@@ -51,9 +53,7 @@ def read_runs(
             return 1
         return 0 if layout is None else 2
 
-    with table_errors(os.fspath(path)):
-        source, notes = open_table(Path(path), fitness, sheet, encoding, designs is not None)
-    with table_errors(place_of(path, source)):
+    with _opened(path, fitness, sheet, encoding, designs is not None) as (source, notes):
         layout = find_layout(source, designs, names)
         matching = Matching(designs, decimal, others_allowed)
         if layout is None:
@@ -71,12 +71,8 @@ def read_runs(
 
 def read_designs(path: str | os.PathLike[str], x_column: str = "x") -> Designs:
     """The designs of `--designs FILE`: a header that names the variables, and a row for each."""
-    with table_errors(os.fspath(path)):
-        source, notes = open_table(
-            Path(path), lambda sheet: bool(_header_of_designs(sheet, x_column))
-        )
-    with table_errors(place_of(path, source)):
-        header = _header_of_designs(source, x_column)
+    with _opened(path, lambda sheet: bool(_designs_header(sheet, x_column))) as (source, notes):
+        header = _designs_header(source, x_column)
         table, remarks = read_table(source, header, Wanted(header.filled, ()), ())
         if not len(table.lines):
             raise TableError("there are no designs below the header.")
@@ -92,7 +88,35 @@ def read_designs(path: str | os.PathLike[str], x_column: str = "x") -> Designs:
     return designs
 
 
-def _header_of_designs(source: Source, x_column: str) -> Header:
+@contextlib.contextmanager
+def _opened(
+    path: str | os.PathLike[str],
+    fitness: Callable[[Source], int],
+    sheet: str | None = None,
+    encoding: str | None = None,
+    designs_given: bool = False,
+) -> Iterator[tuple[Source, list[str]]]:
+    """The text or the fittest sheet, and notes. Each refusal gets the table's name before it."""
+    place = os.fspath(path)
+    source: Source
+    notes: list[str] = []
+    try:
+        data = csv_text.read_bytes(Path(path))
+        if data.startswith(b"PK\x03\x04"):
+            source, notes = choose_sheet(bytes(data), sheet, fitness)
+            place = f"{path}, sheet {shown(source.title)}"
+        elif sheet is not None:
+            raise TableError("this is a text file, which has no sheets. Leave out --sheet.")
+        else:
+            source = Text(*text_of(Path(path), data, encoding, designs_given))
+        del data  # it may be a gigabyte
+        yield source, notes
+    except TableError as error:
+        joint = "," if str(error).startswith(("line ", "sheet ")) else ":"
+        raise TableError(f"{place}{joint} {error}") from None
+
+
+def _designs_header(source: Source, x_column: str) -> Header:
     lines = [header for header in source.candidates() if header.separator != " "]
     if header := likeliest_header(lines):
         return header

@@ -8,9 +8,8 @@ from itertools import takewhile
 import numpy as np
 
 from ocbag_jax._src.tables import words
-from ocbag_jax._src.tables.cells import DecimalMark, is_number
+from ocbag_jax._src.tables.cells import DecimalMark, TableError, is_number, listed, on_lines, shown
 from ocbag_jax._src.tables.columns import Column, Table
-from ocbag_jax._src.tables.errors import TableError, listed, on_lines, shown
 
 # Chances that runs would agree so well with a mean. A row that is marked too needs less proof.
 _CERTAIN = 1e-4

@@ -8,15 +8,13 @@ import numpy as np
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Designs, are_names
 from ocbag_jax._src.tables import totals, words
-from ocbag_jax._src.tables.cells import is_number
+from ocbag_jax._src.tables.cells import TableError, is_number, listed, shown
 from ocbag_jax._src.tables.columns import Column, Table
 from ocbag_jax._src.tables.csv_text import NO_SEPARATOR, Header
 from ocbag_jax._src.tables.designs import Matching, locate
-from ocbag_jax._src.tables.errors import TableError, listed, shown
 from ocbag_jax._src.tables.found import Reading, Runs, failure_note, repeat_note
 from ocbag_jax._src.tables.layouts import WideHeader
-from ocbag_jax._src.tables.rows import Wanted, read_table
-from ocbag_jax._src.tables.sources import Source
+from ocbag_jax._src.tables.rows import Source, Wanted, read_table
 
 _ROWS_TRIED = 5
 _OTHER_SCALE = 30  # times the size of another column's values

@@ -6,8 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Container, Iterable
 
-from ocbag_jax._src.tables.cells import is_number
-from ocbag_jax._src.tables.errors import listed, shown
+from ocbag_jax._src.tables.cells import is_number, listed, shown
 
 MEANS = ("mean", "average", "avg", "sample mean", "sample_mean")
 SDS = ("sd", "std", "stdev", "stddev", "std dev", "std_dev", "standard deviation")

@@ -7,15 +7,24 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
 
 from ocbag_jax._src.tables import csv_text
-from ocbag_jax._src.tables.cells import NumberCell, TextCell, TimeCell, UnsavedCell, cell_at
+from ocbag_jax._src.tables.cells import (
+    NumberCell,
+    TableError,
+    TextCell,
+    TimeCell,
+    UnsavedCell,
+    cell_at,
+    listed,
+    shown,
+)
 from ocbag_jax._src.tables.csv_text import Header
-from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.words import column_key
 
 _LARGEST_UNPACKED = 2**31
 _BYTES_OF_A_CELL = 8  # beside its text: an empty one costs time and memory too
@@ -32,7 +41,7 @@ _DAMAGE = (
 )
 
 
-class Workbook:
+class _Workbook:
     def __init__(self, data: bytes) -> None:
         self._data = data
         with _reading():
@@ -55,7 +64,7 @@ class Workbook:
 class Sheet:
     """A sheet, as a source of rows."""
 
-    def __init__(self, book: Workbook, sheet: Any) -> None:
+    def __init__(self, book: _Workbook, sheet: Any) -> None:
         self.title: str = sheet.title
         self.is_hidden = sheet.sheet_state != "visible"
         self.maximized = False
@@ -188,3 +197,56 @@ def _wants_recalculating(root: ElementTree.Element) -> bool:
     unfinished = settings.get("calcCompleted") in no
     unsaved = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in no
     return settings.get("fullCalcOnLoad", "0") not in no or unfinished or unsaved
+
+
+def choose_sheet(
+    data: bytes, title: str | None, fitness: Callable[[Sheet], int]
+) -> tuple[Sheet, list[str]]:
+    """The named sheet or the fittest, and notes. `fitness` refuses a sheet without the table."""
+    book = _Workbook(data)
+    if title is not None:
+        return _named(book.sheets, title), []
+    filled = [sheet for sheet in book.sheets if not sheet.is_hidden and not sheet.is_blank]
+    if len(filled) > 1:
+        return _fittest(filled, fitness, book.open_title)
+    if filled:
+        return filled[0], []
+    if hidden := [sheet for sheet in book.sheets if sheet.is_hidden and not sheet.is_blank]:
+        raise TableError(f"only hidden sheets hold anything: {_titles(hidden)}. Give --sheet.")
+    if not book.sheets:
+        raise TableError("this workbook has no sheet of cells. Save the table as CSV.")
+    return book.sheets[0], []
+
+
+def _named(sheets: Sequence[Sheet], title: str) -> Sheet:
+    for key in (str, column_key):
+        for sheet in sheets:
+            if key(sheet.title) == key(title):
+                return sheet
+    raise TableError(f"no sheet is named {shown(title)} among {_titles(sheets)}. Correct --sheet.")
+
+
+def _fittest(
+    sheets: Sequence[Sheet], fitness: Callable[[Sheet], int], open_title: str | None
+) -> tuple[Sheet, list[str]]:
+    scores = {}
+    causes = []
+    for sheet in sheets:
+        try:
+            scores[sheet] = fitness(sheet)
+        except TableError as error:
+            causes.append(f"Sheet {_titles([sheet])}, {error}")
+    if not scores:
+        raise TableError("no sheet has the columns.\n" + listed(causes, "\n"))
+    best = [sheet for sheet, score in scores.items() if score == max(scores.values())]
+    chosen = best if len(best) == 1 else [sheet for sheet in best if sheet.title == open_title]
+    if not chosen:
+        raise TableError(f"the sheets {_titles(best)} each hold a table. Choose with --sheet.")
+    others = [sheet for sheet in scores if sheet is not chosen[0]]
+    why = ", which was open when the workbook was saved," * (len(best) > 1)
+    note = f"Only the sheet {_titles(chosen)}{why} is read. For {_titles(others)}, give --sheet."
+    return chosen[0], [note] * bool(others)
+
+
+def _titles(sheets: Iterable[Sheet]) -> str:
+    return listed(shown(sheet.title) for sheet in sheets)
