@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.command.advice import WhatWasRead
 from ocbag_jax._src.command.history import History
 from ocbag_jax._src.designs.listing import (
     Designs,
     Locator,
+    are_numbers,
     describe,
     design_at,
     geometry_of,
     some_of,
 )
-from ocbag_jax._src.designs.table import Design
 from ocbag_jax._src.display.presenting import aligned
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.selection.reporting.findings import Estimated
@@ -28,11 +27,9 @@ from ocbag_jax._src.tables.found import Runs
 
 
 class Advice(NamedTuple):
-    result: Result | None
+    history: History
+    result: Result | None  # None before any run
     plan: list[dict]  # for each design: `design`, `runs`, and with common numbers `replications`
-    notes: list[str]
-    file_exists: bool
-    read: WhatWasRead | None
 
     def to_dict(self) -> dict[str, object]:
         nothing: dict[str, object] = dict.fromkeys(["best_index", "best_design", "pcs"])
@@ -40,35 +37,28 @@ class Advice(NamedTuple):
         found = self.result.to_dict() if self.result else nothing
         return found | {
             "next": plain(self.plan),
-            "notes": self.notes,
-            "file_exists": self.file_exists,
-            "read": self.read and plain(self.read._asdict()),
+            "notes": self.history.runs.notes,
+            "file_exists": self.history.exists,
+            "read": plain(_what_was_read(self.history.runs) or None),
         }
 
     def text(self) -> str:
-        rows = [
-            [
-                describe(step["design"], 15),
-                f"{step['runs']}",
-                *([_listed(step["replications"])] if "replications" in step else []),
-            ]
-            for step in self.plan
-        ]
-        table = aligned([list(self.plan[0]), *rows])
-        notes = [f"Note: {note}" if self.result else note for note in self.notes]
-        parts = [
-            self.read.text() if self.read else "",
-            repr(self._with_its_own_cost(self.result)) if self.result else "",
-            "\n".join(notes),
-            f"Run next:\n{table}",
-        ]
-        return "\n\n".join(filter(None, parts))
-
-    def _with_its_own_cost(self, result: Result) -> Result:
-        """The result counts only the runs at --designs, so it is shown with their share."""
-        assert self.read is not None
-        share = (result.counts.sum() + result.failures.sum()) / (self.read.runs + self.read.failed)
-        return dataclasses.replace(result, spent=round(float(result.spent * share), 9))
+        read = _what_was_read(self.history.runs)
+        notes = self.history.runs.notes
+        parts = [_in_words(**read)] if read else []
+        if result := self.result:
+            # The result counts only the runs at --designs, so it is shown with their cost.
+            share = (result.counts.sum() + result.failures.sum()) / (read["runs"] + read["failed"])
+            spent = round(float(result.spent * share), 9)
+            parts.append(repr(dataclasses.replace(result, spent=spent)))
+            notes = [f"Note: {note}" for note in notes]
+        if notes:
+            parts.append("\n".join(notes))
+        rows = [list(self.plan[0])]
+        for step in self.plan:
+            labels = [_as_range(step["replications"])] if "replications" in step else []
+            rows.append([describe(step["design"], 15), str(step["runs"]), *labels])
+        return "\n\n".join([*parts, f"Run next:\n{aligned(rows)}"])
 
 
 def advise(
@@ -79,58 +69,56 @@ def advise(
     maximize: bool,
     batch: int | None,
     pending: list[object],
-    options: dict[str, Any],
+    **options: Any,
 ) -> Advice:
-    """`options` are further arguments of a `Selector`."""
-    runs, designs = history.runs, history.runs.designs
+    """The selection so far, and the next batch. `options` are further arguments of a `Selector`."""
+    runs = history.runs
+    designs = runs.designs
     assert designs is not None
-    narrowed = asked is not None and len(asked) < len(designs)
-    several = len(history.objectives) > 1
+    if asked is not None and len(asked) >= len(designs):
+        asked = None  # it leaves none out
+    maximize = maximize or runs.maximized or any(history.objectives.values())
     selector = Selector(
         designs,
         resolved(policy, geometry_of(designs), values_only),
-        maximize=history.objectives
-        if several
-        else maximize or runs.maximized or any(history.objectives.values()),
+        maximize=history.objectives if len(history.objectives) > 1 else maximize,
         objective=list(history.objectives) or None,
         constraints=history.constraints,
         common_random_numbers=history.streams is not None,
-        among=some_of(designs, np.arange(len(asked))) if narrowed else None,  # type: ignore[arg-type]
+        among=None if asked is None else some_of(designs, np.arange(len(asked))),
         **options,
     )
     result = None
     if len(runs.value):
+        told = some_of(designs, runs.index)
+        value: object = runs.value
+        if history.objectives:
+            value = {history.value_name or next(iter(history.objectives)): value} | runs.outputs
         if runs.summary:
-            selector.tell_summary(some_of(designs, runs.index), runs.value, *runs.summary)
+            selector.tell_summary(told, runs.value, *runs.summary)
         else:
-            value: object = runs.value
-            if history.objectives:
-                value = {history.value_name or next(iter(history.objectives)): value} | runs.outputs
-            selector.tell(
-                some_of(designs, runs.index), value, runs.gradient, replication=history.streams
-            )
+            selector.tell(told, value, runs.gradient, replication=history.streams)
         result = selector.result()
         failures = np.bincount(runs.failed, minlength=len(designs))
         spent = result.spent + len(runs.failed) + history.gradient_spend
         result = dataclasses.replace(result, failures=failures, spent=spent)
-        result = _first_designs(result, asked) if narrowed else result  # type: ignore[arg-type]
+        result = result if asked is None else _first_designs(result, asked)
 
     planned = selector.ask(batch, pending=pending)
     # The runs under way are taken to have the next replications.
     running = zip(pending, selector.replications_for(pending) if pending else (), strict=True)
     numbers = selector.replications_for(planned, pending=running)
-    index = Locator(designs).indices(planned).tolist()
     labels = collections.defaultdict(list)
-    for design, label in zip(index, numbers, strict=True):
+    for design, label in zip(Locator(designs).indices(planned).tolist(), numbers, strict=True):
         labels[design].append(label)
-    plan = [
+    plan: list[dict] = [
         {"design": design_at(designs, design), "runs": len(streams)}
         | ({} if history.streams is None else {"replications": streams})
         for design, streams in labels.items()
     ]
-    if getattr(designs, "ndim", 0) == 1:
-        plan.sort(key=lambda step: step["design"])  # type: ignore[arg-type, return-value]
-    return Advice(result, plan, runs.notes, history.exists, what_was_read(runs))
+    if are_numbers(designs):
+        plan.sort(key=lambda step: step["design"])
+    return Advice(history, result, plan)
 
 
 def _first_designs(result: Result, asked: Designs) -> Result:
@@ -149,46 +137,41 @@ def _first_designs(result: Result, asked: Designs) -> Result:
     return dataclasses.replace(result, **arrays | fields)
 
 
-def _listed(labels: list[Hashable]) -> str:
+def _as_range(labels: list[Hashable]) -> str:
+    """The labels, as `3 to 7` if they count up."""
     first = labels[0]
-    if (
-        len(labels) > 2
-        and isinstance(first, int)
-        and labels == list(range(first, first + len(labels)))
-    ):
-        return f"{first} to {labels[-1]}"
-    return " ".join(map(str, labels))
+    counts_up = isinstance(first, int) and labels == list(range(first, first + len(labels)))
+    return (
+        f"{first} to {labels[-1]}" if counts_up and len(labels) > 2 else " ".join(map(str, labels))
+    )
 
 
-class WhatWasRead(NamedTuple):
-    sheet: str | None
-    layout: str
-    columns: dict[str, list[str]]  # by role
-    designs: list[Design]  # those that have rows
-    runs: int
-    failed: int
-
-    def text(self) -> str:
-        place = " from the run log" if self.layout == "log" else ""
-        if self.sheet is not None:
-            place = f" from the sheet {shown(self.sheet)}"
-        failures = f", and {self.failed:,} that failed" if self.failed else ""
-        designs = counted(len(self.designs), "design")
-        lines = [f"Read {counted(self.runs, 'run')} of {designs}{place}{failures}."]
-        if self.columns:
-            roles = (f"{role} {listed(map(shown, names))}" for role, names in self.columns.items())
-            lines.append(f"Columns: {'; '.join(roles)}")
-        joint = "; " if isinstance(self.designs[0], dict) else ", "
-        lines.append(f"Designs: {listed(map(describe, self.designs), joint)}")
-        return "\n".join(lines)
-
-
-def what_was_read(runs: Runs) -> WhatWasRead | None:
-    """None if there are no rows."""
+def _what_was_read(runs: Runs) -> dict[str, Any]:
+    """The JSON field `read`, so that a misreading shows at a glance. Empty if there are no rows."""
     seen = np.union1d(runs.index, runs.failed).tolist()
     if runs.reading is None or runs.designs is None or not seen:
-        return None
-    designs = [design_at(runs.designs, index) for index in seen]
-    count = int(runs.summary[1].sum()) if runs.summary else len(runs.value)
-    layout, columns, sheet = runs.reading
-    return WhatWasRead(sheet, layout, columns, designs, count, len(runs.failed))
+        return {}
+    return {
+        "sheet": runs.reading.sheet,
+        "layout": runs.reading.layout,
+        "columns": runs.reading.columns,
+        "designs": [design_at(runs.designs, index) for index in seen],
+        "runs": int(runs.summary[1].sum()) if runs.summary else len(runs.value),
+        "failed": len(runs.failed),
+    }
+
+
+def _in_words(
+    sheet: str | None, layout: str, columns: dict, designs: list, runs: int, failed: int
+) -> str:
+    place = " from the run log" if layout == "log" else ""
+    if sheet is not None:
+        place = f" from the sheet {shown(sheet)}"
+    failures = f", and {failed:,} that failed" if failed else ""
+    lines = [f"Read {counted(runs, 'run')} of {counted(len(designs), 'design')}{place}{failures}."]
+    if columns:
+        roles = (f"{role} {listed(map(shown, names))}" for role, names in columns.items())
+        lines.append(f"Columns: {'; '.join(roles)}")
+    joint = "; " if isinstance(designs[0], dict) else ", "
+    lines.append(f"Designs: {listed(map(describe, designs), joint)}")
+    return "\n".join(lines)

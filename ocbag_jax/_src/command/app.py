@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 import ocbag_jax as ocbag
 from ocbag_jax._src.command.advice import advise
-from ocbag_jax._src.command.history import Form, read_file
+from ocbag_jax._src.command.history import read_file
 from ocbag_jax._src.command.models import BUILT_IN, gives_gradients, load_problem
 from ocbag_jax._src.command.output import print_any_character, reporting, show
 from ocbag_jax._src.command.parsing import (
@@ -54,6 +54,8 @@ DESIGNS_HELP = (
     "for each variable, name=values."
 )
 POLICY_HELP = f"One of default, {', '.join(POLICIES)}, with any arguments: ocbag:batch=20,groups=6."
+POLICIES_HELP = f"{POLICY_HELP} Repeat it for each. By default a few that suit the designs."
+PENDING_HELP = "The designs of runs under way: 1,2,2. With several variables, repeat a=1,b=2."
 Target = Annotated[str, Argument(help=f"One of {', '.join(BUILT_IN)}, or model.py:simulate.")]
 PolicyText = Annotated[str, Option(help=POLICY_HELP)]
 Designs = Annotated[list[str] | None, _own(DESIGNS_HELP)]
@@ -85,13 +87,8 @@ Confidence = Annotated[float | None, Option(help="Stop at this PCS, such as 0.95
 Confirm = Annotated[
     int | None, Option(help="Runs that confirm the pick. Default 60; 0 turns it off.")
 ]
-Tolerance = Annotated[
-    str,
-    Option(
-        metavar="FLOAT",
-        help="A design this close to the best counts as correct. Or a list, by objective.",
-    ),
-]
+TOLERANCE_HELP = "A design this close to the best counts as correct. Or a list, by objective."
+Tolerance = Annotated[str, Option(metavar="FLOAT", help=TOLERANCE_HELP)]
 ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Plot = Annotated[Path | None, Option(help="Save a figure here, such as result.png.")]
@@ -148,13 +145,13 @@ def run(
     ] = None,
 ) -> None:
     """Spend a budget on a problem, and select its best design. Ctrl-C gives the result so far."""
-    settings = _problem_flags(locals())
+    flags = dict(locals())
 
     def show_result(result: ocbag.Result) -> None:
         show(result.to_dict() if as_json else result, result, plot)
 
     with reporting(plot, show_result), explaining_a_lone_direction(objective):
-        loaded = load_problem(problem, **settings)
+        loaded = load_problem(problem, flags)
         result = ocbag.select(
             loaded,
             resolved(policy, loaded.grid, values_only),
@@ -177,10 +174,7 @@ def run(
 @app.command()
 def compare(
     problem: Target,
-    policy: Annotated[
-        list[str] | None,
-        Option(help=f"{POLICY_HELP} Repeat it for each. By default a few that suit the designs."),
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help=POLICIES_HELP)] = None,
     budgets: Annotated[str, Option(help="From:to:count, or a list.")] = "600,1000",
     macro_reps: Annotated[int, Option(help="Selections to make with each policy.")] = 1000,
     seed: Seed = 0,
@@ -209,9 +203,9 @@ def compare(
     top: Top = None,
 ) -> None:
     """Measure how often each policy selects correctly."""
-    settings = _problem_flags(locals())
+    flags = dict(locals())
     with reporting(plot), explaining_a_lone_direction(objective), contextlib.ExitStack() as stack:
-        loaded = load_problem(problem, **settings)
+        loaded = load_problem(problem, flags)
         executor = stack.enter_context(executor_for(loaded, None, workers))
         policies = {
             text: resolved(text, loaded.grid) for text in policy or _usual_policies(loaded, top)
@@ -269,12 +263,7 @@ def next_batch(
     as_json: Json = False,
     plot: Plot = None,
     top: Top = None,
-    pending: Annotated[
-        list[str] | None,
-        Option(
-            help="The designs of runs under way: 1,2,2. With several variables, repeat a=1,b=2."
-        ),
-    ] = None,
+    pending: Annotated[list[str] | None, Option(help=PENDING_HELP)] = None,
     budget: Annotated[
         int | None, Option(help="All the runs to come, for a policy that asks to know it.")
     ] = None,
@@ -282,19 +271,19 @@ def next_batch(
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
     with reporting(plot), explaining_a_lone_direction(objective):
         bounds = parse_constraints(constraint)
-        objectives = parse_objectives(objective)
+        objectives = parse_objectives(objective or ())
         first, *further = list(objectives) or [value_column]
         outputs = tuple(dict.fromkeys([*bounds, *further]))
         names = Columns(x_column, first, gradient_column, outputs, replication_column)
         asked = parse_designs(designs, x_column) if designs else None
-        form = Form(sheet, encoding, decimal)
-        told = read_file(runs, asked, names, bounds, form, common_random_numbers)
+        form = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+        told = read_file(runs, asked, names, bounds, common_random_numbers, **form)
         told = told.asking_for(objectives, maximize)
         assert told.runs.designs is not None
         running = parse_pending(pending, told.runs.designs)
         options = {"tolerance": parse_tolerance(tolerance), "confirm": confirm, "top": top}
         options |= {"budget": budget}
-        advice = advise(told, asked, policy, values_only, maximize, batch, running, options)
+        advice = advise(told, asked, policy, values_only, maximize, batch, running, **options)
     show(advice.to_dict() if as_json else advice.text(), advice.result, plot)
 
 
@@ -305,14 +294,6 @@ def _usual_policies(problem: ocbag.Problem, top: int | None) -> list[str]:
         return ["top-two", "kg", "ocba"]
     paper = ["ocbag"] * gives_gradients(problem)
     return ["kriging", *paper] if problem.grid.gradient_shape else ["spline", *paper, "osd", "ocba"]
-
-
-def _problem_flags(arguments: dict[str, Any]) -> dict[str, Any]:
-    names = (
-        "designs true_means maximize finite_difference kind name gradient_cost objective constraint"
-    )
-    names += " variance_ratio num_designs customers"
-    return {name: arguments.get(name) for name in names.split()}
 
 
 def main() -> None:

@@ -1,8 +1,9 @@
 """The runs so far for `ocbag next`, from a run log or from any other table."""
 
+import codecs
 from collections.abc import Hashable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +25,6 @@ from ocbag_jax._src.tables.layouts import Columns
 from ocbag_jax._src.tables.runs import read_runs
 
 
-class Form(NamedTuple):
-    """What the user said of how the file is saved."""
-
-    sheet: str | None
-    encoding: str | None
-    decimal: str | None
-
-
 class History(NamedTuple):
     runs: Runs
     objectives: dict[str, bool]  # by name, if they need one: whether each is maximised
@@ -42,7 +35,7 @@ class History(NamedTuple):
     value_name: str | None = None  # the output that a log holds as its value
 
     def asking_for(self, given: dict[str, bool | None], maximize: bool) -> "History":
-        """With the objectives that the user gave. A direction that is not said is the log's."""
+        """The history with the user's objectives. A direction that is not said is the log's."""
         if len(given) < 2 and len(self.objectives) < 2:
             return self
         asked = given or dict.fromkeys(self.objectives)
@@ -61,9 +54,10 @@ def read_file(
     designs: Designs | None,
     names: Columns,
     constraints: Constraints,
-    form: Form,
     common: bool,
+    **form: Any,
 ) -> History:
+    """The runs so far. `form` is the `sheet`, `encoding` and `decimal` of `read_runs`."""
     objectives = {names.value: False} if names.outputs else {}
     if not path.exists():
         if designs is None:
@@ -73,11 +67,11 @@ def read_file(
         note = f"There is no file {path} yet. Give it the columns {columns} and {names.value}."
         runs = Runs.none(designs, [note])
         return History(runs, objectives, constraints, [] if common else None, exists=False)
-    log = _as_log(path) if form.sheet is None else None
+    log = _as_log(path) if form["sheet"] is None else None
     if log and (history := _from_log(log, designs, constraints)):
         return history
 
-    runs = read_runs(path, designs, names, **form._asdict(), others_allowed=True, paired=common)
+    runs = read_runs(path, designs, names, **form, others_allowed=True, paired=common)
     if runs.designs is None:
         raise ValueError(f"{path} holds no runs yet, so give --designs")
     if not len(runs.value):
@@ -87,16 +81,13 @@ def read_file(
 
 
 def _as_log(path: Path) -> Contents | None:
-    """None for any other file, and for a log that a spreadsheet has saved in its own way."""
+    """The run log; None for any other file, or a log that a spreadsheet saved in its own way."""
     if not path.is_file():
         return None
     with path.open("rb") as file:
-        if (
-            not file.read(len(LOG_MARK) + 3)
-            .removeprefix(b"\xef\xbb\xbf")
-            .startswith(LOG_MARK.encode())
-        ):
-            return None
+        start = file.read(len(LOG_MARK) + 3).removeprefix(codecs.BOM_UTF8)
+    if not start.startswith(LOG_MARK.encode()):
+        return None
     content = path.read_bytes()
     try:
         return read_log(path, content)
@@ -108,16 +99,15 @@ def _as_log(path: Path) -> Contents | None:
 
 
 def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) -> History | None:
-    """None if the designs asked for have nothing to do with the log's own."""
-    header, designs, made = log.header, log.designs, [run for run in log.runs if not run.failure]
-    sloped, order = varying_columns(designs)[0], np.arange(len(designs))
-    if asked is not None:
-        try:
-            designs, first = _with_new(designs, asked)
-        except (TypeError, ValueError):
-            return None
-        order = np.append(first, np.setdiff1d(np.arange(len(designs)), first))
+    """The log's runs; None if the designs asked for have nothing to do with its own."""
+    try:
+        designs, order = _asked_first(log.designs, asked)
+    except (TypeError, ValueError):
+        return None
     rank = np.argsort(order)
+    header = log.header
+    made = [run for run in log.runs if not run.failure]
+    sloped, _ = varying_columns(log.designs)
     gradients = np.full((len(made), len(variables_of(designs))), np.nan)
     gradients[:, sloped] = np.reshape([run.gradient for run in made], (len(made), len(sloped)))
     names = dict.fromkeys(name for run in made for name in run.outputs)
@@ -134,22 +124,22 @@ def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) ->
         maximized=bool(header.get("maximize")),
         reading=Reading("log", {}),
     )
-    streams: list[Hashable] | None = (
-        [run.replication for run in made] if header["common_random_numbers"] else None
-    )
     return History(
         runs,
         objectives | header.get("further_objectives", {}),
         constraints or header.get("constraints"),
-        streams,
+        [run.replication for run in made] if header["common_random_numbers"] else None,
         _gradient_spend(log),
         value_name=header["objective"],
     )
 
 
-def _with_new(logged: Designs, asked: Designs) -> tuple[Designs, list[int]]:
-    """The logged designs and then any others that are asked for, and where those asked for are."""
-    locator, places = Locator(logged), []
+def _asked_first(logged: Designs, asked: Designs | None) -> tuple[Designs, np.ndarray]:
+    """The logged designs and then any new ones, and the order that puts those asked for first."""
+    if asked is None:
+        return logged, np.arange(len(logged))
+    locator = Locator(logged)
+    places = []
     every = [design_at(logged, n) for n in range(len(logged))]
     for design in (design_at(asked, n) for n in range(len(asked))):
         if isinstance(design, dict) and isinstance(logged, np.ndarray) and logged.ndim == 2:
@@ -161,7 +151,8 @@ def _with_new(logged: Designs, asked: Designs) -> tuple[Designs, list[int]]:
             every.append(design)
     if min(places) >= len(logged):
         raise ValueError("the log has none of the designs")
-    return (logged if len(every) == len(logged) else checked_designs(every)), places
+    order = np.append(places, np.setdiff1d(np.arange(len(every)), places))
+    return (logged if len(every) == len(logged) else checked_designs(every)), order
 
 
 def _gradient_spend(log: Contents | None) -> float:

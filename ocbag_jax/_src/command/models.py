@@ -30,14 +30,28 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "hartmann3": problems.hartmann3,
 }
 _ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
+_PROBLEM_FLAGS = {
+    "designs",
+    "true_means",
+    "maximize",
+    "finite_difference",
+    "kind",
+    "name",
+    "gradient_cost",
+    "objective",
+    "constraint",
+    "variance_ratio",
+    "num_designs",
+    "customers",
+}
 
 
-def load_problem(name: str, /, **options: Any) -> Problem:
-    """`options` are the command's flags. Those left out are None or False."""
+def load_problem(name: str, flags: dict[str, Any]) -> Problem:
+    """The problem, built from the command's `flags`. Those left out are None or False."""
     given = {
         key: value
-        for key, value in options.items()
-        if value not in (None, []) and value is not False
+        for key, value in flags.items()
+        if key in _PROBLEM_FLAGS and value not in (None, []) and value is not False
     }
     plain = name.lower().replace("_", "-")
     build = BUILT_IN.get(_ALIASES.get(plain, plain)) or _builder(name)
@@ -47,7 +61,7 @@ def load_problem(name: str, /, **options: Any) -> Problem:
 
 
 def gives_gradients(problem: Problem) -> bool:
-    """A Python simulator shows that only by a run."""
+    """Whether the simulator gives gradients. A Python one shows that only by a run."""
     if isinstance(problem.simulator, PythonSimulator) and problem.has_gradients:
         return has_gradient(replicate(problem.simulator.job(0, 0, (0,), gradients=True)).gradient)
     return problem.has_gradients
@@ -100,15 +114,10 @@ def _builder(target: str) -> Callable[..., Problem]:
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
-        named = parse_objectives(objective)
+        named = parse_objectives(objective or ())
         directions = [maximize if said is None else said for said in named.values()] or [maximize]
-        arguments = (
-            simulate,
-            parse_designs(designs),
-            directions,
-            gradient_cost,
-            _true_means(true_means),
-        )
+        choices = parse_designs(designs)
+        arguments = simulate, choices, directions, gradient_cost, _true_means(true_means)
         outputs: dict[str, Any] = {
             "objective": list(named) or None,
             "constraints": parse_constraints(constraint),
@@ -133,7 +142,7 @@ def _true_means(texts: list[str] | None) -> TrueMeans:
 
 
 def _kind_of(function: Callable[..., Any]) -> str:
-    """By the name of the second argument, or else by whether the model's file uses JAX."""
+    """`jax` or `python`: by the second argument's name, or else by whether its file uses JAX."""
     try:
         inspect.signature(function).bind(0.0, None)
     except TypeError:

@@ -31,7 +31,7 @@ def reporting(plot: Path | None, show_result: Callable[[Any], None] = print) -> 
         print(f"Warning: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings(), printing_to_stderr(), _notices():
+        with warnings.catch_warnings(), _printing_to_stderr(), _notices():
             warnings.showwarning = show_warning
             # The result repeats these.
             warnings.filterwarnings(
@@ -60,24 +60,22 @@ def reporting(plot: Path | None, show_result: Callable[[Any], None] = print) -> 
 
 
 def _users_traceback(error: Exception) -> str:
-    """From the first frame of the user's own code, in this process or in a worker."""
-    remote = error.__cause__ if "RemoteTraceback" in type(error.__cause__).__name__ else None
-    whole = (
-        str(remote).strip('"\n') + "\n" if remote else "".join(traceback.format_exception(error))
-    )
+    """The traceback from the first frame of the user's own code, in this process or in a worker."""
+    whole = "".join(traceback.format_exception(error))
+    if "RemoteTraceback" in type(error.__cause__).__name__:
+        whole = str(error.__cause__).strip('"\n') + "\n"
     frames = re.split(r'(?m)^(?=  File ")', whole)
     ours = re.compile(r'  File "(<frozen|.*(ocbag_jax[/\\]_src|loky|contextlib|concurrent))')
     own = [frame for frame in frames[1:] if not ours.match(frame)]
-    ending = (
-        "" if own and own[-1] is frames[-1] else "".join(traceback.format_exception_only(error))
-    )
-    text = "".join(["Traceback (most recent call last):\n", *own, ending])
+    ending = [] if own and own[-1] is frames[-1] else traceback.format_exception_only(error)
+    text = "".join(["Traceback (most recent call last):\n", *own, *ending])
     return text + "".join(f"{note}\n" for note in error.__notes__ if note not in text)
 
 
 @contextlib.contextmanager
 def _notices() -> Iterator[None]:
-    logger, handler = logging.getLogger("ocbag_jax"), logging.StreamHandler()
+    logger = logging.getLogger("ocbag_jax")
+    handler = logging.StreamHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
@@ -89,7 +87,7 @@ def _notices() -> Iterator[None]:
 
 
 def _check_plot(path: Path) -> None:
-    """Before the work, so that none is lost to a mistyped path."""
+    """Refuse a mistyped path before the work, so that none is lost."""
     if not path.parent.is_dir():
         raise ValueError(f"--plot: there is no folder {path.parent}")
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
@@ -106,7 +104,7 @@ def show(output: Any, drawable: Any, plot: Path | None) -> None:
 
 
 @contextlib.contextmanager
-def printing_to_stderr() -> Iterator[None]:
+def _printing_to_stderr() -> Iterator[None]:
     """Keep standard output for the result, whatever a simulator or its subprocesses print."""
     sys.stdout.flush()
     kept = os.dup(1)

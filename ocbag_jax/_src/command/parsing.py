@@ -38,10 +38,9 @@ def parse_numbers(flag: str, text: str) -> np.ndarray:
             f"{flag} must be from:to:count, as in 0.5:2.5:60, or a list, as in 1,2,5; got {text!r}"
         ) from None
     size = checks.whole_number(f"the count in {flag}", count, 1, checks.MAX_DESIGNS)
-    # Rounded, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
     checks.finite(flag, [start, stop])
-    points = np.linspace(start, stop, size)
-    return np.array([float(f"{x:.15g}") for x in points])
+    # Rounded, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
+    return np.array([float(f"{x:.15g}") for x in np.linspace(start, stop, size)])
 
 
 def parse_designs(texts: Sequence[str], x_column: str = "x") -> Designs:
@@ -67,23 +66,24 @@ def _values(flag: str, text: str) -> Sequence[object]:
     """Labels, or numbers. Those are integers if all are whole and none is typed with a point."""
     items = [item.strip() for item in text.split(",")]
     if any(item.startswith('"') for item in items):  # in quotes, anything is a name
-        return _names(
-            flag, [item.strip() for item in next(csv.reader([text], skipinitialspace=True))]
-        )
+        return _names(flag, _quoted_items(text))
     is_numeric = re.fullmatch(r"(?i)([-+\d.:\s,\[\]]|(?<=[\d.])e|nan|inf)*", text)
     are_times = len(items) > 1 and all(map(_TIME_OF_DAY.fullmatch, items))
     if are_times or (not is_numeric and any(re.match(r"[^\d\s.+-]|.*[^\W\de]", i) for i in items)):
         return [BOOLEANS.get(name.lower(), name) for name in _names(flag, items)]
     numbers = parse_numbers(flag, text)
-    if len(items) == len(numbers) and (
-        same := groups_of(zip(numbers.tolist(), items, strict=True))
-    ):
+    is_a_list = len(items) == len(numbers)
+    if is_a_list and (same := groups_of(zip(numbers.tolist(), items, strict=True))):
         raise ValueError(
             f"{flag} holds a duplicate: {same} are the same number. If they are names, put each "
             'in double quotes, as in \'"1.1","1.10"\''
         )
     whole = not re.search(r"[.eE]", text) and np.isfinite(numbers).all() and not np.any(numbers % 1)
     return numbers.astype(int).tolist() if whole else numbers.tolist()
+
+
+def _quoted_items(text: str) -> list[str]:
+    return [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
 
 
 def _names(flag: str, items: list[str]) -> list[str]:
@@ -125,19 +125,18 @@ def _is_float(text: str) -> bool:
     return True
 
 
-def parse_objectives(texts: Sequence[str] | None) -> dict[str, bool | None]:
+def parse_objectives(texts: Sequence[str]) -> dict[str, bool | None]:
     """Whether each is maximised, if it says so. Among several, one may end in :max or :min."""
-    listed, found = list(texts or ()), dict[str, bool | None]()
-    for text in listed:
-        name, colon, end = text.rpartition(":")
-        says = bool(colon) and end in ("max", "min") and len(listed) > 1
-        found[name if says else text] = end == "max" if says else None
+    found: dict[str, bool | None] = {}
+    for text in texts:
+        says = text.endswith((":max", ":min")) and len(texts) > 1
+        found[text.rpartition(":")[0] if says else text] = text.endswith(":max") if says else None
     return found
 
 
 @contextlib.contextmanager
 def explaining_a_lone_direction(objectives: Sequence[str] | None) -> Iterator[None]:
-    """One objective is a name as it stands, since an output may well be called `wait:max`."""
+    """Add a hint to an error about a lone `wait:max`, which is taken for an output's name."""
     try:
         yield
     except ValueError as error:
@@ -161,7 +160,8 @@ def parse_tolerance(text: str) -> float | list[float]:
 
 def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]:
     """Each text lists designs of one variable, or is one design of several, as in a=1,b=2."""
-    variables, pending = variables_of(designs), list[object]()
+    variables = variables_of(designs)
+    pending: list[object] = []
 
     def value_of(variable: Variable, text: str) -> object:
         if variable.kind == "category":
@@ -171,7 +171,7 @@ def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]
         return float(text)
 
     for text in texts or ():
-        items = [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
+        items = _quoted_items(text)
         if are_numbers(designs) or are_names(designs):
             pending += [value_of(variables[0], item) for item in items]
             continue
@@ -180,9 +180,8 @@ def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]
             values = (value_of(only, item.removeprefix(f"{only.name}=")) for item in items)
             pending += [{only.name: v} if isinstance(designs, DesignTable) else [v] for v in values]
             continue
-        given = {
-            name.strip(): value.strip() for name, _, value in (i.partition("=") for i in items)
-        }
+        pairs = (item.partition("=") for item in items)
+        given = {name.strip(): value.strip() for name, _, value in pairs}
         if len(given) < len(items) or given.keys() != {variable.name for variable in variables}:
             example = ",".join(f"{variable.name}=..." for variable in variables)
             raise ValueError(f"each --pending must be one design, as in {example}; got {text!r}")

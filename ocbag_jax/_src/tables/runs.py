@@ -47,7 +47,7 @@ def read_runs(
         raise TableError("--x-column, --value-column and --gradient-column must all differ.")
 
     def fitness(source: Source) -> int:
-        """Named columns are surer than a line of numbers, or a guess."""
+        """How surely a sheet holds the runs. Named columns are surer than numbers or a guess."""
         layout = find_layout(source, designs, names)
         if isinstance(layout, WideHeader) and layout.known_by != "labels":
             return 1
@@ -79,9 +79,8 @@ def read_designs(path: str | os.PathLike[str], x_column: str = "x") -> Designs:
         for column in table.designs:
             if column.name in map(str.strip, column.levels):
                 raise TableError(f"{shown(column.name)} is also a value, so {_NEEDS_A_HEADER}")
-        mark = table.decimal_mark(
-            [c for c in table.designs if holds_numbers(c.name, c.levels)], None
-        )
+        numeric = [c for c in table.designs if holds_numbers(c.name, c.levels)]
+        mark = table.decimal_mark(numeric, None)
         designs = as_designs({c.name: own_values(c, mark) for c in table.designs})
     for note in (*notes, *remarks, *source.notes):
         warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
