@@ -7,15 +7,24 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
 
 from ocbag_jax._src.tables import csv_text
-from ocbag_jax._src.tables.cells import NumberCell, TextCell, TimeCell, UnsavedCell, cell_at
+from ocbag_jax._src.tables.cells import (
+    NumberCell,
+    TableError,
+    TextCell,
+    TimeCell,
+    UnsavedCell,
+    cell_at,
+    listed,
+    shown,
+)
 from ocbag_jax._src.tables.csv_text import Header
-from ocbag_jax._src.tables.errors import TableError, shown
+from ocbag_jax._src.tables.words import column_key
 
 _LARGEST_UNPACKED = 2**31
 _BYTES_OF_A_CELL = 8  # beside its text: an empty one costs time and memory too
@@ -32,7 +41,7 @@ _DAMAGE = (
 )
 
 
-class Workbook:
+class _Workbook:
     def __init__(self, data: bytes) -> None:
         self._data = data
         with _reading():
@@ -43,7 +52,7 @@ class Workbook:
 
     @functools.cached_property
     def results(self) -> Any:
-        """With each formula's saved result in its place. openpyxl gives one or the other."""
+        """The book with saved results in place of formulas. openpyxl gives one or the other."""
         return self._load(results=True)
 
     def _load(self, results: bool) -> Any:
@@ -53,19 +62,15 @@ class Workbook:
 
 
 class Sheet:
-    def __init__(self, book: Workbook, sheet: Any) -> None:
-        self.title: str | None = sheet.title
+    """A sheet, as a source of rows."""
+
+    def __init__(self, book: _Workbook, sheet: Any) -> None:
+        self.title: str = sheet.title
         self.is_hidden = sheet.sheet_state != "visible"
         self.maximized = False
-        self._book, self._sheet, self._has_doubtful_results = book, sheet, False
-
-    @property
-    def notes(self) -> list[str]:
-        """Complete once the rows have been read."""
-        return [
-            f"The workbook asks to be recalculated, so the saved results of the formulas on "
-            f"{shown(self._sheet.title)} may be out of date. Recalculate it and save it."
-        ] * self._has_doubtful_results
+        self.notes: list[str] = []  # complete once the rows have been read
+        self._book = book
+        self._sheet = sheet
 
     @property
     def is_blank(self) -> bool:
@@ -86,8 +91,9 @@ class Sheet:
         return [cells for _, cells in islice(self._rows(), csv_text.MAX_HEADER_LINE)]
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Each without the empty cells at its end."""
-        size, results = 0, None
+        """Each row with its line, and without the empty cells at its end."""
+        size = 0
+        results = None
         for line, row in enumerate(_rows_of(self._sheet), 1):
             filled = [cell for cell in row if cell.value is not None]
             if results is None and any(cell.data_type == "f" for cell in filled):
@@ -115,7 +121,11 @@ class Sheet:
         if saved.value is None or (self._book.wants_recalculating and not saved.value):
             text = getattr(formula.value, "text", formula.value)
             return cell_at(formula.coordinate, str(text), UnsavedCell)
-        self._has_doubtful_results |= self._book.wants_recalculating
+        if self._book.wants_recalculating and not self.notes:
+            self.notes.append(
+                "The workbook asks to be recalculated, so the saved results of the formulas on "
+                f"{shown(self.title)} may be out of date. Recalculate it and save it."
+            )
         return _typed(saved)
 
 
@@ -179,7 +189,7 @@ def _main_part(data: bytes) -> ElementTree.Element:
 
 
 def _wants_recalculating(root: ElementTree.Element) -> bool:
-    """Read here, since openpyxl reports the request whether or not the file makes it."""
+    """Whether the file asks to be recalculated. openpyxl says so whether or not it does."""
     settings = root.find("{*}calcPr")
     if settings is None:
         return False
@@ -187,3 +197,56 @@ def _wants_recalculating(root: ElementTree.Element) -> bool:
     unfinished = settings.get("calcCompleted") in no
     unsaved = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in no
     return settings.get("fullCalcOnLoad", "0") not in no or unfinished or unsaved
+
+
+def choose_sheet(
+    data: bytes, title: str | None, fitness: Callable[[Sheet], int]
+) -> tuple[Sheet, list[str]]:
+    """The named sheet or the fittest, and notes. `fitness` refuses a sheet without the table."""
+    book = _Workbook(data)
+    if title is not None:
+        return _named(book.sheets, title), []
+    filled = [sheet for sheet in book.sheets if not sheet.is_hidden and not sheet.is_blank]
+    if len(filled) > 1:
+        return _fittest(filled, fitness, book.open_title)
+    if filled:
+        return filled[0], []
+    if hidden := [sheet for sheet in book.sheets if sheet.is_hidden and not sheet.is_blank]:
+        raise TableError(f"only hidden sheets hold anything: {_titles(hidden)}. Give --sheet.")
+    if not book.sheets:
+        raise TableError("this workbook has no sheet of cells. Save the table as CSV.")
+    return book.sheets[0], []
+
+
+def _named(sheets: Sequence[Sheet], title: str) -> Sheet:
+    for key in (str, column_key):
+        for sheet in sheets:
+            if key(sheet.title) == key(title):
+                return sheet
+    raise TableError(f"no sheet is named {shown(title)} among {_titles(sheets)}. Correct --sheet.")
+
+
+def _fittest(
+    sheets: Sequence[Sheet], fitness: Callable[[Sheet], int], open_title: str | None
+) -> tuple[Sheet, list[str]]:
+    scores = {}
+    causes = []
+    for sheet in sheets:
+        try:
+            scores[sheet] = fitness(sheet)
+        except TableError as error:
+            causes.append(f"Sheet {_titles([sheet])}, {error}")
+    if not scores:
+        raise TableError("no sheet has the columns.\n" + listed(causes, "\n"))
+    best = [sheet for sheet, score in scores.items() if score == max(scores.values())]
+    chosen = best if len(best) == 1 else [sheet for sheet in best if sheet.title == open_title]
+    if not chosen:
+        raise TableError(f"the sheets {_titles(best)} each hold a table. Choose with --sheet.")
+    others = [sheet for sheet in scores if sheet is not chosen[0]]
+    why = ", which was open when the workbook was saved," * (len(best) > 1)
+    note = f"Only the sheet {_titles(chosen)}{why} is read. For {_titles(others)}, give --sheet."
+    return chosen[0], [note] * bool(others)
+
+
+def _titles(sheets: Iterable[Sheet]) -> str:
+    return listed(shown(sheet.title) for sheet in sheets)
