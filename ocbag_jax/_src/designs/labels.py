@@ -83,7 +83,8 @@ def _fields(value: Any) -> Mapping[str, object] | None:
 
 def _function_name(function: FunctionType, depth: int) -> str:
     """With what tells apart the functions that one definition makes."""
-    name, code = function.__name__, function.__code__
+    name = function.__name__
+    code = function.__code__
     if name == "<lambda>":
         name = f"<lambda {hashlib.sha256(_code_text(code).encode()).hexdigest()[:8]}>"
     elif "<locals>" not in function.__qualname__:

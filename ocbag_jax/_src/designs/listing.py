@@ -164,7 +164,8 @@ def varying_columns(designs: Designs) -> tuple[list[int], list[int]]:
 
     Gradients are kept for the numeric ones, in this order.
     """
-    coordinates, variables = coordinates_of(designs), variables_of(designs)
+    coordinates = coordinates_of(designs)
+    variables = variables_of(designs)
     varies = np.ones(len(variables), bool)
     if not checks.is_traced(coordinates) and len(coordinates) > 1:
         varies = np.ptp(coordinates, axis=0) > 0
@@ -175,7 +176,8 @@ def varying_columns(designs: Designs) -> tuple[list[int], list[int]]:
 
 def geometry_of(designs: Designs) -> Geometry:
     """What policies see: a `Grid` for one variable, and a `Space` for several."""
-    coordinates, (numeric, categories) = coordinates_of(designs), varying_columns(designs)
+    coordinates = coordinates_of(designs)
+    numeric, categories = varying_columns(designs)
     if len(numeric) == 1 and not categories:
         return Grid.of(coordinates[:, numeric[0]])
     if len(categories) == 1 and not numeric:
@@ -198,7 +200,8 @@ def some_of(designs: Designs, index: np.ndarray) -> Designs:
 
 class Locator:
     def __init__(self, designs: Designs) -> None:
-        self._designs, self._variables = designs, variables_of(designs)
+        self._designs = designs
+        self._variables = variables_of(designs)
         columns = [np.unique(column, return_inverse=True) for column in coordinates_of(designs).T]
         self._levels = [levels for levels, _ in columns]
         rows = zip(*(steps.tolist() for _, steps in columns), strict=True)

@@ -111,10 +111,8 @@ def grid(
     if where is not None and not callable(where):
         raise TypeError(f"where must be a function of a design, not {where!r:.80}")
     listed = {name: _values(name, values) for name, values in variables.items()}
-    size, limit = (
-        math.prod(map(len, listed.values())),
-        _LARGEST_GRID if where else checks.MAX_DESIGNS,
-    )
+    size = math.prod(map(len, listed.values()))
+    limit = _LARGEST_GRID if where else checks.MAX_DESIGNS
     if size > limit:
         before = " before `where`" if where else ""
         raise ValueError(f"the grid has {size:,} designs{before}; the limit is {limit:,}")

@@ -8,7 +8,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OptionalPath = str | os.PathLike[str] | None
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#555555"
 
 
 def new_figure(path: OptionalPath, size: tuple[float, float]) -> "Figure":

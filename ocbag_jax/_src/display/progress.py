@@ -27,18 +27,19 @@ class _Bar:
         self.display = progress.Progress(
             *columns, console=plain, transient=True, redirect_stdout=False
         )
-        self._unit, self._total, self._task = (
-            unit,
-            total,
-            self.display.add_task(unit, total=total, left=""),
-        )
+        self._unit = unit
+        self._total = total
+        self._task = self.display.add_task(unit, total=total, left="")
         self._done = self._resumed = 0
-        self._started, self._waiting = time.monotonic(), False
+        self._started = time.monotonic()
+        self._waiting = False
 
     def advance(self, done: int, resumed: bool = False) -> None:
         """Work that is `resumed` took no time in this run, so it says nothing of the pace."""
-        self._done, self._resumed = self._done + done, self._resumed + done * resumed
-        left, made = "", self._done - self._resumed
+        self._done = self._done + done
+        self._resumed = self._resumed + done * resumed
+        left = ""
+        made = self._done - self._resumed
         if made:
             seconds = (time.monotonic() - self._started) * max(self._total - self._done, 0) / made
             left = f"{datetime.timedelta(seconds=round(seconds))} left"
@@ -49,12 +50,14 @@ class _Bar:
         if self._waiting:
             yield
             return
-        began, self._waiting = time.monotonic(), True
+        began = time.monotonic()
+        self._waiting = True
         self.display.update(self._task, description="Compiling", refresh=True)
         try:
             yield
         finally:
-            self._started, self._waiting = self._started + time.monotonic() - began, False
+            self._started = self._started + time.monotonic() - began
+            self._waiting = False
             self.display.update(self._task, description=self._unit)
 
 

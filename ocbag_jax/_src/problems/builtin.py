@@ -138,7 +138,8 @@ class RandomBowl(GaussianSimulator):
     curvature: Float[ArrayLike, "d d"]  # H
 
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]]:
-        dimension, (place, turn) = len(self.optimum), jax.random.split(key)
+        dimension = len(self.optimum)
+        place, turn = jax.random.split(key)
         axes: list[Array] = []
         for direction in jax.random.normal(turn, (dimension, dimension)):  # Gram-Schmidt
             for axis in axes:

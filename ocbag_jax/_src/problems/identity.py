@@ -46,7 +46,8 @@ def identify(function: Any) -> Identity:
     Those are the arguments of a partial, the fields of a frozen dataclass, and the floats and
     arrays in a closure or an object. Whatever the function itself assigns to is left out.
     """
-    function, declared = inspect.unwrap(function), dict[str, Any]()
+    function = inspect.unwrap(function)
+    declared = dict[str, Any]()
     while isinstance(function, functools.partial):
         declared |= _arguments(function)
         function = inspect.unwrap(function.func)
@@ -57,7 +58,8 @@ def identify(function: Any) -> Identity:
     source = _source(owner)
     written = set(_written_names(source)) if source else set()
 
-    parameters, details = [], {_CODE: _code_digest(function, source)}
+    parameters = []
+    details = {_CODE: _code_digest(function, source)}
     for key, value in (shared | bound | declared).items():
         leaves = [] if key in written else list(_leaves(value, _DEEPEST))
         # A list is as often a place to collect results as a parameter.
@@ -122,11 +124,13 @@ def _arguments(partial: functools.partial) -> dict[str, Any]:
 
 def _surroundings(function: Any, owner: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values that belong to this function alone, and the globals that it reads."""
-    bound, shared = dict(getattr(owner, "__dict__", {})), {}
+    bound = dict(getattr(owner, "__dict__", {}))
+    shared = {}
     if inspect.isfunction(function):
         with contextlib.suppress(ValueError):  # a cell that is still empty
             variables = inspect.getclosurevars(function)
-            bound, shared = bound | dict(variables.nonlocals), dict(variables.globals)
+            bound = bound | dict(variables.nonlocals)
+            shared = dict(variables.globals)
         bound |= {key: p.default for key, p in inspect.signature(function).parameters.items()}
     return bound, shared
 

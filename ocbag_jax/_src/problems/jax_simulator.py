@@ -69,7 +69,8 @@ class JaxSimulator(Simulator):
         check_function("simulate", simulate)
         check_resolvable(designs)
         model = _Model(simulate, designs, reader, gradient_shape)
-        (plain, numbers), (again, numbers_again) = model.trace(None), model.trace(None)
+        plain, numbers = model.trace(None)
+        again, numbers_again = model.trace(None)
         if plain.fingerprint != again.fingerprint or not same_numbers(numbers, numbers_again):
             raise TypeError(
                 "simulate draws random numbers outside JAX, which compiling would freeze: draw "
@@ -98,7 +99,8 @@ class JaxSimulator(Simulator):
         program = self.programs[gradients]
         if isinstance(program, str):
             raise TypeError(f"JAX cannot differentiate simulate, so give gradient=None: {program}")
-        point, group = jnp.asarray(self.points, float)[index], jnp.asarray(self.groups)[index]
+        point = jnp.asarray(self.points, float)[index]
+        group = jnp.asarray(self.groups)[index]
         return program(self.numbers[gradients], point, group.astype(jnp.int32), stream.key(draw))
 
     def identity(self) -> Identity:
@@ -115,8 +117,11 @@ class _Model:
         reader: Reader,
         gradient_shape: tuple[int, ...],
     ) -> None:
-        self.simulate, self.designs, self.reader = simulate, designs, reader
-        self.gradient_shape, self.output_names = gradient_shape, reader.required
+        self.simulate = simulate
+        self.designs = designs
+        self.reader = reader
+        self.gradient_shape = gradient_shape
+        self.output_names = reader.required
         self.returns_gradient = False
         self.members, self.groups = category_groups(designs)
         if len(self.members) > MAX_COMBINATIONS:
@@ -183,7 +188,8 @@ class _Model:
             kept = {
                 n: o for n, o in parts.outputs.items() if n in self.reader.required or _is_number(o)
             }
-            self.output_names, self.returns_gradient = tuple(kept), parts.gradient is not None
+            self.output_names = tuple(kept)
+            self.returns_gradient = parts.gradient is not None
             partials = self.reader.partials(parts.gradient if mode else None, where)
             given = [None if partial is None else number(partial) for partial in partials]
             return number(parts.value), (list(map(number, kept.values())), given)
@@ -233,7 +239,8 @@ def warn_if_unresolved(true_means: AnyArray | None, regrets: AnyArray | None) ->
     """Warn when JAX's precision cannot tell the best true mean from the next."""
     if true_means is None or regrets is None or checks.is_traced(true_means):
         return
-    best, dtype = np.asarray(true_means, np.float64)[np.argmin(regrets)], checks.float_dtype()
+    best = np.asarray(true_means, np.float64)[np.argmin(regrets)]
+    dtype = checks.float_dtype()
     if smallest_gap(regrets) < 4 * np.finfo(dtype).eps * abs(best):
         warnings.warn(unresolved_values(dtype, best), SelectionWarning, stacklevel=3)
 

@@ -130,7 +130,8 @@ class Reader(NamedTuple):
 
 
 def _names_gradient(name: str, of: str) -> bool:
-    name, of = name.lower(), of.lower()
+    name = name.lower()
+    of = of.lower()
     return bool(_GRADIENT.search(name)) or name.startswith((f"d{of}", f"d_{of}"))
 
 

@@ -111,7 +111,8 @@ class Problem:
         gradients = gradient_sd is not None and bool(real_variables(listed, reader.sloped).any())
         evaluated = means, _, others = means_and_slopes(mean, listed, reader, gradients)
         problem = _scored(problem, means, others)
-        noise, shape = (value_sd, gradient_sd, correlation), problem.grid.gradient_shape
+        noise = (value_sd, gradient_sd, correlation)
+        shape = problem.grid.gradient_shape
         simulator = tabulate(
             evaluated, cast(AnyArray, problem.regrets), listed, reader, shape, noise
         )
@@ -152,7 +153,8 @@ class Problem:
         checks.one_of("gradient", gradient, "auto", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         means, problem = _scored_by(problem, true_means)
-        gradients, shape = gradient is not None and bool(reader.sloped), problem.grid.gradient_shape
+        gradients = gradient is not None and bool(reader.sloped)
+        shape = problem.grid.gradient_shape
         simulator = JaxSimulator.of(simulate, problem.designs, reader, shape, gradients)
         warn_if_unresolved(means, cast(AnyArray | None, problem.regrets))
         return dataclasses.replace(
@@ -199,7 +201,8 @@ class Problem:
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
-        differences, cost = None, problem.gradient_cost
+        differences = None
+        cost = problem.gradient_cost
         gradients = gradient is not None and bool(reader.sloped)
         if gradient == "finite_difference":
             differences = Differences.of(problem.designs, reader.sloped, step)
@@ -242,7 +245,8 @@ class Problem:
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         others = checked_columns(values, reader, problem.designs)
-        table, shape = others.pop(problem.objective), problem.grid.gradient_shape
+        table = others.pop(problem.objective)
+        shape = problem.grid.gradient_shape
         if problem.objective in problem.constrained:
             others[problem.objective] = table
         others = {name: others[name] for name in (*reader.required, *others)}
@@ -293,10 +297,12 @@ class Problem:
             constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
-        size, shape = problem.grid.size, problem.grid.gradient_shape
+        size = problem.grid.size
+        shape = problem.grid.gradient_shape
         program, numbers, sloped = traced_prior(draw, size, reader, shape)
         # Zeros stand in for the means until a selection draws its own.
-        blank, noise = np.zeros(size), (value_sd, gradient_sd if sloped else None, correlation)
+        blank = np.zeros(size)
+        noise = (value_sd, gradient_sd if sloped else None, correlation)
         others: dict[str, AnyArray] = dict.fromkeys(reader.required, blank)
         evaluated = blank, np.zeros((size, len(reader.sloped))), others
         fields = vars(tabulate(evaluated, blank, problem.designs, reader, shape, noise))
@@ -337,7 +343,8 @@ def described(
 ) -> tuple[Problem, Reader]:
     """The checked problem, as yet with no simulator, and the reader of its outputs."""
     names, (first, *others) = checked_objectives(objective, maximize)
-    listed, (constrained, bounds) = checked_designs(designs), checked_constraints(constraints)
+    listed = checked_designs(designs)
+    constrained, bounds = checked_constraints(constraints)
     if constrained and objective is None:
         raise ValueError("with constraints, say which output to optimise: give objective=")
     problem = Problem(
@@ -374,7 +381,8 @@ def _scored(problem: Problem, means: AnyArray, others: Mapping[str, AnyArray]) -
     """With its regrets, from the true means of the first objective and of the other outputs."""
     if not required_outputs(problem):
         return dataclasses.replace(problem, regrets=regrets_of(means, problem.maximize))
-    feasible, xp = None, namespace(means, *others.values())
+    feasible = None
+    xp = namespace(means, *others.values())
     if problem.bounds is not None:
         feasible = feasible_of([others[name] for name in problem.constrained], problem.bounds)
     further = [others[name] - others[name].min() for name in problem.further]
@@ -460,7 +468,9 @@ def regret_of(
     regrets = jnp.asarray(problem.regrets, float)
     if problem.goal is None:
         return regrets[best]
-    means, feasible, order = regrets[None], None, problem.grid.index_of(jnp.arange(len(regrets)))
+    means = regrets[None]
+    feasible = None
+    order = problem.grid.index_of(jnp.arange(len(regrets)))
     if problem.truth is not None and problem.truth.feasible is not None:
         feasible = jnp.asarray(problem.truth.feasible)[order]
     if problem.truth is not None and problem.further:

@@ -41,7 +41,8 @@ class Differences(NamedTuple):
 
     @staticmethod
     def of(designs: Designs, sloped: Sequence[int], step: Step) -> "Differences":
-        coordinates, variables = coordinates_of(designs), variables_of(designs)
+        coordinates = coordinates_of(designs)
+        variables = variables_of(designs)
         asked = _by_name(step, [variable.name for variable in variables])
         steps = np.zeros((len(designs), len(sloped)))
         for place, column in enumerate(sloped):
@@ -58,8 +59,10 @@ class Differences(NamedTuple):
         """Central differences, or one-sided ones at an end of the range."""
         found = []
         for place in np.flatnonzero(self.steps[index]).tolist():
-            column, step = sloped[place], float(self.steps[index, place])
-            x, offsets = coordinates_of(designs)[index, column], (-step, step)
+            column = sloped[place]
+            step = float(self.steps[index, place])
+            x = coordinates_of(designs)[index, column]
+            offsets = (-step, step)
             if x - step < self.low[column]:
                 offsets = (step, 2 * step)
             elif x + step > self.high[column]:
@@ -179,7 +182,8 @@ def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
     """`rng` is a fresh `generator_for(job)`, from a caller who wants to look at it afterwards."""
     x = job.x if job.reader.named else moved(job.x)  # a copy of a vector, but no copy of a name
     parts = _run(job, x, rng or generator_for(job))
-    value, gradient = _number(job, "value", parts.value), [math.nan] * len(job.reader.sloped)
+    value = _number(job, "value", parts.value)
+    gradient = [math.nan] * len(job.reader.sloped)
     if job.stencils is not None:
         for place, column, near, far in job.stencils:
             # The slope at x of the parabola through the three runs.

@@ -49,11 +49,9 @@ class Simulator:
 
         With `vectorise`, several run side by side. That pays unless a `vmap` surrounds the call.
         """
-        width, slots, ends = (
-            _VECTOR_WIDTH if vectorise else 1,
-            len(plan.index),
-            jnp.cumsum(plan.counts),
-        )
+        width = _VECTOR_WIDTH if vectorise else 1
+        slots = len(plan.index)
+        ends = jnp.cumsum(plan.counts)
 
         def add_chunk(done: Index, summary: Summary | None) -> Summary:
             numbers = done + jnp.arange(width, dtype=done.dtype)
@@ -87,17 +85,20 @@ class Simulator:
 
         With `common`, replications of the same number have the same noise at every design.
         """
-        slots, ends = len(plan.index), jnp.cumsum(plan.counts)
+        slots = len(plan.index)
+        ends = jnp.cumsum(plan.counts)
 
         def add_one(done: Index, summary: Summary | None) -> Summary:
             slot = jnp.minimum(jnp.sum(done >= ends, dtype=jnp.int32), slots - 1)
-            number, index = (first + plan.counts - ends)[slot] + done, plan.index[slot]
+            number = (first + plan.counts - ends)[slot] + done
+            index = plan.index[slot]
             single = self.replicate(index, stream.at(number), noise_draw(index, common), gradients)
             chunk = take(single, None)
             if summary is None or summary.numbered is None:
                 numbered = Numbered.empty(slots, single.value_mean, single.gradient_mean.size)
                 return dataclasses.replace(chunk.grouped(slot[None], slots), numbered=numbered)
-            kept, block = summary.numbered, block_of(number)
+            kept = summary.numbered
+            block = block_of(number)
             numbered = Numbered(
                 kept.sums.at[slot, block].add(single.value_mean),
                 kept.counts.at[slot, block].add(1),
@@ -168,10 +169,12 @@ def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None
 
     An infeasible design counts as worse than the best by the whole range of the means.
     """
-    xp, losses = namespace(means, feasible), -means if maximize else means
+    xp = namespace(means, feasible)
+    losses = -means if maximize else means
     feasible = xp.ones(len(means), bool) if feasible is None else feasible
     lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))
-    regrets, best = losses - lowest, xp.abs(lowest)
+    regrets = losses - lowest
+    best = xp.abs(lowest)
     # The other means show the size of the terms that were rounded, unless they are penalties.
     size = best + xp.minimum(xp.median(xp.abs(regrets)), 1 + 1000 * best)
     regrets = xp.where(regrets <= 4 * xp.finfo(means.dtype).eps * size, 0, regrets)

@@ -158,7 +158,8 @@ def traced_prior(
         return *means, *map(jnp.asarray, kept)
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    (program, numbers), (again, numbers_again) = trace(checked, key), trace(checked, key)
+    program, numbers = trace(checked, key)
+    again, numbers_again = trace(checked, key)
     if program.fingerprint != again.fingerprint or not same_numbers(numbers, numbers_again):
         raise TypeError(
             "draw takes random numbers from outside JAX, which compiling would freeze: take them "

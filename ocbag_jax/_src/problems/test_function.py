@@ -92,7 +92,8 @@ class GaussianSimulator(Simulator):
         self, index: Index, noise: Callable[[ArrayLike], Summary], gradients: bool
     ) -> Summary:
         """`noise(channel)` gives independent standard noises."""
-        standard, width = noise(0), len(self.partials or ())
+        standard = noise(0)
+        width = len(self.partials or ())
         if self.partials is not None:
             columns = jax.vmap(noise)(jnp.arange(1, width + 1, dtype=jnp.uint32))
             # Each column's sample correlation, carried over to the one shared set of values.
@@ -121,24 +122,21 @@ class GaussianSimulator(Simulator):
         def wide(by_design: Array) -> Array:
             return noise.per_partial(by_design) if by_design.ndim else by_design
 
-        other, other_scatter, cross = (
-            noise.gradient_mean,
-            noise.gradient_scatter,
-            noise.cross_scatter,
-        )
+        other = noise.gradient_mean
+        other_scatter = noise.gradient_scatter
+        cross = noise.cross_scatter
         if self.correlation is not None:
-            shared, scatter = wide(here(self.correlation)), wide(noise.value_scatter)
+            shared = wide(here(self.correlation))
+            scatter = wide(noise.value_scatter)
             # The root has no derivative at a correlation of ±1.
             own = jnp.sqrt(jnp.maximum(1 - shared**2, 1e-12))
             other = shared * wide(noise.value_mean) + own * other
             mixed = shared**2 * scatter + 2 * shared * own * cross
             other_scatter = jnp.maximum(mixed + own**2 * other_scatter, 0)
             cross = shared * scatter + own * cross
-        (mean, slope), sd, gradient_sd = (
-            self.truth(index),
-            here(self.value_sd),
-            here(self.gradient_sd),
-        )
+        mean, slope = self.truth(index)
+        sd = here(self.value_sd)
+        gradient_sd = here(self.gradient_sd)
         summary = Summary(
             noise.count,
             mean + sd * noise.value_mean,
@@ -180,7 +178,8 @@ def _standard_summary(
 
     first, second = map(variates.normal, bits(0))
     stderr = jax.lax.rsqrt(jnp.maximum(count, 1).astype(first.dtype))
-    scatter, other_scatter = chi_square(1, count - 1), chi_square(3, count - 1)
+    scatter = chi_square(1, count - 1)
+    other_scatter = chi_square(3, count - 1)
     along = variates.normal(bits(5)[0])
     correlation = along * jax.lax.rsqrt(along * along + chi_square(6, count - 2))
     cross = correlation * jnp.sqrt(scatter * other_scatter)
@@ -229,8 +228,10 @@ def tabulate(
     noise: tuple[object, object, object],
 ) -> TabulatedFunction:
     """`evaluated` is from `means_and_slopes`; `noise` is (value_sd, gradient_sd, correlation)."""
-    (means, slopes, others), (value_sd, gradient_sd, correlation) = evaluated, noise
-    size, offset = len(designs), np.zeros(())
+    means, slopes, others = evaluated
+    value_sd, gradient_sd, correlation = noise
+    size = len(designs)
+    offset = np.zeros(())
     if not checks.is_traced(means):
         for what, numbers in {
             "mean": means,
@@ -285,10 +286,8 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
                 f"gradient_sd must have an entry for each of {', '.join(sorted(real))}"
             )
         given = [given.get(name, 0) for name in names]
-    level, width = (
-        checks.non_negative("gradient_sd", 0 if given is None else given),
-        len(reader.variables),
-    )
+    level = checks.non_negative("gradient_sd", 0 if given is None else given)
+    width = len(reader.variables)
     if (width == 1 and level.shape != (1,)) or not level.ndim:
         return _by_design("gradient_sd", level, size)
     if level.shape not in ((width,), (size,), (size, width)):
@@ -303,6 +302,7 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
 
 def offset_for(means: AnyArray, regrets: AnyArray) -> np.ndarray:
     """0 unless float32 would blur the best means, and then a round number near them."""
-    best, gap = means[np.argmin(regrets)], smallest_gap(regrets)
+    best = means[np.argmin(regrets)]
+    gap = smallest_gap(regrets)
     step = 2.0 ** np.ceil(np.log2(2**13 * (gap if np.isfinite(gap) else 1)))
     return np.asarray(np.trunc(best / step) * step)

@@ -84,7 +84,8 @@ class Program:
     """The static part of a traced function. Its numbers are passed in, so that they may vary."""
 
     def __init__(self, jaxpr: "Jaxpr", outputs: jax.tree_util.PyTreeDef) -> None:
-        self._jaxpr, self._outputs = jaxpr, outputs
+        self._jaxpr = jaxpr
+        self._outputs = outputs
         inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]  # type: ignore[attr-defined]
         text = jax.jit(self._flat, keep_unused=True).lower(*inputs).as_text()
         digest = hashlib.sha256(f"{outputs} {text}".encode())
@@ -172,7 +173,8 @@ def means_and_slopes(
     They are NumPy arrays, unless they depend on values that an enclosing transformation traces.
     """
     members, groups = category_groups(designs)
-    order, names = np.argsort(np.argsort(groups, kind="stable")), list[str]()
+    order = np.argsort(np.argsort(groups, kind="stable"))
+    names = list[str]()
     with_slopes = with_slopes and bool(real_variables(designs, reader.sloped).any())
 
     def outputs(like: int, point: Array) -> tuple[Array, list[Array]]:
@@ -189,7 +191,8 @@ def means_and_slopes(
 
     def at_point(like: int, point: Array) -> list[Array]:
         if not with_slopes:
-            (value, others), gradient = outputs(like, point), 0 * point
+            value, others = outputs(like, point)
+            gradient = 0 * point
         else:
             (value, others), gradient = jax.value_and_grad(outputs, 1, has_aux=True)(like, point)
         return [value, gradient[np.array(reader.sloped, int)], *others]

@@ -61,7 +61,8 @@ def read_entry(folder: Path, key: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(path)  # the entries used least lately are the first to go
-    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    checksum = stored[:_CHECKSUM_BYTES]
+    content = stored[_CHECKSUM_BYTES:]
     return content if hashlib.sha256(key.encode() + content).digest() == checksum else None
 
 
@@ -69,7 +70,8 @@ def write_entry(folder: Path, key: str, content: bytes) -> None:
     with contextlib.suppress(OSError):
         checksum = hashlib.sha256(key.encode() + content).digest()
         replace_file(folder / f"{key}{_SUFFIX}", checksum + content, mode=0o600)
-        entries, kept = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")], 0
+        entries = [(path.stat(), path) for path in folder.glob(f"*{_SUFFIX}")]
+        kept = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             kept += status.st_size
             if kept > MOST_BYTES:

@@ -58,7 +58,8 @@ class Checkpoint:
     ) -> None:
         """Of the hosts that share a study, only one `writes`."""
         self._writes = writes
-        self._path, self._saved = Path(path), time.monotonic()
+        self._path = Path(path)
+        self._saved = time.monotonic()
         self._identities = [cell.problem.simulator.identity() for cell in cells]
         named = zip(cells, self._identities, strict=True)
         with np.printoptions(**_DEFAULT_PRINTING):
@@ -68,7 +69,8 @@ class Checkpoint:
                 "policies": [_describe_policy(cell.policy) for cell in cells],
             }
         self._settings = json.loads(json.dumps(described))
-        self._cells, self._behaviours = cells, [_behaviour(cell, settings) for cell in cells]
+        self._cells = cells
+        self._behaviours = [_behaviour(cell, settings) for cell in cells]
         self._probes = [_probe(cell.problem) for cell in cells]
 
     def load(self, empty: Tally) -> Tally:

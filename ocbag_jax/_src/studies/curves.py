@@ -63,7 +63,8 @@ def curve_of(
     def mean(totals: np.ndarray) -> np.ndarray:
         return totals[row, columns] / tally.done[row]
 
-    pcs, stopped = mean(tally.correct), mean(tally.stopped)
+    pcs = mean(tally.correct)
+    stopped = mean(tally.stopped)
     when_stopped = mean(tally.stopped_correct) / np.where(stopped > 0, stopped, np.nan)
     return Curve(
         budgets=budgets,
@@ -100,7 +101,8 @@ def budget_to_match(curve: Curve, target: Curve | float, budget: int | None = No
     if not 0 <= checks.finite("target", target) <= 1:
         raise ValueError(f"target must be a PCS between 0 and 1, not {target}")
     order = np.argsort(curve.budgets)
-    budgets, pcs = curve.budgets[order], curve.pcs[order]
+    budgets = curve.budgets[order]
+    pcs = curve.pcs[order]
     pcs = (np.maximum.accumulate(pcs) + np.minimum.accumulate(pcs[::-1])[::-1]) / 2
     above = int(np.searchsorted(pcs, target))
     if above == len(pcs):
@@ -129,10 +131,13 @@ def plot_curves(
 ) -> "Figure":
     """PCS against budget, with 95% bands. `styles` gives keywords of `Axes.plot` by name."""
     figure = new_figure(path, (8, 4.5))
-    axes, lines = figure.subplots(), []
+    axes = figure.subplots()
+    lines = []
     for name, curve in curves.items():
         order = np.argsort(curve.budgets)
-        budgets, pcs, margin = curve.budgets[order], curve.pcs[order], 1.96 * curve.stderr[order]
+        budgets = curve.budgets[order]
+        pcs = curve.pcs[order]
+        margin = 1.96 * curve.stderr[order]
         style: Any = {"marker": "o" if len(budgets) < 10 else ""} | dict(
             (styles or {}).get(name, {})
         )

@@ -147,9 +147,12 @@ def sweep(
         confirm=None if confirm is None else checked_confirm(confirm),
         common_random_numbers=bool(common_random_numbers),
     )
-    labels, cells, named = [], list[Cell](), _named(policies)
+    labels = []
+    cells = list[Cell]()
+    named = _named(policies)
     for setting, instance, _ in instances:
-        executor, baseline = checked_executor(executor, instance), len(cells)
+        executor = checked_executor(executor, instance)
+        baseline = len(cells)
         for name, policy in named.items():
             labels.append(setting | {"policy": name})
             chosen = resolved(policy, instance.grid)
@@ -185,7 +188,8 @@ def _run(
         "Macro-replications", settings.macro_reps * len(baselines), progress
     ) as advance:
         targets = [checked_targets(cell, settings) for cell in cells]
-        tally, file = Tally.empty(len(cells), len(settings.budgets)), None
+        tally = Tally.empty(len(cells), len(settings.budgets))
+        file = None
         if checkpoint is not None:
             with compiling():
                 file = Checkpoint(checkpoint, cells, settings, writes=is_first_host(devices))

@@ -183,7 +183,8 @@ class Columns(NamedTuple):
             *cells, paid, failure = [*cells, "", ""] if self.version == 1 else cells
             batch, design, replication = map(int, cells[:3])
             expected = self._design_cells(design)
-            shown, numbers = cells[3 : 3 + len(expected)], cells[3 + len(expected) :]
+            shown = cells[3 : 3 + len(expected)]
+            numbers = cells[3 + len(expected) :]
             value, *others = (float(cell) if cell else math.nan for cell in numbers)
             pairs = zip(shown, expected, strict=True)
             placed = all(isinstance(x, str) or is_near(float(cell), x) for cell, x in pairs)
@@ -273,7 +274,8 @@ def _after(path: object, number: int, header: dict, later: dict) -> dict:
     """Any other such line only marks where a log of version 1 goes on in version 2."""
     if later["version"] != GROWN_VERSION:
         return header
-    old, new = header.get("designs"), later.get("designs")
+    old = header.get("designs")
+    new = later.get("designs")
     if not (
         isinstance(old, list)
         and isinstance(new, list)
@@ -288,7 +290,8 @@ def _after(path: object, number: int, header: dict, later: dict) -> dict:
 def read_log(path: object, content: bytes, designs: Designs | None = None) -> Contents:
     """`designs` are in the log's order, and by default its own."""
     lines, torn = split_lines(content)
-    first, header = read_header(path, lines[0]), header_in_force(path, lines)
+    first = read_header(path, lines[0])
+    header = header_in_force(path, lines)
     designs = _own_designs(header.get("designs")) if designs is None else designs
 
     def columns_under(line: dict) -> Columns:
@@ -296,7 +299,8 @@ def read_log(path: object, content: bytes, designs: Designs | None = None) -> Co
         return Columns.of(known, min(line["version"], LOG_VERSION))
 
     runs: dict[tuple[int, int], Run] = {}
-    columns, wanted = columns_under(first), varying_columns(designs)[0]
+    columns = columns_under(first)
+    wanted = varying_columns(designs)[0]
     held = varying_columns(columns.designs)[0]
     for number, line, cells in _rows(lines):
         if line.startswith(LOG_MARK.encode()):

@@ -52,7 +52,8 @@ class RunLog:
         order: np.ndarray,
     ) -> None:
         """`order` gives the problem's index of each design in the log's order."""
-        self._numbers, self._columns = np.argsort(order).tolist(), found.columns
+        self._numbers = np.argsort(order).tolist()
+        self._columns = found.columns
         # A log that holds named designs as numbers has gradient columns for them too.
         self._given, self._logged = (
             varying_columns(d)[0] for d in (problem.designs, found.designs)
@@ -64,8 +65,12 @@ class RunLog:
         self._grows = len(found.columns.designs) < len(order)
         self.has_grown = self._grows or found.header["version"] == GROWN_VERSION
         version = GROWN_VERSION if self._grows else LOG_VERSION
-        self._first_line, self._designs = header_line(header, problem, version), found.designs
-        self.doubts, self._file, self._synced, self._failure = doubts, file, -math.inf, ""
+        self._first_line = header_line(header, problem, version)
+        self._designs = found.designs
+        self.doubts = doubts
+        self._file = file
+        self._synced = -math.inf
+        self._failure = ""
 
     def number_of(self, design: int) -> int:
         return self._numbers[design]
@@ -73,10 +78,12 @@ class RunLog:
     def append(self, run: Run) -> None:
         if self._failure:  # a line after a torn one would damage the log
             raise OSError(self._failure)
-        opening, logged = b"", run._replace(design=self.number_of(run.design))
+        opening = b""
+        logged = run._replace(design=self.number_of(run.design))
         if self._grows or not self._columns.holds(run):
             if self._grows or self._columns.version < LOG_VERSION:
-                opening, self._grows = self._first_line, False
+                opening = self._first_line
+                self._grows = False
             outputs = tuple(dict.fromkeys([*self._columns.outputs, *run.outputs]))
             self._columns = Columns.of(self._designs)._replace(outputs=outputs)
             opening += line_of(self._columns.names())
@@ -100,7 +107,8 @@ class RunLog:
         """A log may hold, as one line, the name of an output that has a line break."""
 
         def logged(name: str) -> str:
-            known, flat = self._columns.outputs, one_line(name)
+            known = self._columns.outputs
+            flat = one_line(name)
             return flat if name not in known and flat in known and flat not in outputs else name
 
         return {logged(name): output for name, output in outputs.items()}
@@ -118,7 +126,8 @@ def open_log(
     path: PathLike, problem: Problem, seed: int, budget: int, common_random_numbers: bool = False
 ) -> Iterator[RunLog]:
     """Start or resume a log. A file that is refused is left as it is."""
-    header, columns = header_of(problem, seed, common_random_numbers), Columns.of(problem.designs)
+    header = header_of(problem, seed, common_random_numbers)
+    columns = Columns.of(problem.designs)
     opening = header_line(header, problem) + line_of(columns.names())
     with Path(path).open("a+b", buffering=0) as file:
         if not try_lock(file):
@@ -128,7 +137,8 @@ def open_log(
         if len(content) < len(opening) and opening.startswith(content):
             _write(file, opening[len(content) :])
             found = Contents(header | {"version": LOG_VERSION}, [], columns, b"", problem.designs)
-            order, doubts = np.arange(problem.grid.size), list[str]()
+            order = np.arange(problem.grid.size)
+            doubts = list[str]()
         else:
             stored = header_in_force(path, split_lines(content)[0])
             order, header["designs"], doubts = _match_designs(path, stored, header, problem)
@@ -169,7 +179,8 @@ def _match_designs(
     path: PathLike, stored: dict, expected: dict, problem: Problem
 ) -> tuple[np.ndarray, object, list[str]]:
     """The indices of the logged designs and then of the new, their stored form, and any doubt."""
-    logged, printed = stored.get("designs"), _designs_as_printed(problem)
+    logged = stored.get("designs")
+    printed = _designs_as_printed(problem)
     every = np.arange(problem.grid.size)
     if logged == printed:
         return every, printed, _numbers_for_names(path, logged, expected["designs"])  # type: ignore[arg-type]
@@ -210,7 +221,9 @@ def _check_header(
     path: PathLike, stored: dict, expected: dict, problem: Problem, as_numbers: bool
 ) -> list[str]:
     """Raise if it is another problem's, and otherwise give any reason to doubt that it is not."""
-    grows, doubts, excused = len(stored["designs"]) < problem.grid.size, [], {"designs"}
+    grows = len(stored["designs"]) < problem.grid.size
+    doubts = []
+    excused = {"designs"}
     # A design's steps depend on its neighbours, and so may change when designs are added.
     if as_numbers or (grows and (stored.get("steps") is None) == (expected["steps"] is None)):
         excused.add("steps")

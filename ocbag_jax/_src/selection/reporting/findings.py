@@ -10,7 +10,10 @@ import numpy as np
 from ocbag_jax._src.designs.listing import Designs, describe, design_at
 from ocbag_jax._src.designs.table import Design
 
-_CONTENDERS, _NAMED, _LISTED, _MEMBERS = 8, 3, 6, 30  # the most that are shown
+_MOST_CONTENDERS = 8
+_MOST_DOUBTFUL = 3
+_MOST_LISTED = 6
+_MOST_MEMBERS = 30
 _RULED_OUT = 0.1  # a chance of being feasible
 _ENDINGS = {
     "budget": ", which ended the budget",
@@ -109,8 +112,8 @@ def _answer(result: Findings) -> str:
 
 
 def _listed(result: Findings, indices: np.ndarray) -> str:
-    names = [describe(design_at(result.designs, index), 6) for index in indices[:_LISTED]]
-    more = [f"and {len(indices) - _LISTED:,} more"] * (len(indices) > _LISTED)
+    names = [describe(design_at(result.designs, index), 6) for index in indices[:_MOST_LISTED]]
+    more = [f"and {len(indices) - _MOST_LISTED:,} more"] * (len(indices) > _MOST_LISTED)
     return ("; " if any("," in name for name in names) else ", ").join(names + more)
 
 
@@ -125,14 +128,17 @@ def _better_but_doubtful(result: Findings) -> str:
     found = found[np.argsort(-result.feasible[found], kind="stable")]
     named = [
         f"{describe(design_at(result.designs, index), 6)} (chance {result.feasible[index]:.2f})"
-        for index in found[:_NAMED]
+        for index in found[:_MOST_DOUBTFUL]
     ]
-    return "; ".join(named + [f"and {len(found) - _NAMED} more"] * (len(found) > _NAMED))
+    return "; ".join(
+        named + [f"and {len(found) - _MOST_DOUBTFUL} more"] * (len(found) > _MOST_DOUBTFUL)
+    )
 
 
 def contenders(result: Findings) -> list[list[str]]:
     """The selection and its closest rivals, as rows of cells."""
-    shown, best = _shown(result), result.best_index
+    shown = _shown(result)
+    best = result.best_index
     columns = {
         "": ["*" * (index in result.selected) for index in shown],
         "index": [f"{index}" for index in shown],
@@ -165,17 +171,18 @@ def contenders(result: Findings) -> list[list[str]]:
 
 
 def footnote(result: Findings) -> list[str]:
-    size, shown = len(result.counts), len(_shown(result))
+    size = len(result.counts)
+    shown = len(_shown(result))
     return [f"These are the closest {shown} of {size:,} designs."] * (size > shown)
 
 
 def _shown(result: Findings) -> np.ndarray:
     """The selected designs, and then the likeliest others, or for a single best the nearest."""
-    members = result.selected[:_MEMBERS]
+    members = result.selected[:_MOST_MEMBERS]
     distance = np.nan_to_num(np.abs(result.means - result.means[members[-1]]), nan=np.inf)
     order = np.lexsort((distance, -result.probability_selected * (result.goal != "best")))
     others = order[~np.isin(order, result.selected)]
-    return np.append(members, others[: max(_CONTENDERS - len(members), _CONTENDERS // 2)])
+    return np.append(members, others[: max(_MOST_CONTENDERS - len(members), _MOST_CONTENDERS // 2)])
 
 
 def _formatter(widths: np.ndarray, typical: float) -> Callable[[float], str]:

@@ -66,9 +66,11 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
     """Every design's means with their intervals, for each pair of objectives."""
     assert result.objectives is not None
     pairs = list(itertools.combinations(result.objectives.items(), 2))
-    wide, high = min(len(pairs), 3), math.ceil(len(pairs) / 3)
+    wide = min(len(pairs), 3)
+    high = math.ceil(len(pairs) / 3)
     figure = new_figure(path, (7.5, 5.5) if len(pairs) == 1 else (4.2 * wide, 3.6 * high + 0.8))
-    members, every = result.selected, np.arange(len(result.counts))
+    members = result.selected
+    every = np.arange(len(result.counts))
     for place, ((x_name, x), (y_name, y)) in enumerate(pairs):
         axes = figure.add_subplot(high, wide, place + 1)
         axes.hlines(y.means, x.lower, x.upper, GREY, alpha=0.5, label="95% interval")
@@ -106,11 +108,13 @@ def _view(means: np.ndarray, members: np.ndarray) -> tuple[float, float]:
 def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
     figure = new_figure(path, (7.5, 5.5))
     fit, budget = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    x, variable = coordinates_of(result.designs)[:, column], variables_of(result.designs)[column]
+    x = coordinates_of(result.designs)[:, column]
+    variable = variables_of(result.designs)[column]
     _draw_along(fit, result, x, np.arange(len(x)), variable)
     fit.set(ylabel=_value_name(result))
     fit.legend()
-    used, width = result.counts > 0, float(np.clip(300 / len(x), 1.5, 12))
+    used = result.counts > 0
+    width = float(np.clip(300 / len(x), 1.5, 12))
     colours = np.where(np.isin(np.arange(len(x)), result.selected), ORANGE, GREY)[used].tolist()
     budget.vlines(x[used], 0, result.counts[used], colours, linewidth=width)
     name = "design" if variable.name == "x" else literal(variable.name)
@@ -122,7 +126,8 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
     distance = np.nan_to_num(np.abs(result.means - result.means[result.best_index]), nan=np.inf)
     shown = np.argsort(distance, kind="stable")[:_MOST_NAMES]
     shown = shown[np.argsort(result.means[shown], kind="stable")]
-    figure, rows = new_figure(path, (7.5, 2 + 0.25 * len(shown))), np.arange(len(shown))
+    figure = new_figure(path, (7.5, 2 + 0.25 * len(shown)))
+    rows = np.arange(len(shown))
     fit, budget = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     known = np.isfinite(result.upper[shown])
     fit.hlines(
@@ -136,10 +141,8 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
     chosen = np.isin(shown, result.selected)
     fit.plot(result.means[shown][chosen], rows[chosen], **_STAR)
     _cross_out(fit, result, shown, result.means[shown], rows)
-    variable, codes = (
-        variables_of(result.designs)[column],
-        coordinates_of(result.designs)[shown, column],
-    )
+    variable = variables_of(result.designs)[column]
+    codes = coordinates_of(result.designs)[shown, column]
     fit.set_yticks(rows, [literal(describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
     fit.legend()
@@ -149,8 +152,10 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
 
 
 def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
-    figure, points = new_figure(path, (7.5, 5.5)), coordinates_of(result.designs)[:, columns]
-    axes, (x, y) = figure.subplots(), points.T
+    figure = new_figure(path, (7.5, 5.5))
+    points = coordinates_of(result.designs)[:, columns]
+    axes = figure.subplots()
+    x, y = points.T
     (xs, across), (ys, up) = (np.unique(along, return_inverse=True) for along in (x, y))
     # Colour is spent on the better designs, so that a steep edge does not wash out the valley.
     nearer = np.nanquantile(np.abs(result.means - result.means[result.best_index]), 0.85)
@@ -179,16 +184,12 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
 def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
     wide = 2 if len(columns) == 4 else 3 if len(columns) < 10 else 4
     high = math.ceil(len(columns) / wide)
-    figure, points = (
-        new_figure(path, (3.3 * wide, 2.6 * high + 0.8)),
-        coordinates_of(result.designs)[:, columns],
-    )
+    figure = new_figure(path, (3.3 * wide, 2.6 * high + 0.8))
+    points = coordinates_of(result.designs)[:, columns]
     steps = ((points - points[result.best_index]) / np.ptp(points, axis=0)) ** 2
     for place, column in enumerate(columns):
-        axes, variable = (
-            figure.add_subplot(high, wide, place + 1),
-            variables_of(result.designs)[column],
-        )
+        axes = figure.add_subplot(high, wide, place + 1)
+        variable = variables_of(result.designs)[column]
         # On a grid these differ from the selection in this variable alone. Else the nearest do.
         off_line = np.delete(steps, place, axis=1).sum(axis=1)
         on_line = np.flatnonzero(off_line == 0)
@@ -215,7 +216,8 @@ def _draw_along(
 ) -> None:
     """The designs `shown`, whose coordinates are `x`."""
     order = np.argsort(x)
-    x, shown = x[order], shown[order]
+    x = x[order]
+    shown = shown[order]
     band = result.lower[shown], result.upper[shown]
     if joined and variable.kind != "category":
         axes.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")

@@ -28,7 +28,8 @@ class WorkerPool(Executor):
     """
 
     def __init__(self, simulator: PythonSimulator, workers: int, timeout: float | None) -> None:
-        self._threads, self._timeout = ThreadPoolExecutor(workers), timeout
+        self._threads = ThreadPoolExecutor(workers)
+        self._timeout = timeout
         self._pickled = _pickled(simulator)
         self._processes: dict[int, Executor] = {}
 

@@ -135,7 +135,8 @@ def _from_parts(packed: _Packed) -> Exception:
 
 class CopyWatch:
     def __init__(self, simulate: Simulate) -> None:
-        self._simulate, self._used_rng = simulate, False
+        self._simulate = simulate
+        self._used_rng = False
         self._processes: set[int] = set()
         self._runs: list[tuple[int, float]] = []  # the design and the value
 

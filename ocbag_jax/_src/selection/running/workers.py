@@ -63,7 +63,8 @@ def run_jobs(
         return
 
     reply = reply_to if math.isinf(deadline.at) else functools.partial(_reply_in_time, deadline)
-    waiting, undelivered = iter(jobs), dict[Future, Job]()
+    waiting = iter(jobs)
+    undelivered = dict[Future, Job]()
     ended: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     # Other executors, such as Dask's, let a running job be cancelled, which would lose its outcome.
     cancels_safely = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | WorkerPool)
@@ -90,7 +91,8 @@ def run_jobs(
                 outstanding += 1
             if not outstanding:
                 return
-            failure, outstanding = ended.get(), outstanding - 1
+            failure = ended.get()
+            outstanding = outstanding - 1
             if failure is not None:
                 raise failure
     except BaseException as error:
