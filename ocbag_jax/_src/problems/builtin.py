@@ -16,7 +16,7 @@ from ocbag_jax._src.designs.listing import one_variable
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.problems.identity import Identity
 from ocbag_jax._src.problems.problem import Problem, described
-from ocbag_jax._src.problems.simulator import regrets_of
+from ocbag_jax._src.problems.simulator import drawn_regrets, regrets_of
 from ocbag_jax._src.problems.test_function import GaussianSimulator
 from ocbag_jax._src.samples import variates
 
@@ -32,10 +32,7 @@ class RandomQuadratic(GaussianSimulator):
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]]:
         optimum = jax.random.uniform(key, minval=-1, maxval=1)
         means = (self.grid.positions - optimum) ** 2
-        # A fused multiply-add can leave a residue in the best mean less itself.
-        is_best = jnp.arange(len(means)) == jnp.argmin(means)
-        regrets = jnp.where(is_best, 0, jnp.maximum(means - jnp.min(means), 0))
-        return dataclasses.replace(self, optimum=optimum), regrets
+        return dataclasses.replace(self, optimum=optimum), drawn_regrets(means)
 
     def truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         x = self.grid.position(index)
@@ -52,9 +49,8 @@ def random_quadratic(
 
     `variance_ratio` is K = σ²/σg², and `gradient_cost` is κ.
     """
-    designs = np.linspace(
-        -1, 1, checks.whole_number("num_designs", num_designs, 1, checks.MAX_DESIGNS)
-    )
+    size = checks.whole_number("num_designs", num_designs, 1, checks.MAX_DESIGNS)
+    designs = np.linspace(-1, 1, size)
     problem, _ = described(designs, False, gradient_cost)
     simulator = RandomQuadratic(
         grid=one_variable(problem.grid),
@@ -124,11 +120,9 @@ def mm1_queue(customers: int = 5000) -> Problem:
     a queue of only a few hundred customers does not reach.
     """
     rates = np.linspace(0.55, 1.1, 11)
-    return Problem.from_simulator(
-        Queue(checks.whole_number("customers", customers, 1, 1_000_000)),
-        rates,
-        true_means=1 / (rates - ARRIVAL_RATE) + SERVICE_COST * rates,
-    )
+    queue = Queue(checks.whole_number("customers", customers, 1, 1_000_000))
+    steady_state = 1 / (rates - ARRIVAL_RATE) + SERVICE_COST * rates
+    return Problem.from_simulator(queue, rates, true_means=steady_state)
 
 
 @pytree
@@ -146,19 +140,11 @@ class RandomBowl(GaussianSimulator):
                 direction -= axis * jnp.sum(axis * direction)
             axes.append(direction / jnp.linalg.norm(direction))
         sizes = np.geomspace(0.5, 2, dimension).tolist() if dimension > 1 else [1.0]
-        drawn = dataclasses.replace(
-            self,
-            optimum=jax.random.uniform(place, (dimension,), minval=-1, maxval=1),
-            curvature=sum(
-                size * jnp.outer(axis, axis) for size, axis in zip(sizes, axes, strict=True)
-            ),
-        )
-        ranks = jnp.arange(len(self.points))
-        means = drawn.truth(ranks)[0]
-        # A fused multiply-add can leave a residue in the best mean less itself.
-        return drawn, jnp.where(
-            ranks == jnp.argmin(means), 0, jnp.maximum(means - jnp.min(means), 0)
-        )
+        optimum = jax.random.uniform(place, (dimension,), minval=-1, maxval=1)
+        terms = (size * jnp.outer(axis, axis) for size, axis in zip(sizes, axes, strict=True))
+        drawn = dataclasses.replace(self, optimum=optimum, curvature=sum(terms))
+        means, _ = drawn.truth(jnp.arange(len(self.points)))
+        return drawn, drawn_regrets(means)
 
     def truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         points = jnp.asarray(self.points, float)[index]
@@ -199,9 +185,8 @@ def random_bowl(
         curvature=np.eye(dimension),
     )
     heights = np.sum(points**2, axis=1)
-    return dataclasses.replace(
-        problem, simulator=simulator, regrets=heights - heights.min(), has_gradients=True
-    )
+    regrets = heights - heights.min()
+    return dataclasses.replace(problem, simulator=simulator, regrets=regrets, has_gradients=True)
 
 
 def camel(gradient_cost: ArrayLike = 0.0) -> Problem:

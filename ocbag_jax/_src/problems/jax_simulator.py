@@ -1,8 +1,10 @@
 """A simulator written in JAX, with its pathwise gradient by autodiff."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +16,11 @@ from ocbag_jax._src.base.arrays import AnyArray, pytree, static
 from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
+from ocbag_jax._src.problems import tracing
 from ocbag_jax._src.problems.identity import Identity, identify
-from ocbag_jax._src.problems.outputs import Parts, Reader
+from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.simulator import Index, Simulator, check_function, smallest_gap
-from ocbag_jax._src.problems.tracing import (
-    Program,
-    as_argument,
-    category_groups,
-    check_resolvable,
-    real_variables,
-    same_numbers,
-    trace,
-)
+from ocbag_jax._src.problems.tracing import Program, Traced
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 
@@ -35,17 +30,11 @@ _FORWARD_MODE_UP_TO = 3  # variables; it stores no path, but takes a pass for ea
 Mode = Callable[[Callable, Array], tuple[Array, list[Array], Array]]
 
 
+@dataclasses.dataclass(frozen=True)
 class _Unkeyed:
     """Carries the simulator's name in a static field, without making it part of a program's key."""
 
-    def __init__(self, identity: Identity) -> None:
-        self.identity = identity
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Unkeyed)
+    identity: Identity = dataclasses.field(compare=False)
 
 
 @pytree
@@ -54,42 +43,36 @@ class JaxSimulator(Simulator):
     groups: Int[ArrayLike, " k"]  # each design's combination of categories
     numbers: dict[bool, tuple[Array, ...]]  # that the programs take, without gradients and with
     programs: tuple[Program, Program | str] = static()  # a string says why there is no gradient
-    names: tuple[str, ...] = static()
+    output_names: tuple[str, ...] = static()
     known_as: _Unkeyed = static()
     sloped: bool = static()  # False when it gives no gradient and has no real variable to follow
 
     @staticmethod
     def of(
-        simulate: Callable[..., object],
-        designs: Designs,
-        reader: Reader,
-        gradient_shape: tuple[int, ...],
-        gradients: bool,
+        simulate: Callable[..., object], designs: Designs, reader: Reader, gradients: bool
     ) -> "JaxSimulator":
         check_function("simulate", simulate)
-        check_resolvable(designs)
-        model = _Model(simulate, designs, reader, gradient_shape)
+        points = coordinates_of(designs)
+        if not checks.is_traced(points):
+            for column in points.T:
+                checks.resolvable(np.unique(column))
+        model = _Model(simulate, designs, reader)
         plain, numbers = model.trace(None)
-        again, numbers_again = model.trace(None)
-        if plain.fingerprint != again.fingerprint or not same_numbers(numbers, numbers_again):
+        if not tracing.is_repeatable((plain, numbers), model.trace(None)):
             raise TypeError(
                 "simulate draws random numbers outside JAX, which compiling would freeze: draw "
                 "them from its key, or use Problem.from_callable"
             )
         sloped, sloped_numbers = model.trace_with_gradient() if gradients else (plain, numbers)
         return JaxSimulator(
-            coordinates_of(designs) * 1.0,
+            points * 1.0,
             model.groups,
             {False: numbers, True: sloped_numbers},
             (plain, sloped),
             model.output_names,
             _Unkeyed(identify(simulate)),
-            model.returns_gradient or bool(real_variables(designs, reader.sloped).any()),
+            model.returns_gradient or bool(reader.real.any()),
         )
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.names
 
     @property
     def calls_lapack(self) -> bool:
@@ -110,20 +93,13 @@ class JaxSimulator(Simulator):
 class _Model:
     """The user's function, as one from a point and a key to the summary of a replication."""
 
-    def __init__(
-        self,
-        simulate: Callable[..., object],
-        designs: Designs,
-        reader: Reader,
-        gradient_shape: tuple[int, ...],
-    ) -> None:
+    def __init__(self, simulate: Callable[..., object], designs: Designs, reader: Reader) -> None:
         self.simulate = simulate
         self.designs = designs
         self.reader = reader
-        self.gradient_shape = gradient_shape
         self.output_names = reader.required
         self.returns_gradient = False
-        self.members, self.groups = category_groups(designs)
+        self.members, self.groups = tracing.category_groups(designs)
         if len(self.members) > MAX_COMBINATIONS:
             raise ValueError(
                 f"a JAX simulator is compiled for each set of categories, and these designs "
@@ -143,7 +119,7 @@ class _Model:
                 reason = str(error).splitlines()[0]
         return reason, ()
 
-    def trace(self, mode: Mode | None) -> tuple[Program, tuple[Array, ...]]:
+    def trace(self, mode: Mode | None) -> Traced:
         """With no `mode` of differentiation, the program gives no gradient."""
 
         def replicate(point: Array, group: Index, key: PRNGKeyArray) -> Summary:
@@ -152,14 +128,11 @@ class _Model:
                 return branches[0](point, key)
             return jax.lax.switch(group, branches, point, key)
 
-        inputs = (
-            jax.ShapeDtypeStruct((len(self.reader.variables),), checks.float_dtype()),
-            jax.ShapeDtypeStruct((), np.int32),
-            jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")),
-        )
+        point = jax.ShapeDtypeStruct((len(self.reader.variables),), checks.float_dtype())
+        inputs = point, jax.ShapeDtypeStruct((), np.int32), tracing.abstract_key()
         try:
             with outside_any_mesh():
-                return trace(replicate, *inputs)
+                return tracing.trace(replicate, *inputs)
         except (jax.errors.JAXTypeError, AttributeError) as error:
             raise TypeError(
                 f"JAX cannot trace simulate(x, key): {str(error).splitlines()[0]} For a simulator "
@@ -169,10 +142,6 @@ class _Model:
     def _replicate(self, like: int, mode: Mode | None, point: Array, key: PRNGKeyArray) -> Summary:
         traced = checks.is_traced(self.designs)
         where = "" if traced else f" at design {label(self.designs, like)} (index {like})"
-
-        def run(point: Array) -> Parts:
-            output = self.simulate(as_argument(self.designs, point, like), key)
-            return self.reader.split(output, where)
 
         def number(part: object) -> Array:
             if isinstance(part, tuple | list | str | None) or np.size(part) != 1:  # type: ignore[arg-type]
@@ -184,10 +153,10 @@ class _Model:
             return jnp.asarray(part).astype(point.dtype).reshape(())
 
         def measured(point: Array) -> tuple[Array, tuple[list[Array], list[Array | None]]]:
-            parts = run(point)
-            kept = {
-                n: o for n, o in parts.outputs.items() if n in self.reader.required or _is_number(o)
-            }
+            output = self.simulate(tracing.as_argument(self.designs, point, like), key)
+            parts = self.reader.split(output, where)
+            required = self.reader.required
+            kept = {n: o for n, o in parts.outputs.items() if n in required or _is_number(o)}
             self.output_names = tuple(kept)
             self.returns_gradient = parts.gradient is not None
             partials = self.reader.partials(parts.gradient if mode else None, where)
@@ -199,15 +168,13 @@ class _Model:
         known = np.array([partial is not None for partial in given], bool)
         slopes = jnp.array([0 * value if p is None else p for p in given], point.dtype)
         if mode and not self.returns_gradient:
-            known = real_variables(self.designs, self.reader.sloped)
+            known = self.reader.real
             if known.any():
                 value, outputs, gradient = mode(measured, point)
                 slopes = gradient[np.array(self.reader.sloped)]
+        shape = self.reader.gradient_shape
         if not len(known):
-            return Summary.singles(
-                value, jnp.zeros(self.gradient_shape, value.dtype), False, outputs
-            )
-        shape = self.gradient_shape
+            return Summary.singles(value, jnp.zeros(shape, value.dtype), False, outputs)
         return Summary.singles(value, slopes.reshape(shape), known.reshape(shape), outputs)
 
 
@@ -228,11 +195,9 @@ def _reverse(function: Callable, point: Array) -> tuple[Array, list[Array], Arra
     return value, outputs, gradient
 
 
-def _is_number(output: object) -> bool:
-    return (
-        isinstance(output, int | float | np.number | np.ndarray | jax.Array)
-        and np.size(output) == 1
-    )
+def _is_number(output: Any) -> bool:
+    is_numeric = isinstance(output, int | float | np.number | np.ndarray | jax.Array)
+    return is_numeric and np.size(output) == 1
 
 
 def warn_if_unresolved(true_means: AnyArray | None, regrets: AnyArray | None) -> None:

@@ -2,19 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.checks import SimulationError
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    are_names,
-    are_numbers,
-    variables_of,
-    varying_columns,
-)
 from ocbag_jax._src.designs.table import Variable
 
 _GRADIENT = re.compile(
@@ -37,19 +30,18 @@ class Reader(NamedTuple):
     further: tuple[str, ...]  # the other objectives
     variables: tuple[Variable, ...]
     sloped: tuple[int, ...]  # the variables whose partial derivatives are kept
+    gradient_shape: tuple[int, ...]  # of those that are kept
     one_number: bool  # whether a design, and so a gradient, is a plain number
     named: bool  # whether a design is one of the caller's own objects
 
-    @staticmethod
-    def of(
-        designs: Designs,
-        objective: str | None,
-        constrained: tuple[str, ...],
-        further: tuple[str, ...],
-    ) -> "Reader":
-        sloped = tuple(varying_columns(designs)[0])
-        kinds = are_numbers(designs), are_names(designs)
-        return Reader(objective, constrained, further, variables_of(designs), sloped, *kinds)
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def real(self) -> np.ndarray:
+        """Which of the `sloped` variables are real, so that a derivative can be taken."""
+        return np.array([self.variables[column].kind == "real" for column in self.sloped], bool)
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -84,9 +76,8 @@ class Reader(NamedTuple):
             )
         for name in (objective, *self.required):
             if name not in named:
-                role = (
-                    "the objective" if name in (objective, *self.further) else "the constraint on"
-                )
+                is_objective = name in (objective, *self.further)
+                role = "the objective" if is_objective else "the constraint on"
                 raise SimulationError(
                     f"{role} {name!r} names no output: simulate returned "
                     f"{', '.join(named) or 'none'}{where}"
@@ -103,7 +94,7 @@ class Reader(NamedTuple):
 
     def partials(self, gradient: object, where: str = "") -> list[object | None]:
         """The derivative for each of the `sloped` variables, or None where there is none."""
-        names = [variable.name for variable in self.variables]
+        names = self.names
         if gradient is None or not self.sloped:
             return [None] * len(self.sloped)
         if hasattr(gradient, "_asdict"):
@@ -135,10 +126,10 @@ def _names_gradient(name: str, of: str) -> bool:
     return bool(_GRADIENT.search(name)) or name.startswith((f"d{of}", f"d_{of}"))
 
 
-def checked_objectives(objective: object, maximize: object) -> tuple[tuple[str, ...], list[bool]]:
+def checked_objectives(objective: Any, maximize: Any) -> tuple[tuple[str, ...], list[bool]]:
     """The objectives' names, if they have any, and whether higher is better in each."""
     several = isinstance(objective, Sequence) and not isinstance(objective, str)
-    names: tuple = tuple(objective) if several else () if objective is None else (objective,)  # type: ignore[arg-type]
+    names = tuple(objective) if several else () if objective is None else (objective,)
     if not all(isinstance(name, str) for name in names) or (several and not names):
         raise TypeError(
             f"objective must be the name of an output, or a list of such, not {objective!r:.80}"
@@ -149,8 +140,8 @@ def checked_objectives(objective: object, maximize: object) -> tuple[tuple[str, 
         for name in maximize.keys() - set(names):
             raise ValueError(f"maximize has the name {name!r}, which is no objective")
         maximize = [maximize.get(name, False) for name in names]
-    listed = isinstance(maximize, list | tuple) or np.ndim(maximize) == 1  # type: ignore[arg-type]
-    directions = list(maximize) if listed else [maximize] * max(len(names), 1)  # type: ignore[call-overload]
+    listed = isinstance(maximize, list | tuple) or np.ndim(maximize) == 1
+    directions = list(maximize) if listed else [maximize] * max(len(names), 1)
     if len(directions) != max(len(names), 1):
         raise ValueError(
             f"maximize must be True or False, or one of those for each objective, not {maximize!r}"

@@ -13,7 +13,10 @@ from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, static
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.designs.listing import Designs, Geometry, checked_designs, geometry_of
+from ocbag_jax._src.designs import listing
+from ocbag_jax._src.designs.listing import Designs, Geometry
+from ocbag_jax._src.problems import stored
+from ocbag_jax._src.problems.identity import Identity, identify
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
 from ocbag_jax._src.problems.outputs import Reader, checked_constraints, checked_objectives
 from ocbag_jax._src.problems.python_simulator import Differences, PythonSimulator, Step
@@ -24,16 +27,8 @@ from ocbag_jax._src.problems.simulator import (
     feasible_of,
     regrets_of,
 )
-from ocbag_jax._src.problems.stored import (
-    DrawnFunction,
-    StoredRuns,
-    checked_columns,
-    in_order_of,
-    kept_partials,
-    traced_prior,
-)
 from ocbag_jax._src.problems.test_function import offset_for, tabulate
-from ocbag_jax._src.problems.tracing import means_and_slopes, real_variables
+from ocbag_jax._src.problems.tracing import means_and_slopes
 from ocbag_jax._src.samples.summary import Batch, Plan
 from ocbag_jax._src.samples.variates import Stream
 
@@ -56,6 +51,19 @@ class Problem:
     | an array of shape (k, d)             | an array of d                       |
     | `grid(...)`, dictionaries, a frame   | a dictionary                        |
     | strings, or any other objects        | that object; there is no gradient   |
+
+    Args of the `from_` methods:
+        designs: Distinct designs of any kind, in any order.
+        maximize: Whether higher is better: one answer, or one for each objective.
+        gradient_cost: κ. A replication with its gradient costs 1 + κ.
+        objective: Of named outputs (a dictionary or a named tuple), the one to optimise. A list of
+            them asks for their Pareto set.
+        constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
+        true_means: One for each design, if known; with several outputs, a dictionary of those for
+            each. Only studies read them, to score.
+        value_sd: σ: one number, or one for each design. With several outputs it may be a
+            dictionary of those.
+        correlation: Between the noise of a value and that of each partial derivative.
     """
 
     designs: Designs
@@ -91,36 +99,21 @@ class Problem:
     ) -> "Problem":
         """A test function: `mean(x)` and its autodiff gradient, plus Gaussian noise.
 
-        Args:
+        Args, besides those that `Problem` explains:
             mean: A JAX function of a design. It is evaluated once a design, in float64.
-            designs: Distinct designs of any kind, in any order.
-            value_sd: σ: one number, or one for each design. With several outputs it may be a
-                dictionary of those.
             gradient_sd: σg: one number, one for each variable, or one for each design. None gives
                 a problem without gradients.
-            maximize: Whether higher is better: one answer, or one for each objective.
-            gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            correlation: Between the noise of a value and that of each partial derivative.
-            objective: When `mean` returns a dict or a named tuple, the output to optimise.
-                A list of them asks for their Pareto set.
-            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         check_function("mean", mean)
-        listed = problem.designs
-        gradients = gradient_sd is not None and bool(real_variables(listed, reader.sloped).any())
-        evaluated = means, _, others = means_and_slopes(mean, listed, reader, gradients)
+        gradients = gradient_sd is not None and bool(reader.real.any())
+        evaluated = means, _, others = means_and_slopes(mean, problem.designs, reader, gradients)
         problem = _scored(problem, means, others)
-        noise = (value_sd, gradient_sd, correlation)
-        shape = problem.grid.gradient_shape
-        simulator = tabulate(
-            evaluated, cast(AnyArray, problem.regrets), listed, reader, shape, noise
-        )
+        regrets = cast(AnyArray, problem.regrets)
+        noise = value_sd, gradient_sd, correlation
+        simulator = tabulate(evaluated, regrets, problem.designs, reader, noise)
         return dataclasses.replace(
-            problem,
-            simulator=simulator,
-            offset=simulator.offset,
-            has_gradients=gradients,
+            problem, simulator=simulator, offset=simulator.offset, has_gradients=gradients
         )
 
     @staticmethod
@@ -137,30 +130,19 @@ class Problem:
     ) -> "Problem":
         """A simulator written in JAX. It is traced now, so a later edit needs a new problem.
 
-        Args:
+        Args, besides those that `Problem` explains:
             simulate: `simulate(x, key)` gives a value, which JAX differentiates along the path,
                 or a pair (value, gradient). In place of the value it may give named outputs.
-            designs: Distinct designs of any kind, in any order.
-            maximize: Whether higher is better: one answer, or one for each objective.
-            gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known; with several outputs, a dictionary of those
-                for each. Only studies read them, to score.
             gradient: None gives a problem without gradients.
-            objective: When `simulate` returns a dict or a named tuple, the output to optimise.
-                A list of them asks for their Pareto set.
-            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         means, problem = _scored_by(problem, true_means)
         gradients = gradient is not None and bool(reader.sloped)
-        shape = problem.grid.gradient_shape
-        simulator = JaxSimulator.of(simulate, problem.designs, reader, shape, gradients)
+        simulator = JaxSimulator.of(simulate, problem.designs, reader, gradients)
         warn_if_unresolved(means, cast(AnyArray | None, problem.regrets))
         return dataclasses.replace(
-            problem,
-            simulator=simulator,
-            has_gradients=gradients and simulator.sloped,
+            problem, simulator=simulator, has_gradients=gradients and simulator.sloped
         )
 
     @staticmethod
@@ -179,15 +161,10 @@ class Problem:
     ) -> "Problem":
         """Any Python function.
 
-        Args:
+        Args, besides those that `Problem` explains:
             simulate: `simulate(x, rng)` gives a value or a pair (value, gradient). In place of the
                 value it may give named outputs. It should draw all its random numbers from `rng`,
                 a NumPy generator. A gradient that is a dictionary may leave out variables.
-            designs: Distinct designs of any kind, in any order.
-            maximize: Whether higher is better: one answer, or one for each objective.
-            gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            true_means: One for each design, if known; with several outputs, a dictionary of those
-                for each. Only studies read them, to score.
             gradient: "auto" takes a gradient when `simulate` gives one, and None never does.
                 "finite_difference" makes two more runs for each real variable, with the same
                 random numbers and inside the range of the designs, and raises κ to pay for them.
@@ -195,9 +172,6 @@ class Problem:
                 tenth of the way to the variable's nearest other value.
             name: Identifies the simulator in a run log or a checkpoint. By default that is its
                 module, its name and its parameters.
-            objective: When `simulate` returns a dict or a named tuple, the output to optimise.
-                A list of them asks for their Pareto set.
-            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
@@ -205,17 +179,18 @@ class Problem:
         cost = problem.gradient_cost
         gradients = gradient is not None and bool(reader.sloped)
         if gradient == "finite_difference":
-            differences = Differences.of(problem.designs, reader.sloped, step)
+            differences = Differences.of(problem.designs, reader, step)
             # One design has no range to take differences in, and needs none.
             gradients = differences.runs > 0 and len(problem.designs) > 1
             cost = np.maximum(cost, differences.runs)
         elif step is not None:
             raise ValueError('step is for finite differences: add gradient="finite_difference"')
+        _, problem = _scored_by(problem, true_means)
+        check_function("simulate", simulate)
+        identity = identify(simulate) if name is None else Identity(str(name))
+        simulator = PythonSimulator(problem.designs, differences, simulate, reader, identity)
         return dataclasses.replace(
-            _scored_by(problem, true_means)[1],
-            simulator=PythonSimulator.of(simulate, problem.designs, reader, differences, name),
-            gradient_cost=cost,
-            has_gradients=gradients,
+            problem, simulator=simulator, gradient_cost=cost, has_gradients=gradients
         )
 
     @staticmethod
@@ -231,39 +206,30 @@ class Problem:
     ) -> "Problem":
         """Stored replications, replayed: each run draws a row, so the column means are the truth.
 
-        Args:
-            designs: Distinct designs of any kind, in any order.
+        Args, besides those that `Problem` explains:
             values: Shape (n, k), with a row for each stream of random numbers. With common random
                 numbers, all designs draw the same rows. For several outputs, a dictionary of those.
                 A frame whose headings are the designs may have them in any order.
             gradients: Shape (n, k), or (n, k, d) with d variables.
-            maximize: Whether higher is better: one answer, or one for each objective.
-            gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            objective: When `values` is a dictionary, the output to optimise.
-                A list of them asks for their Pareto set.
-            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
-        others = checked_columns(values, reader, problem.designs)
-        table = others.pop(problem.objective)
-        shape = problem.grid.gradient_shape
-        if problem.objective in problem.constrained:
-            others[problem.objective] = table
-        others = {name: others[name] for name in (*reader.required, *others)}
+        tables = stored.checked_columns(values, reader, problem.designs)
+        table = tables[problem.objective]
+        rest = (name for name in tables if name != problem.objective)
+        others = {name: tables[name] for name in (*reader.required, *rest)}
         means = {str(name): column.mean(axis=0) for name, column in others.items()}
         problem = _scored(problem, table.mean(axis=0), means)
         regrets = cast(AnyArray, problem.regrets)
         offset = np.zeros(()) if checks.is_traced(regrets) else offset_for(table.mean(0), regrets)
         slopes = None
         if gradients is not None:
-            given = checks.finite("gradients", in_order_of(problem.designs, gradients))
-            slopes = kept_partials(given, table.shape, reader, shape)
+            given = checks.finite("gradients", stored.in_order_of(problem.designs, gradients))
+            slopes = stored.kept_partials(given, table.shape, reader)
+        outputs = tuple(others.values())
         names = tuple(map(str, others))
+        simulator = stored.StoredRuns(table - offset, slopes, outputs, names, reader.gradient_shape)
         return dataclasses.replace(
-            problem,
-            simulator=StoredRuns(table - offset, slopes, tuple(others.values()), names, shape),
-            offset=offset,
-            has_gradients=slopes is not None,
+            problem, simulator=simulator, offset=offset, has_gradients=slopes is not None
         )
 
     @staticmethod
@@ -281,35 +247,24 @@ class Problem:
     ) -> "Problem":
         """A random problem: each selection faces new means, plus Gaussian noise.
 
-        Args:
+        Args, besides those that `Problem` explains:
             draw: A JAX function. `draw(key)` gives a mean for each design, or a pair (means,
                 gradients). In place of the means it may give a dictionary of those for each
                 output. It is traced now, so a later edit needs a new problem.
-            designs: Distinct designs of any kind, in any order.
-            value_sd: σ: one number, or one for each design. With several outputs it may be a
-                dictionary of those.
             gradient_sd: σg: one number, one for each variable, or one for each design.
-            maximize: Whether higher is better: one answer, or one for each objective.
-            gradient_cost: κ. A replication with its gradient costs 1 + κ.
-            correlation: Between the noise of a value and that of each partial derivative.
-            objective: When `draw` gives a dictionary, the output to optimise.
-                A list of them asks for their Pareto set.
-            constraints: (lower, upper) bounds on the means of other outputs; None is no bound.
         """
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
         size = problem.grid.size
-        shape = problem.grid.gradient_shape
-        program, numbers, sloped = traced_prior(draw, size, reader, shape)
+        (program, numbers), sloped = stored.traced_prior(draw, size, reader)
         # Zeros stand in for the means until a selection draws its own.
         blank = np.zeros(size)
         noise = (value_sd, gradient_sd if sloped else None, correlation)
         others: dict[str, AnyArray] = dict.fromkeys(reader.required, blank)
         evaluated = blank, np.zeros((size, len(reader.sloped))), others
-        fields = vars(tabulate(evaluated, blank, problem.designs, reader, shape, noise))
-        fields = fields | {"partials": (True,) * shape[0] if shape else None}
-        simulator = DrawnFunction(
-            **fields, numbers=numbers, program=program, maximize=problem.maximize
-        )
+        fields = vars(tabulate(evaluated, blank, problem.designs, reader, noise))
+        partials = (True,) * reader.gradient_shape[0] if reader.gradient_shape else None
+        fields = fields | {"partials": partials, "maximize": problem.maximize}
+        simulator = stored.DrawnFunction(**fields, numbers=numbers, program=program)
         return dataclasses.replace(
             _scored(problem, blank, others), simulator=simulator, has_gradients=sloped
         )
@@ -321,10 +276,10 @@ class Problem:
             return self
         simulator, regrets = drawn
         faced = dataclasses.replace(self, simulator=simulator, regrets=regrets)
-        if not isinstance(simulator, DrawnFunction) or not simulator.outputs:
+        if not isinstance(simulator, stored.DrawnFunction) or not simulator.outputs:
             return faced
         means = (cast(AnyArray, output.means) for output in simulator.outputs)
-        others = dict(zip(simulator.names, means, strict=True))
+        others = dict(zip(simulator.output_names, means, strict=True))
         return _scored(faced, -regrets if self.maximize else regrets, others)
 
     def sample(self, plan: Plan, key: PRNGKeyArray, gradients: bool = True) -> Batch:
@@ -343,16 +298,16 @@ def described(
 ) -> tuple[Problem, Reader]:
     """The checked problem, as yet with no simulator, and the reader of its outputs."""
     names, (first, *others) = checked_objectives(objective, maximize)
-    listed = checked_designs(designs)
+    listed = listing.checked_designs(designs)
     constrained, bounds = checked_constraints(constraints)
     if constrained and objective is None:
         raise ValueError("with constraints, say which output to optimise: give objective=")
+    geometry = listing.geometry_of(listed)
+    cost = checks.scalar("gradient_cost", checks.non_negative("gradient_cost", gradient_cost))
     problem = Problem(
         designs=listed,
-        grid=geometry_of(listed),
-        gradient_cost=checks.scalar(
-            "gradient_cost", checks.non_negative("gradient_cost", gradient_cost)
-        ),
+        grid=geometry,
+        gradient_cost=cost,
         offset=np.zeros(()),
         regrets=None,
         simulator=Simulator(),
@@ -369,7 +324,16 @@ def described(
 
 
 def reader_of(problem: Problem) -> Reader:
-    return Reader.of(problem.designs, problem.objective, problem.constrained, problem.further)
+    return Reader(
+        objective=problem.objective,
+        constrained=problem.constrained,
+        further=problem.further,
+        variables=listing.variables_of(problem.designs),
+        sloped=tuple(listing.varying_columns(problem.designs)[0]),
+        gradient_shape=problem.grid.gradient_shape,
+        one_number=listing.are_numbers(problem.designs),
+        named=listing.are_names(problem.designs),
+    )
 
 
 def required_outputs(problem: Problem) -> tuple[str, ...]:
@@ -382,13 +346,11 @@ def _scored(problem: Problem, means: AnyArray, others: Mapping[str, AnyArray]) -
     if not required_outputs(problem):
         return dataclasses.replace(problem, regrets=regrets_of(means, problem.maximize))
     feasible = None
-    xp = namespace(means, *others.values())
     if problem.bounds is not None:
         feasible = feasible_of([others[name] for name in problem.constrained], problem.bounds)
     further = [others[name] - others[name].min() for name in problem.further]
-    rows = (
-        joining.stack(further) if further and xp is jnp else np.reshape(further, (-1, len(means)))
-    )
+    in_jax = further and namespace(means, *others.values()) is jnp
+    rows = joining.stack(further) if in_jax else np.reshape(further, (-1, len(means)))
     regrets = regrets_of(means, problem.maximize, feasible)
     return dataclasses.replace(problem, regrets=regrets, truth=Truth(rows, feasible))
 
@@ -400,9 +362,8 @@ def _scored_by(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None
     names = problem.objective, *required_outputs(problem)
     by_name = true_means if isinstance(true_means, Mapping) else {problem.objective: true_means}
     if not by_name.keys() >= set(names):
-        needed = (
-            f"a dictionary with an entry for each of {names}" if problem.objective else "a list"
-        )
+        each = f"a dictionary with an entry for each of {names}"
+        needed = each if problem.objective else "a list"
         raise ValueError(f"true_means must be {needed}, with a mean for each design")
     means, *others = columns = [checks.finite("true_means", by_name[name]) for name in names]  # type: ignore[index]
     for column in columns:

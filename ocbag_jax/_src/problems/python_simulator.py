@@ -10,17 +10,11 @@ import numpy as np
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import pytree, static
 from ocbag_jax._src.base.checks import SimulationError
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    coordinates_of,
-    describe,
-    design_at,
-    variables_of,
-)
+from ocbag_jax._src.designs.listing import Designs, coordinates_of, describe, design_at
 from ocbag_jax._src.designs.table import Design
-from ocbag_jax._src.problems.identity import Identity, identify
+from ocbag_jax._src.problems.identity import Identity
 from ocbag_jax._src.problems.outputs import Parts, Reader
-from ocbag_jax._src.problems.simulator import Simulator, check_function
+from ocbag_jax._src.problems.simulator import Simulator
 
 Step = float | Sequence[float] | Mapping[str, float] | None
 Simulate = Callable[..., object]  # (x, rng)
@@ -40,14 +34,13 @@ class Differences(NamedTuple):
     high: np.ndarray
 
     @staticmethod
-    def of(designs: Designs, sloped: Sequence[int], step: Step) -> "Differences":
+    def of(designs: Designs, reader: Reader, step: Step) -> "Differences":
         coordinates = coordinates_of(designs)
-        variables = variables_of(designs)
-        asked = _by_name(step, [variable.name for variable in variables])
-        steps = np.zeros((len(designs), len(sloped)))
-        for place, column in enumerate(sloped):
-            if variables[column].kind == "real":
-                steps[:, place] = _steps(coordinates[:, column], asked.get(variables[column].name))
+        asked = _by_name(step, reader.names)
+        steps = np.zeros((len(designs), len(reader.sloped)))
+        for place, column in enumerate(reader.sloped):
+            if reader.real[place]:
+                steps[:, place] = _steps(coordinates[:, column], asked.get(reader.names[column]))
         return Differences(steps, coordinates.min(axis=0), coordinates.max(axis=0))
 
     @property
@@ -71,23 +64,20 @@ class Differences(NamedTuple):
         return tuple(found)
 
 
-def moved(x: Design, column: int = 0, offset: float = 0.0) -> Design:
+def _moved(x: Design, column: int, offset: float) -> Design:
     """A copy of the design, with one variable moved."""
-    x = copy.copy(x)
-    if not offset:
-        return x
     if isinstance(x, float):
         return x + offset
-    x[list(x)[column] if isinstance(x, dict) else column] += offset  # type: ignore[index, operator]
+    x = copy.copy(x)
+    x[list(x)[column] if isinstance(x, dict) else column] += offset
     return x
 
 
 def _by_name(step: Step, names: list[str]) -> Mapping[str, object]:
     if isinstance(step, Mapping):
+        known = ", ".join(names)
         for name in step.keys() - set(names):
-            raise ValueError(
-                f"step has the name {name!r}, but the variables are {', '.join(names)}"
-            )
+            raise ValueError(f"step has the name {name!r}, but the variables are {known}")
         return step
     if step is None or not np.ndim(step):
         return dict.fromkeys(names, step)
@@ -150,18 +140,6 @@ class PythonSimulator(Simulator):
     reader: Reader = static()
     known_as: Identity = static()
 
-    @staticmethod
-    def of(
-        simulate: Simulate,
-        designs: Designs,
-        reader: Reader,
-        differences: Differences | None,
-        name: str | None,
-    ) -> "PythonSimulator":
-        check_function("simulate", simulate)
-        identity = identify(simulate) if name is None else Identity(str(name))
-        return PythonSimulator(designs, differences, simulate, reader, identity)
-
     def job(self, index: int, replication: int, entropy: tuple[int, ...], gradients: bool) -> Job:
         stencils = None
         if gradients and self.differences is not None:
@@ -180,14 +158,14 @@ def generator_for(job: Job) -> np.random.Generator:
 
 def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
     """`rng` is a fresh `generator_for(job)`, from a caller who wants to look at it afterwards."""
-    x = job.x if job.reader.named else moved(job.x)  # a copy of a vector, but no copy of a name
+    x = job.x if job.reader.named else copy.copy(job.x)  # the simulator may change a vector
     parts = _run(job, x, rng or generator_for(job))
     value = _number(job, "value", parts.value)
     gradient = [math.nan] * len(job.reader.sloped)
     if job.stencils is not None:
         for place, column, near, far in job.stencils:
             # The slope at x of the parabola through the three runs.
-            points = (moved(job.x, column, offset) for offset in (near, far))
+            points = (_moved(job.x, column, offset) for offset in (near, far))
             runs = (_run(job, point, generator_for(job)).value for point in points)
             to_near, to_far = (_number(job, "value", run) - value for run in runs)
             slope = (far * to_near / near - near * to_far / far) / (far - near)
@@ -213,7 +191,8 @@ def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
         output = job.simulate(x, rng)
     except Exception as error:
         error.add_note(f"{RAISED_BY_SIMULATOR}{job.where}.")
-        if isinstance(error, TypeError | ValueError) and _wants_a_seed(error):
+        text = str(error) if isinstance(error, TypeError | ValueError) else ""
+        if "Generator" in text or "seed" in text.lower() or "Cannot cast" in text:
             error.add_note(
                 "The second argument is a NumPy Generator. For an integer seed, draw one from it: "
                 "int(rng.integers(2**32))."
@@ -228,17 +207,6 @@ def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
     return job.reader.split(output, job.where)
 
 
-def _wants_a_seed(error: Exception) -> bool:
-    return "Generator" in str(error) or "seed" in str(error).lower() or "Cannot cast" in str(error)
-
-
-def _only_number(part: object) -> float:
-    array = np.asarray(part)
-    if array.size == 1 and checks.is_missing(array.flat[0]):
-        return math.nan
-    return float(array.item())
-
-
 def _number(job: Job, what: str, part: object) -> float:
     if part is None or checks.has_masked(part):
         shown = "None" if part is None else "masked"
@@ -246,7 +214,12 @@ def _number(job: Job, what: str, part: object) -> float:
     try:
         if np.iscomplexobj(part) or isinstance(part, str | bytes):  # type: ignore[arg-type]
             raise TypeError
-        number = float(part) if isinstance(part, float) else _only_number(part)
+        if isinstance(part, float):
+            number = float(part)
+        else:
+            array = np.asarray(part)
+            missing = array.size == 1 and checks.is_missing(array.flat[0])
+            number = math.nan if missing else float(array.item())
     except (OverflowError, TypeError, ValueError):
         raise SimulationError(
             "simulate must return a number, a tuple (value, gradient) or named outputs, but "

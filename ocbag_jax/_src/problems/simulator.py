@@ -25,11 +25,7 @@ class Simulator:
 
     # True when the noise is Gaussian and the gradients are right by construction.
     is_test_function: ClassVar[bool] = False
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        """Of the other outputs in its summaries."""
-        return ()
+    output_names: tuple[str, ...] = ()  # of the other outputs in its summaries
 
     @property
     def calls_lapack(self) -> bool:
@@ -61,11 +57,9 @@ class Simulator:
             chunk = jax.vmap(lambda i, n: self.replicate(i, stream, n, gradients))(index, numbers)
             if summary is None:
                 return chunk.grouped(slot, slots)
-            return (
-                summary.merge(chunk.grouped(slot, slots))
-                if vectorise
-                else _added(summary, slot[0], chunk)
-            )
+            if vectorise:
+                return summary.merge(chunk.grouped(slot, slots))
+            return _added(summary, slot[0], chunk)
 
         return _repeat(add_chunk, ends[-1], width)
 
@@ -152,9 +146,7 @@ def check_function(name: str, function: object) -> None:
 class Truth(NamedTuple):
     """What else scores a set, where there are several outputs."""
 
-    further: Float[
-        ArrayLike, "objectives k"
-    ]  # the means of those after the first, less their least
+    further: Float[ArrayLike, "objectives k"]  # the later objectives' means, less their least
     feasible: Bool[ArrayLike, " k"] | None
 
 
@@ -180,6 +172,13 @@ def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None
     regrets = xp.where(regrets <= 4 * xp.finfo(means.dtype).eps * size, 0, regrets)
     extent = xp.ptp(losses)
     return xp.where(feasible, regrets, xp.where(extent > 0, extent, 1))
+
+
+def drawn_regrets(losses: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Each design's distance from the best, in one instance of a random problem."""
+    # A fused multiply-add can leave a residue in the best mean less itself.
+    is_best = jnp.arange(len(losses)) == jnp.argmin(losses)
+    return jnp.where(is_best, 0, jnp.maximum(losses - jnp.min(losses), 0))
 
 
 def smallest_gap(regrets: AnyArray) -> float:

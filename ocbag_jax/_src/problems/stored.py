@@ -14,9 +14,9 @@ from ocbag_jax._src.base.arrays import AnyArray, pytree, static
 from ocbag_jax._src.designs.listing import Designs, Locator
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
-from ocbag_jax._src.problems.simulator import Index, Simulator, check_function
+from ocbag_jax._src.problems.simulator import Index, Simulator, check_function, drawn_regrets
 from ocbag_jax._src.problems.test_function import Output, TabulatedFunction
-from ocbag_jax._src.problems.tracing import Program, same_numbers, trace
+from ocbag_jax._src.problems.tracing import Program, Traced, abstract_key, is_repeatable, trace
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 
@@ -28,12 +28,8 @@ class StoredRuns(Simulator):
     values: Float[ArrayLike, "n k"]  # less the problem's offset
     slopes: Float[ArrayLike, "n k ..."] | None
     outputs: tuple[Float[ArrayLike, "n k"], ...]
-    names: tuple[str, ...] = static()  # of `outputs`
+    output_names: tuple[str, ...] = static()
     gradient_shape: tuple[int, ...] = static()
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.names
 
     def replicate(self, index: Index, stream: Stream, draw: Index, gradients: bool) -> Summary:
         row = (stream.bits(draw)[0] % np.uint32(np.shape(self.values)[0])).astype(jnp.int32)
@@ -89,9 +85,7 @@ def in_order_of(designs: Designs, table: Any) -> Any:
     return np.asarray(table)[:, np.argsort(indices)]
 
 
-def kept_partials(
-    gradients: AnyArray, leading: tuple[int, ...], reader: Reader, gradient_shape: tuple[int, ...]
-) -> AnyArray:
+def kept_partials(gradients: AnyArray, leading: tuple[int, ...], reader: Reader) -> AnyArray:
     """Of gradients with a last axis for the variables, which one variable may leave out."""
     if not reader.sloped:
         raise ValueError("these designs have no numeric variable that varies, and so no gradients")
@@ -99,7 +93,8 @@ def kept_partials(
     if gradients.shape != whole and (whole[-1] > 1 or gradients.shape != leading):
         wanted = leading if whole[-1] == 1 else whole
         raise ValueError(f"the gradients must have shape {wanted}, not {gradients.shape}")
-    return gradients.reshape(whole)[..., np.array(reader.sloped)].reshape(*leading, *gradient_shape)
+    kept = gradients.reshape(whole)[..., np.array(reader.sloped)]
+    return kept.reshape(*leading, *reader.gradient_shape)
 
 
 @pytree
@@ -112,10 +107,7 @@ class DrawnFunction(TabulatedFunction):
         means, *rest = self.program(self.numbers, key)
         outputs = tuple(Output(new, old.sds) for new, old in zip(rest, self.outputs, strict=False))
         slopes = [*rest[len(outputs) :], self.slopes][0]
-        losses = -means if self.maximize else means
-        # A fused multiply-add can leave a residue in the best mean less itself.
-        is_best = jnp.arange(len(means)) == jnp.argmin(losses)
-        regrets = jnp.where(is_best, 0, jnp.maximum(losses - jnp.min(losses), 0))
+        regrets = drawn_regrets(-means if self.maximize else means)
         return dataclasses.replace(self, means=means, slopes=slopes, outputs=outputs), regrets
 
     def identity(self) -> Identity:
@@ -125,9 +117,7 @@ class DrawnFunction(TabulatedFunction):
         return Identity(f"prior {digest(*drawn)}, {self.noise_name()}")
 
 
-def traced_prior(
-    draw: Callable[..., object], size: int, reader: Reader, gradient_shape: tuple[int, ...]
-) -> tuple[Program, tuple[Array, ...], bool]:
+def traced_prior(draw: Callable[..., object], size: int, reader: Reader) -> tuple[Traced, bool]:
     """Its program and numbers, and whether it gives gradients."""
     check_function("draw", draw)
     sloped: list[bool] = []
@@ -153,16 +143,13 @@ def traced_prior(
                 f"gradients), not shape {shape}"
             )
         sloped.append(is_pair)
-        gradients = (jnp.asarray(part, float) for part in slopes)
-        kept = (kept_partials(g, (size,), reader, gradient_shape) for g in gradients)
+        kept = (kept_partials(jnp.asarray(part, float), (size,), reader) for part in slopes)
         return *means, *map(jnp.asarray, kept)
 
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    program, numbers = trace(checked, key)
-    again, numbers_again = trace(checked, key)
-    if program.fingerprint != again.fingerprint or not same_numbers(numbers, numbers_again):
+    traced = trace(checked, abstract_key())
+    if not is_repeatable(traced, trace(checked, abstract_key())):
         raise TypeError(
             "draw takes random numbers from outside JAX, which compiling would freeze: take them "
             "from its key"
         )
-    return program, numbers, sloped[0]
+    return traced, sloped[0]

@@ -18,7 +18,6 @@ from ocbag_jax._src.designs.listing import Designs, label
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.simulator import Index, Simulator, smallest_gap
-from ocbag_jax._src.problems.tracing import real_variables
 from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.summary import Plan, Summary, degrees_of_freedom
 from ocbag_jax._src.samples.variates import Stream
@@ -97,9 +96,8 @@ class GaussianSimulator(Simulator):
         if self.partials is not None:
             columns = jax.vmap(noise)(jnp.arange(1, width + 1, dtype=jnp.uint32))
             # Each column's sample correlation, carried over to the one shared set of values.
-            carried = jnp.sqrt(
-                ratio(jnp.broadcast_to(standard.value_scatter, width), columns.value_scatter)
-            )
+            scatter = jnp.broadcast_to(standard.value_scatter, width)
+            carried = jnp.sqrt(ratio(scatter, columns.value_scatter))
             standard = dataclasses.replace(
                 standard,
                 gradient_count=columns.gradient_count,
@@ -197,11 +195,7 @@ class TabulatedFunction(GaussianSimulator):
     slopes: Float[ArrayLike, "k ..."]
     offset: Float[ArrayLike, ""]  # already taken from `means`
     outputs: tuple[Output, ...]
-    names: tuple[str, ...] = static()  # of `outputs`
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.names
+    output_names: tuple[str, ...] = static()
 
     def truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         return jnp.asarray(self.means, float)[index], jnp.asarray(self.slopes, float)[index]
@@ -224,7 +218,6 @@ def tabulate(
     regrets: AnyArray,
     designs: Designs,
     reader: Reader,
-    gradient_shape: tuple[int, ...],
     noise: tuple[object, object, object],
 ) -> TabulatedFunction:
     """`evaluated` is from `means_and_slopes`; `noise` is (value_sd, gradient_sd, correlation)."""
@@ -233,15 +226,11 @@ def tabulate(
     size = len(designs)
     offset = np.zeros(())
     if not checks.is_traced(means):
-        for what, numbers in {
-            "mean": means,
-            "the gradient of mean": slopes.sum(1),
-            **others,
-        }.items():
+        columns = {"mean": means, "the gradient of mean": slopes.sum(1), **others}
+        for what, numbers in columns.items():
             for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
-                raise SimulationError(
-                    f"{what} is {numbers[index]} at design {label(designs, index)} (index {index})"
-                )
+                where = f"design {label(designs, index)} (index {index})"
+                raise SimulationError(f"{what} is {numbers[index]} at {where}")
         offset = offset_for(means, regrets)
     if correlation is not None:
         correlation = _by_design("correlation", checks.finite("correlation", correlation), size)
@@ -254,19 +243,16 @@ def tabulate(
         level = value_sd[name] if isinstance(value_sd, Mapping) else value_sd
         return _by_design("value_sd", checks.non_negative("value_sd", level), size)
 
-    partials = tuple(real_variables(designs, reader.sloped).tolist()) if gradient_shape else None
     return TabulatedFunction(
         value_sd=sd_of(reader.objective),
-        gradient_sd=_gradient_sd(gradient_sd, size, reader, gradient_shape),
+        gradient_sd=_gradient_sd(gradient_sd, size, reader),
         correlation=correlation,
-        partials=partials,
+        partials=tuple(reader.real.tolist()) if reader.gradient_shape else None,
         means=means - offset,
-        slopes=slopes if gradient_shape else slopes.sum(axis=1),
+        slopes=slopes if reader.gradient_shape else slopes.sum(axis=1),
         offset=offset,
-        outputs=tuple(
-            Output(column, sd_of(name) + np.zeros(size)) for name, column in others.items()
-        ),
-        names=tuple(others),
+        outputs=tuple(Output(others[name], sd_of(name) + np.zeros(size)) for name in others),
+        output_names=tuple(others),
     )
 
 
@@ -276,16 +262,13 @@ def _by_design(name: str, level: AnyArray, size: int) -> AnyArray:
     return level
 
 
-def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...]) -> AnyArray:
+def _gradient_sd(given: object, size: int, reader: Reader) -> AnyArray:
     """One number, or an entry for each design and each partial derivative that is kept."""
     if isinstance(given, Mapping):
-        names = [variable.name for variable in reader.variables]
-        real = {variable.name for variable in reader.variables if variable.kind == "real"}
-        if not real <= given.keys() <= set(names):
-            raise ValueError(
-                f"gradient_sd must have an entry for each of {', '.join(sorted(real))}"
-            )
-        given = [given.get(name, 0) for name in names]
+        real = sorted(variable.name for variable in reader.variables if variable.kind == "real")
+        if not set(real) <= given.keys() <= set(reader.names):
+            raise ValueError(f"gradient_sd must have an entry for each of {', '.join(real)}")
+        given = [given.get(name, 0) for name in reader.names]
     level = checks.non_negative("gradient_sd", 0 if given is None else given)
     width = len(reader.variables)
     if (width == 1 and level.shape != (1,)) or not level.ndim:
@@ -297,7 +280,7 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
         )
     rows = level[:, None] if level.shape == (size,) != (width,) else level
     kept = namespace(level).broadcast_to(rows, (size, width))[:, np.array(reader.sloped, int)]
-    return kept if shape else kept.sum(axis=1)
+    return kept if reader.gradient_shape else kept.sum(axis=1)
 
 
 def offset_for(means: AnyArray, regrets: AnyArray) -> np.ndarray:

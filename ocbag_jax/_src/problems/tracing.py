@@ -12,7 +12,7 @@ import hashlib
 import itertools
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -64,18 +64,6 @@ def as_argument(designs: Designs, point: Float[Array, " variables"], like: int) 
     return values["design"] if are_names(designs) else values
 
 
-def real_variables(designs: Designs, sloped: Sequence[int]) -> np.ndarray:
-    """Which of the `sloped` variables autodiff can follow."""
-    return np.array([variables_of(designs)[column].kind == "real" for column in sloped], bool)
-
-
-def check_resolvable(designs: Designs) -> None:
-    coordinates = coordinates_of(designs)
-    if not checks.is_traced(coordinates):
-        for column in coordinates.T:
-            checks.resolvable(np.unique(column))
-
-
 def _typed(coordinate: Array, kind: str) -> Array:
     return jnp.rint(coordinate).astype(int) if kind == "integer" else coordinate
 
@@ -99,8 +87,8 @@ class Program:
 
     def __call__(self, numbers: Sequence[Array], *inputs: Array) -> PyTree:
         dtypes = (variable.aval.dtype for variable in self._jaxpr.invars)  # type: ignore[attr-defined]
-        cast = map(_as_input, numbers, dtypes)
-        return jax.tree.unflatten(self._outputs, self._flat(*cast, *inputs))
+        typed = map(_as_input, numbers, dtypes)
+        return jax.tree.unflatten(self._outputs, self._flat(*typed, *inputs))
 
     def _flat(self, *inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self._jaxpr, (), *inputs)
@@ -112,7 +100,10 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
 
-def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tuple[Array, ...]]:
+Traced = tuple[Program, tuple[Array, ...]]
+
+
+def trace(function: Callable[..., PyTree], *inputs: object) -> Traced:
     """The program of `function`, and the numbers to call it with.
 
     Those are the arrays that it closes over and the floats at its top level. So closures that
@@ -134,21 +125,22 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> tuple[Program, tu
         return variables[-1]
 
     equations = [eqn.replace(invars=list(map(hoisted, eqn.invars))) for eqn in jaxpr.eqns]
-    opened = core.Jaxpr(
-        (),
-        [*variables, *jaxpr.invars],
-        jaxpr.outvars,
-        equations,
-        jaxpr.effects,
-        jaxpr.debug_info.with_unknown_names(),
-    )
-    program = Program(with_fences(opened), jax.tree.structure(shapes))
-    return program, tuple(map(_kept, numbers))
+    invars = [*variables, *jaxpr.invars]
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    opened = core.Jaxpr((), invars, jaxpr.outvars, equations, jaxpr.effects, debug_info)
+    return Program(with_fences(opened), jax.tree.structure(shapes)), tuple(map(_kept, numbers))
 
 
-def same_numbers(first: Sequence[Array], second: Sequence[Array]) -> bool:
-    known = (pair for pair in zip(first, second, strict=True) if not checks.is_traced(pair))
+def is_repeatable(first: Traced, second: Traced) -> bool:
+    """Whether two traces of one function agree, as they do unless it draws numbers outside JAX."""
+    if first[0].fingerprint != second[0].fingerprint:
+        return False
+    known = (pair for pair in zip(first[1], second[1], strict=True) if not checks.is_traced(pair))
     return all(np.asarray(a).tobytes() == np.asarray(b).tobytes() for a, b in known)
+
+
+def abstract_key() -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
 def _kept(number: Array) -> Array:
@@ -174,8 +166,7 @@ def means_and_slopes(
     """
     members, groups = category_groups(designs)
     order = np.argsort(np.argsort(groups, kind="stable"))
-    names = list[str]()
-    with_slopes = with_slopes and bool(real_variables(designs, reader.sloped).any())
+    names: list[str] = []  # of the other outputs, which tracing finds
 
     def outputs(like: int, point: Array) -> tuple[Array, list[Array]]:
         parts = reader.split(mean(as_argument(designs, point, like)))
@@ -184,10 +175,10 @@ def means_and_slopes(
         if parts.gradient is not None or any(result.shape for result in results):
             shape = max((result.shape for result in results), key=len) or (2,)
             raise SimulationError(f"mean must return one number, not shape {shape}")
-        real = [
+        value, *others = (
             r if jnp.issubdtype(r.dtype, jnp.floating) else r.astype(point.dtype) for r in results
-        ]
-        return real[0], real[1:]
+        )
+        return value, others
 
     def at_point(like: int, point: Array) -> list[Array]:
         if not with_slopes:
@@ -218,26 +209,26 @@ def means_and_slopes(
 
     varies = np.ptp(means) > 0 or (np.any(slopes) and len(means) > 1)
     if varies and np.ptp(means) < 100 * np.spacing(np.abs(means).max()):
-        warnings.warn(
+        advice = "" if means.dtype == np.float64 else f", or {checks.X64_ADVICE}"
+        message = (
             f"mean computes in {means.dtype}, which cannot resolve the differences in it: "
-            "subtract a constant inside it"
-            + f", or {checks.X64_ADVICE}"
-            * (means.dtype != np.float64),
-            SelectionWarning,
-            stacklevel=4,
+            f"subtract a constant inside it{advice}"
         )
-    wide: dict = {
-        name: np.asarray(other, np.float64) for name, other in zip(names, others, strict=True)
-    }
-    return np.array(means, np.float64), np.array(slopes, np.float64), wide
+        warnings.warn(message, SelectionWarning, stacklevel=4)
+    means, slopes, *others = (np.array(part, np.float64) for part in found)
+    return means, slopes, dict(zip(names, others, strict=True))
 
 
 def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarray] | None:
-    converted: list[weakref.ref] = []
+    """The function's values in float64. None if it closes over values that are traced."""
+    converted: list[weakref.ref] = []  # JAX's float64 views of NumPy arrays
 
     def evaluate() -> list[np.ndarray] | None:
         program = jax.make_jaxpr(lambda x: function(x))(jnp.asarray(designs, float))
-        converted.extend(map(weakref.ref, _converted_constants(program)))
+        for constant in constants_in(program):
+            is_view = isinstance(constant, np.ndarray) and type(constant) is not np.ndarray
+            if is_view and constant.dtype == np.float64:
+                converted.append(weakref.ref(constant))
         if checks.is_traced(program.consts):
             return None
         with jax.ensure_compile_time_eval():
@@ -266,11 +257,3 @@ def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarr
         if any(constant() is not None for constant in converted):
             release()
     return found
-
-
-def _converted_constants(program: Any) -> Iterator[np.ndarray]:
-    """JAX's float64 views of NumPy arrays, in a traced program and those nested in it."""
-    for constant in constants_in(program):
-        wrapped = isinstance(constant, np.ndarray) and type(constant) is not np.ndarray
-        if wrapped and constant.dtype == np.float64:
-            yield constant
