@@ -1,5 +1,6 @@
 """Objects as designs: the text that shows and identifies them, and the values of a category."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -25,12 +26,10 @@ def name_of(value: object) -> str:
     if isinstance(value, enum.Enum) and not isinstance(value, enum.StrEnum):
         return lasting_name(value)
     text = str(value)
-    if isinstance(value, str) or not (inspect.isclass(value) or _ADDRESS.search(text)):
-        return text
-    try:
-        return lasting_name(value)
-    except Nameless:
-        return text
+    if not isinstance(value, str) and (inspect.isclass(value) or _ADDRESS.search(text)):
+        with contextlib.suppress(Nameless):
+            return lasting_name(value)
+    return text
 
 
 def lasting_name(value: Any, depth: int = _DEEPEST) -> str:
@@ -91,10 +90,8 @@ def _function_name(function: FunctionType, depth: int) -> str:
         return function.__qualname__
     bound = dict(function.__kwdefaults__ or {})
     for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        try:
+        with contextlib.suppress(ValueError):  # a cell that is still empty
             bound[variable] = cell.cell_contents
-        except ValueError:  # a cell that is still empty
-            continue
     bound = {variable: held for variable, held in bound.items() if held is not function}
     defaults = function.__defaults__ or ()
     return _call(name, defaults, bound, depth) if bound or defaults else name
@@ -120,14 +117,9 @@ class Labels(tuple):
     @classmethod
     def of(cls, values: Iterable[object]) -> tuple[Self, list[int]]:
         """The distinct values, and the place of each value among them."""
-        places: dict[Hashable, int] = {}
-        distinct: list[object] = []
-        codes = []
-        for value in values:
-            codes.append(places.setdefault(_key(value), len(distinct)))
-            if codes[-1] == len(distinct):
-                distinct.append(value)
-        return cls(distinct), codes
+        first: dict[Hashable, tuple[int, object]] = {}  # the place, and the value first seen
+        codes = [first.setdefault(_key(value), (len(first), value))[0] for value in values]
+        return cls(value for _, value in first.values()), codes
 
     def code_of(self, value: object) -> int | None:
         """The place of this very object, or else of one that equals it."""

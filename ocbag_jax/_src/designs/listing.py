@@ -2,9 +2,8 @@
 
 import dataclasses
 import enum
-import numbers
 from collections.abc import Iterable, Mapping, MappingView, Sequence, Sized
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,20 +18,24 @@ Geometry: TypeAlias = Grid | Space
 
 def checked_designs(designs: object) -> Designs:
     """Distinct designs of any kind. Numbers become float64, and vectors of integers stay so."""
-    sized = isinstance(designs, Sized) and getattr(designs, "ndim", None) != 0
-    if sized and len(designs) > checks.MAX_DESIGNS:  # type: ignore[arg-type]
-        raise ValueError(
-            f"designs holds {len(designs):,} designs; the limit is {checks.MAX_DESIGNS:,}"  # type: ignore[arg-type]
-        )
-    if sized and not len(designs):  # type: ignore[arg-type]
-        raise ValueError("designs is empty; give at least one design")
+    if isinstance(designs, Sized) and getattr(designs, "ndim", None) != 0:
+        size = len(designs)
+        if size > checks.MAX_DESIGNS:
+            raise ValueError(f"designs holds {size:,} designs; the limit is {checks.MAX_DESIGNS:,}")
+        if not size:
+            raise ValueError("designs is empty; give at least one design")
     listed = _as_designs(designs)
     if not checks.is_traced(listed) and not are_numbers(listed):
-        _refuse_duplicates(listed)
+        first = np.unique(coordinates_of(listed) + 0.0, axis=0, return_index=True)[1]
+        for index in np.setdiff1d(np.arange(len(listed)), first)[:1]:
+            raise ValueError(
+                f"designs holds the duplicate {label(listed, index)}, again at index {index}; list "
+                "each design once"
+            )
     return listed
 
 
-def _as_designs(designs: object) -> Designs:
+def _as_designs(designs: Any) -> Designs:
     if isinstance(designs, DesignTable):
         return designs
     if isinstance(designs, Mapping):
@@ -43,18 +46,16 @@ def _as_designs(designs: object) -> Designs:
     if hasattr(designs, "columns"):  # a data frame of pandas or polars
         if len(set(designs.columns)) < len(designs.columns):
             raise ValueError("two columns of designs have the same name")
-        return DesignTable.of_columns({str(c): designs[c].to_list() for c in designs.columns})  # type: ignore[index]
-    if (
-        hasattr(designs, "to_list")
-        or isinstance(designs, enum.EnumType | MappingView)
-        or getattr(getattr(designs, "dtype", None), "kind", "f") in "OUT"
-    ):
-        designs = list(designs)  # type: ignore[call-overload]
+        return DesignTable.of_columns({str(c): designs[c].to_list() for c in designs.columns})
+    holds_objects = getattr(getattr(designs, "dtype", None), "kind", "f") in "OUT"
+    is_collection = hasattr(designs, "to_list") or isinstance(designs, enum.EnumType | MappingView)
+    if holds_objects or is_collection:
+        designs = list(designs)
     if isinstance(designs, Sequence) and not isinstance(designs, str | range):
         if isinstance(designs[0], Mapping):
             return DesignTable.of_rows(designs)
         if any(map(_is_name, designs)):
-            return _names(designs)
+            return DesignTable.of_names(designs)
         for index, row in enumerate(designs):
             if hasattr(row, "__len__") and np.shape(row) != np.shape(designs[0]):
                 raise ValueError(
@@ -85,22 +86,6 @@ def _is_name(design: object) -> bool:
     return not any(hasattr(type(design), way) for way in ("__float__", "__complex__", "__array__"))
 
 
-def _names(designs: Sequence[object]) -> DesignTable:
-    for index, name in enumerate(designs):
-        if isinstance(name, numbers.Number | Mapping) and not isinstance(name, bool | enum.Enum):
-            raise TypeError(f"designs mixes names with {name!r:.60}, at index {index}")
-    return DesignTable.of_names(designs)
-
-
-def _refuse_duplicates(designs: Designs) -> None:
-    first = np.unique(coordinates_of(designs) + 0.0, axis=0, return_index=True)[1]
-    for index in np.setdiff1d(np.arange(len(designs)), first)[:1]:
-        raise ValueError(
-            f"designs holds the duplicate {label(designs, index)}, again at index {index}; list "
-            "each design once"
-        )
-
-
 def are_numbers(designs: Designs) -> bool:
     return not isinstance(designs, DesignTable) and designs.ndim == 1
 
@@ -121,9 +106,8 @@ def variables_of(designs: Designs) -> tuple[Variable, ...]:
     if isinstance(designs, DesignTable):
         return designs.variables
     names = ["x"] if designs.ndim == 1 else [f"x{column}" for column in range(designs.shape[1])]
-    return tuple(
-        Variable(name, "integer" if designs.dtype.kind == "i" else "real") for name in names
-    )
+    whole = designs.dtype.kind == "i"
+    return tuple(Variable(name, "integer" if whole else "real") for name in names)
 
 
 def design_at(designs: Designs, index: int) -> Design:
@@ -199,6 +183,8 @@ def some_of(designs: Designs, index: np.ndarray) -> Designs:
 
 
 class Locator:
+    """Finds the indices of designs that a caller gives by value."""
+
     def __init__(self, designs: Designs) -> None:
         self._designs = designs
         self._variables = variables_of(designs)
@@ -219,9 +205,7 @@ class Locator:
     def indices(self, x: object) -> np.ndarray:
         """Of one design, or of each in a list."""
         columns = self._columns([x] if self.is_single(x) else x)
-        steps = [
-            self._steps(*row) for row in zip(self._variables, self._levels, columns, strict=True)
-        ]
+        steps = list(map(self._steps, self._variables, self._levels, columns))
         if len(steps) == 1:
             return np.array([self._index[(n,)] for n in range(len(self._levels[0]))])[steps[0]]
         found = [self._index.get(row, -1) for row in zip(*(s.tolist() for s in steps), strict=True)]
@@ -230,24 +214,22 @@ class Locator:
             raise ValueError(f"{describe(told)} is not a design, though each of its values occurs")
         return np.array(found, np.int64)
 
-    def _columns(self, x: object) -> list[Sequence]:
+    def _columns(self, x: Any) -> list[Sequence]:
+        """The values that a list of designs gives to each variable."""
         names = [variable.name for variable in self._variables]
         if isinstance(x, DesignTable) and x.variables == self._variables:
             pairs = zip(self._variables, x.coordinates.T, strict=True)
-            return [
-                [v.labels[n] for n in c.astype(int).tolist()] if v.labels else c for v, c in pairs
-            ]
+            return [list(map(v.value, column)) if v.labels else column for v, column in pairs]
         if are_names(self._designs):
-            return [list(x)]  # type: ignore[call-overload]
-        if hasattr(x, "columns") and isinstance(self._designs, DesignTable):
-            return [x[name].to_list() for name in names]  # type: ignore[index]
+            return [list(x)]
         if isinstance(self._designs, DesignTable):
-            rows = list(x)  # type: ignore[call-overload]
+            if hasattr(x, "columns"):
+                return [x[name].to_list() for name in names]
+            rows = list(x)
             for row in rows:
                 if not isinstance(row, Mapping) or row.keys() != set(names):
-                    raise ValueError(
-                        f"x must be a dictionary of {', '.join(names)}, not {row!r:.80}"
-                    )
+                    wanted = ", ".join(names)
+                    raise ValueError(f"x must be a dictionary of {wanted}, not {row!r:.80}")
             return [[row[name] for row in rows] for name in names]
         points = checks.finite("x", x)
         if points.shape[1:] != self._designs.shape[1:]:
@@ -262,10 +244,8 @@ class Locator:
             found = [places.get(variable.labels.code_of(value), -1) for value in told]  # type: ignore[arg-type]
             if -1 in found:
                 known = ", ".join(repr(variable.value(code)) for code in levels[:10])
-                raise ValueError(
-                    f"{variable.name} = {told[found.index(-1)]!r} is not a design; they include "
-                    f"{known}"
-                )
+                bad = told[found.index(-1)]
+                raise ValueError(f"{variable.name} = {bad!r} is not a design; they include {known}")
             return np.array(found, np.int64)
         points = checks.finite(variable.name, told)
         place = np.searchsorted((levels[1:] + levels[:-1]) / 2, points)

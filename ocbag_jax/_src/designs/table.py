@@ -5,7 +5,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -44,10 +44,6 @@ class DesignTable(Sequence):
     def __len__(self) -> int:
         return len(self.coordinates)
 
-    @overload
-    def __getitem__(self, index: int) -> Design: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Design]: ...
     def __getitem__(self, index: int | slice) -> Design | list[Design]:
         if isinstance(index, slice):
             return [self[row] for row in range(len(self))[index]]
@@ -76,23 +72,23 @@ class DesignTable(Sequence):
 
     @staticmethod
     def of_names(names: Sequence[object]) -> "DesignTable":
+        for index, name in enumerate(names):
+            is_other_kind = isinstance(name, numbers.Number | Mapping)
+            if is_other_kind and not isinstance(name, bool | enum.Enum):
+                raise TypeError(f"designs mixes names with {name!r:.60}, at index {index}")
         variable, coordinates = _category("design", names)
         return DesignTable(coordinates[:, None], (variable,), named=True)
 
     @staticmethod
-    def of_rows(rows: Sequence[object]) -> "DesignTable":
-        first = rows[0]
-        assert isinstance(first, Mapping)
-        columns: dict[str, list[object]] = {name: [] for name in first}
+    def of_rows(rows: Sequence[Any]) -> "DesignTable":
+        names = list(rows[0])
         for index, row in enumerate(rows):
-            if not isinstance(row, Mapping) or row.keys() != columns.keys():
+            if not isinstance(row, Mapping) or row.keys() != set(names):
                 raise ValueError(
-                    f"every design needs the same variables, {', '.join(map(str, columns))}, but "
+                    f"every design needs the same variables, {', '.join(map(str, names))}, but "
                     f"the one at index {index} is {row!r:.80}"
                 )
-            for name, column in columns.items():
-                column.append(row[name])
-        return DesignTable.of_columns(columns)
+        return DesignTable.of_columns({name: [row[name] for row in rows] for name in names})
 
 
 def grid(
@@ -122,7 +118,7 @@ def grid(
     table = DesignTable(coordinates, described)
     if where is None:
         return table
-    kept = np.array([bool(where(design)) for design in table])  # type: ignore[arg-type]
+    kept = np.array([bool(where(design)) for design in table])
     if not kept.any():
         raise ValueError(f"where is false for all {size:,} designs of the grid, so none is left")
     return DesignTable(coordinates[kept], described)
@@ -140,11 +136,8 @@ def _check_names(variables: Mapping[str, object]) -> None:
 
 
 def _values(name: str, values: object) -> Sequence[object]:
-    if (
-        isinstance(values, str)
-        or not isinstance(values, Iterable)
-        or getattr(values, "ndim", 1) == 0
-    ):
+    is_scalar = isinstance(values, str) or getattr(values, "ndim", 1) == 0
+    if is_scalar or not isinstance(values, Iterable):
         return [values]
     listed = values if isinstance(values, Sequence) else list(values)
     if not listed:
@@ -158,7 +151,7 @@ def _column(name: str, values: Sequence[object]) -> tuple[Variable, np.ndarray]:
     _refuse_missing(name, values)
     plain = [_plain(value) for value in values]
     kinds = set(map(type, plain))
-    if all(_is_quantity(kind) for kind in kinds):
+    if all(issubclass(k, numbers.Real) and not issubclass(k, bool | enum.Enum) for k in kinds):
         whole = all(issubclass(kind, numbers.Integral) for kind in kinds)
         coordinates = checks.finite(f"the variable {name}", plain)
         if whole and np.abs(coordinates).max() > 2**53:
@@ -190,7 +183,3 @@ def _refuse_missing(name: str, values: Sequence[object]) -> None:
 def _plain(value: Any) -> object:
     """Python's own number or string in place of an array's scalar."""
     return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
-
-
-def _is_quantity(kind: type) -> bool:
-    return issubclass(kind, numbers.Real) and not issubclass(kind, bool | enum.Enum)

@@ -47,7 +47,7 @@ def identify(function: Any) -> Identity:
     arrays in a closure or an object. Whatever the function itself assigns to is left out.
     """
     function = inspect.unwrap(function)
-    declared = dict[str, Any]()
+    declared: dict[str, Any] = {}
     while isinstance(function, functools.partial):
         declared |= _arguments(function)
         function = inspect.unwrap(function.func)
@@ -64,7 +64,8 @@ def identify(function: Any) -> Identity:
         leaves = [] if key in written else list(_leaves(value, _DEEPEST))
         # A list is as often a place to collect results as a parameter.
         if key in declared | bound and not isinstance(value, list):
-            fixed = [leaf for leaf in leaves if key in declared or _is_measure(leaf)]
+            measures = [x for x in leaves if isinstance(x, float | np.floating) or _is_array(x)]
+            fixed = leaves if key in declared else measures
             parameters += [f"{key}={_text(fixed)}"] if fixed else []
         if leaves:
             details[key] = _text(leaves)
@@ -187,10 +188,6 @@ def _leaves(value: Any, depth: int) -> Iterator[Any]:
 def _text(leaves: list[Any]) -> str:
     text = " ".join(digest(leaf) if _is_array(leaf) else str(leaf) for leaf in leaves)
     return text if len(text) <= 40 else _hashed(text.encode(errors="replace"))
-
-
-def _is_measure(value: Any) -> bool:
-    return isinstance(value, float | np.floating) or _is_array(value)
 
 
 def _is_array(value: Any) -> bool:

@@ -34,7 +34,7 @@ Mode = Callable[[Callable, Array], tuple[Array, list[Array], Array]]
 class _Unkeyed:
     """Carries the simulator's name in a static field, without making it part of a program's key."""
 
-    identity: Identity = dataclasses.field(compare=False)
+    identity: Identity = dataclasses.field(compare=False, repr=False)
 
 
 @pytree

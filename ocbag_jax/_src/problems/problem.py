@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
@@ -20,13 +20,7 @@ from ocbag_jax._src.problems.identity import Identity, identify
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, warn_if_unresolved
 from ocbag_jax._src.problems.outputs import Reader, checked_constraints, checked_objectives
 from ocbag_jax._src.problems.python_simulator import Differences, PythonSimulator, Step
-from ocbag_jax._src.problems.simulator import (
-    Simulator,
-    Truth,
-    check_function,
-    feasible_of,
-    regrets_of,
-)
+from ocbag_jax._src.problems.simulator import Simulator, check_function, regrets_of
 from ocbag_jax._src.problems.test_function import offset_for, tabulate
 from ocbag_jax._src.problems.tracing import means_and_slopes
 from ocbag_jax._src.samples.summary import Batch, Plan
@@ -36,6 +30,13 @@ Constraints = Mapping[str, tuple[float | None, float | None]] | None
 Objective = str | Sequence[str] | None
 Maximize = bool | Sequence[bool] | Mapping[str, bool]
 TrueMeans = ArrayLike | Mapping[str, ArrayLike] | None
+
+
+class Truth(NamedTuple):
+    """What else scores a set, where there are several outputs."""
+
+    further: Float[ArrayLike, "objectives k"]  # the later objectives' means, less their least
+    feasible: Bool[ArrayLike, " k"] | None
 
 
 @pytree
@@ -347,7 +348,10 @@ def _scored(problem: Problem, means: AnyArray, others: Mapping[str, AnyArray]) -
         return dataclasses.replace(problem, regrets=regrets_of(means, problem.maximize))
     feasible = None
     if problem.bounds is not None:
-        feasible = feasible_of([others[name] for name in problem.constrained], problem.bounds)
+        bounds = cast(np.ndarray, problem.bounds)
+        for name, (lower, upper) in zip(problem.constrained, bounds, strict=True):
+            meets = (lower <= others[name]) & (others[name] <= upper)
+            feasible = meets if feasible is None else feasible & meets
     further = [others[name] - others[name].min() for name in problem.further]
     in_jax = further and namespace(means, *others.values()) is jnp
     rows = joining.stack(further) if in_jax else np.reshape(further, (-1, len(means)))
@@ -366,11 +370,10 @@ def _scored_by(problem: Problem, true_means: TrueMeans) -> tuple[AnyArray | None
         needed = each if problem.objective else "a list"
         raise ValueError(f"true_means must be {needed}, with a mean for each design")
     means, *others = columns = [checks.finite("true_means", by_name[name]) for name in names]  # type: ignore[index]
+    size = len(problem.designs)
     for column in columns:
-        if column.shape != (len(problem.designs),):
-            raise ValueError(
-                f"true_means has shape {column.shape}, but there are {len(problem.designs)} designs"
-            )
+        if column.shape != (size,):
+            raise ValueError(f"true_means has shape {column.shape}, but there are {size} designs")
     return means, _scored(problem, means, dict(zip(required_outputs(problem), others, strict=True)))
 
 

@@ -1,15 +1,13 @@
 """What the drivers need from the thing that makes replications, and the truth that scores them."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self, cast
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base.arrays import AnyArray, namespace, take
 from ocbag_jax._src.problems.identity import Identity
@@ -141,19 +139,6 @@ def _repeat(add: Callable[[Index, Summary | None], Summary], total: Index, strid
 def check_function(name: str, function: object) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {function!r:.80}; it comes before designs")
-
-
-class Truth(NamedTuple):
-    """What else scores a set, where there are several outputs."""
-
-    further: Float[ArrayLike, "objectives k"]  # the later objectives' means, less their least
-    feasible: Bool[ArrayLike, " k"] | None
-
-
-def feasible_of(constrained_means: Sequence[AnyArray], bounds: ArrayLike) -> AnyArray:
-    rows = zip(constrained_means, cast(np.ndarray, bounds), strict=True)
-    meets = [(lower <= column) & (column <= upper) for column, (lower, upper) in rows]
-    return functools.reduce(operator.and_, meets)
 
 
 def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None) -> AnyArray:
