@@ -6,22 +6,14 @@ import io
 import json
 import math
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ocbag_jax._src.designs import listing
 from ocbag_jax._src.designs.labels import name_of
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    are_numbers,
-    checked_designs,
-    coordinates_of,
-    some_of,
-    stored_designs,
-    variables_of,
-    varying_columns,
-)
+from ocbag_jax._src.designs.listing import Designs
 from ocbag_jax._src.display.presenting import spreadsheet_safe
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.storage.files import GROWN_VERSION, LOG_MARK, LOG_VERSION, refuse_if_newer
@@ -76,14 +68,14 @@ def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
     """What a log must match to be resumed."""
     differences = getattr(problem.simulator, "differences", None)
     steps = None if differences is None else differences.steps
+    if steps is not None and listing.are_numbers(problem.designs):
+        steps = steps[:, 0]
     header = {
         "simulator": problem.simulator.identity().name,
         "seed": seed,
         "maximize": problem.maximize,
-        "designs": stored_designs(problem.designs),
-        "steps": steps
-        if steps is None
-        else (steps[:, 0] if are_numbers(problem.designs) else steps).tolist(),
+        "designs": listing.stored_designs(problem.designs),
+        "steps": None if steps is None else steps.tolist(),
         "objective": problem.objective,
         "common_random_numbers": common_random_numbers,
     }
@@ -91,10 +83,8 @@ def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
 
 
 def header_line(header: dict, problem: Problem, version: int = LOG_VERSION) -> bytes:
-    bounds = [
-        [None if np.isinf(b) else b for b in row]
-        for row in np.asarray(problem.bounds).tolist() or ()
-    ]
+    rows = np.asarray(problem.bounds).tolist() or ()
+    bounds = [[None if np.isinf(bound) else bound for bound in row] for row in rows]
     further = {
         "gradient_cost": float(np.asarray(problem.gradient_cost)),
         "constraints": dict(zip(problem.constrained, bounds, strict=True)),
@@ -142,19 +132,19 @@ class Columns(NamedTuple):
     """The columns of the rows that follow a columns line."""
 
     designs: Designs
-    width: int  # of the gradient
+    sloped: list[int]  # the variables that have a gradient column
     version: int
     outputs: tuple[str, ...] = ()
 
     @staticmethod
     def of(designs: Designs, version: int = LOG_VERSION) -> "Columns":
-        return Columns(designs, len(varying_columns(designs)[0]), version)
+        return Columns(designs, listing.varying_columns(designs)[0], version)
 
     def names(self) -> list[str]:
-        variables = [variable.name for variable in variables_of(self.designs)]
-        slopes = [f"gradient_{variables[n]}" for n in varying_columns(self.designs)[0]]
+        variables = [variable.name for variable in listing.variables_of(self.designs)]
+        slopes = [f"gradient_{variables[n]}" for n in self.sloped]
         first = ["batch", "design", "replication", *map(spreadsheet_safe, variables), "value"]
-        first += ["gradient"] if are_numbers(self.designs) else slopes
+        first += ["gradient"] if listing.are_numbers(self.designs) else slopes
         if self.version == 1:
             return first
         return [*first, *map(_output_column, self.outputs), "gradient_paid", "failure"]
@@ -163,22 +153,16 @@ class Columns(NamedTuple):
         return run.outputs.keys() <= set(self.outputs) and not (run.failure and self.version == 1)
 
     def row(self, run: Run) -> bytes:
-        numbers = (
-            run.value,
-            *run.gradient,
-            *(run.outputs.get(name, math.nan) for name in self.outputs),
-        )
-        cells = [
-            *run[:3],
-            *self._design_cells(run.design),
-            *("" if math.isnan(n) else repr(n) for n in numbers),
-        ]
+        outputs = (run.outputs.get(name, math.nan) for name in self.outputs)
+        cells = [run.batch, run.design, run.replication, *self._design_cells(run.design)]
+        cells += ("" if math.isnan(n) else repr(n) for n in (run.value, *run.gradient, *outputs))
         if self.version > 1:
             cells += int(run.gradient_paid), _inert_cell(run.failure[:200])
         return line_of(cells)
 
     def parse(self, cells: list[str]) -> Run | None:
         """None for a damaged row."""
+        width = len(self.sloped)
         try:
             *cells, paid, failure = [*cells, "", ""] if self.version == 1 else cells
             batch, design, replication = map(int, cells[:3])
@@ -188,28 +172,24 @@ class Columns(NamedTuple):
             value, *others = (float(cell) if cell else math.nan for cell in numbers)
             pairs = zip(shown, expected, strict=True)
             placed = all(isinstance(x, str) or is_near(float(cell), x) for cell, x in pairs)
-            outputs = dict(zip(self.outputs, others[self.width :], strict=True))
+            outputs = dict(zip(self.outputs, others[width:], strict=True))
         except (IndexError, ValueError):
             return None
-        gradient = tuple(others[: self.width])
+        gradient = tuple(others[:width])
         finite = all(not cell or math.isfinite(float(cell)) for cell in numbers)
-        whole = (
-            len(gradient) == self.width
-            and math.isnan(value) == bool(failure)
-            and paid in ("", "0", "1")
-        )
+        whole = len(gradient) == width and math.isnan(value) == bool(failure)
         plain = "_" not in "".join([*cells[:3], *numbers]) and min(batch, design, replication) >= 0
-        if not (placed and finite and whole and plain):
+        if not (placed and finite and whole and plain and paid in ("", "0", "1")):
             return None
         outputs = {name: output for name, output in outputs.items() if not math.isnan(output)}
         gradient_paid = paid == "1" if paid else has_gradient(gradient)
         return Run(batch, design, replication, value, gradient, outputs, gradient_paid, failure)
 
     def _design_cells(self, index: int) -> list[object]:
-        pairs = zip(variables_of(self.designs), coordinates_of(self.designs)[index], strict=True)
+        point = listing.coordinates_of(self.designs)[index]
         return [
             _inert_cell(name_of(v.value(x))) if v.kind == "category" else v.value(x)
-            for v, x in pairs
+            for v, x in zip(listing.variables_of(self.designs), point, strict=True)
         ]
 
 
@@ -247,11 +227,10 @@ def read_header(path: object, line: bytes, number: int = 1) -> dict:
             f"{path} is not an ocbag run log, or {RESAVED}: name a new file, or an unchanged log"
         ) from None
     newest = LOG_VERSION if number == 1 else GROWN_VERSION
-    refuse_if_newer(path, header.get("version"), newest)
-    if header.get("version") not in (1, LOG_VERSION, newest):
-        raise ValueError(
-            f"{path}, line {number} is damaged: its version is {header.get('version')!r}"
-        )
+    version = header.get("version")
+    refuse_if_newer(path, version, newest)
+    if version not in (1, LOG_VERSION, newest):
+        raise ValueError(f"{path}, line {number} is damaged: its version is {version!r}")
     return _ABSENT_FROM_VERSION_1 | header
 
 
@@ -265,26 +244,18 @@ def header_in_force(path: object, lines: list[bytes]) -> dict:
     """The first line's, or that of the last line from which the log has more designs."""
     header = read_header(path, lines[0])
     for number, line in enumerate(lines[1:], start=2):
-        if line.startswith(LOG_MARK.encode()):
-            header = _after(path, number, header, read_header(path, line, number))
+        later = read_header(path, line, number) if line.startswith(LOG_MARK.encode()) else {}
+        # Any other such line only marks where a log of version 1 goes on in version 2.
+        if later.get("version") == GROWN_VERSION:
+            old = header.get("designs")
+            new = later.get("designs")
+            are_lists = isinstance(old, list) and isinstance(new, list)
+            if not are_lists or places_in(new, old) != list(range(len(old))):  # type: ignore[arg-type]
+                raise ValueError(
+                    f"{path}, line {number} is damaged: it lacks the designs of the lines above"
+                )
+            header = later | {"details": header["details"]}  # so a changed simulator stays known
     return header
-
-
-def _after(path: object, number: int, header: dict, later: dict) -> dict:
-    """Any other such line only marks where a log of version 1 goes on in version 2."""
-    if later["version"] != GROWN_VERSION:
-        return header
-    old = header.get("designs")
-    new = later.get("designs")
-    if not (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and places_in(new, old) == list(range(len(old)))
-    ):
-        raise ValueError(
-            f"{path}, line {number} is damaged: it lacks the designs of the lines above"
-        )
-    return later | {"details": header["details"]}  # so that a changed simulator stays known
 
 
 def read_log(path: object, content: bytes, designs: Designs | None = None) -> Contents:
@@ -295,26 +266,29 @@ def read_log(path: object, content: bytes, designs: Designs | None = None) -> Co
     designs = _own_designs(header.get("designs")) if designs is None else designs
 
     def columns_under(line: dict) -> Columns:
-        known = some_of(designs, np.arange(len(line.get("designs") or designs)))
+        known = listing.some_of(designs, np.arange(len(line.get("designs") or designs)))
         return Columns.of(known, min(line["version"], LOG_VERSION))
 
     runs: dict[tuple[int, int], Run] = {}
     columns = columns_under(first)
-    wanted = varying_columns(designs)[0]
-    held = varying_columns(columns.designs)[0]
-    for number, line, cells in _rows(lines):
+    wanted = listing.varying_columns(designs)[0]
+    for number, line in enumerate(lines[1:], start=2):
+        if not line.strip():
+            continue
         if line.startswith(LOG_MARK.encode()):
             if (later := read_header(path, line, number))["version"] == GROWN_VERSION:
                 columns = columns_under(later)
-                held = varying_columns(columns.designs)[0]
-        elif number == 2 or cells[0] == "batch":
+            continue
+        text = line.decode(errors="replace")
+        cells = next(csv.reader([text])) if '"' in text else text.split(",")
+        if number == 2 or cells[0] == "batch":
             whole = [*(header.get("constraints") or ()), *header.get("further_objectives", ())]
             columns = _columns_of(path, number, cells, columns, whole)
         elif (run := columns.parse(cells)) is None or run[1:3] in runs:
             fault = "is damaged" if run is None else "repeats a replication"
             raise ValueError(f"{path}, line {number} {fault}: {line[:80]!r}. Delete that line")
         else:
-            runs[run[1:3]] = with_slopes(run, held, wanted)
+            runs[run[1:3]] = with_slopes(run, columns.sloped, wanted)
     return Contents(header, list(runs.values()), columns, torn, designs)
 
 
@@ -325,33 +299,25 @@ def _own_designs(stored: object) -> Designs:
             {name: str(tuple(v)) if isinstance(v, list) else v for name, v in row.items()}
             for row in stored
         ]
-    return checked_designs(stored)
-
-
-def _rows(lines: list[bytes]) -> Iterator[tuple[int, bytes, list[str]]]:
-    for number, line in enumerate(lines[1:], start=2):
-        if line.strip():
-            text = line.decode(errors="replace")
-            simple = '"' not in text or text.startswith(LOG_MARK)
-            yield number, line, text.split(",") if simple else next(csv.reader([text]))
+    return listing.checked_designs(stored)
 
 
 def _columns_of(
     path: object, number: int, cells: list[str], before: Columns, constrained: Iterable[str]
 ) -> Columns:
-    first = before._replace(version=1, outputs=())
-    width = len(first.names())
-    if line_of(cells) == line_of(first.names()):
-        return first
-    named = [name for cell in cells[width:-2] if (name := _output_name(cell)) is not None]
-    expected_cells = [*first.names(), *cells[width:-2][: len(named)], "gradient_paid", "failure"]
-    if line_of(cells) == line_of(expected_cells):
+    """The columns that a line of names announces."""
+    version_1 = before._replace(version=1, outputs=())
+    first = version_1.names()
+    if line_of(cells) == line_of(first):
+        return version_1
+    middle = cells[len(first) : -2]
+    named = [name for cell in middle if (name := _output_name(cell)) is not None]
+    if line_of(cells) == line_of([*first, *middle[: len(named)], "gradient_paid", "failure"]):
         # A log may hold a name only as one line. Its first line has a constrained one whole.
         whole = {one_line(name): name for name in constrained if one_line(name) not in constrained}
         outputs = tuple(whole.get(name, name) for name in named)
         return before._replace(version=LOG_VERSION, outputs=outputs)
-    expected = ",".join(first.names())
-    raise ValueError(f"{path}, line {number} does not begin {expected}: perhaps {RESAVED}")
+    raise ValueError(f"{path}, line {number} does not begin {','.join(first)}: perhaps {RESAVED}")
 
 
 def places_in(listed: Sequence[object], logged: Sequence[object]) -> list[int] | None:
@@ -378,4 +344,4 @@ def _key(design: object, digits: int) -> Hashable:
         return "is", design
     if isinstance(design, float) and digits < 17 and math.isfinite(design):
         return round(float(f"{design:.{digits}g}"), digits + 2)
-    return design  # type: ignore[return-value]
+    return design

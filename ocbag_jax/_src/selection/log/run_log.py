@@ -17,22 +17,8 @@ from ocbag_jax._src.designs.listing import some_of, stored_designs, varying_colu
 from ocbag_jax._src.problems.problem import Problem, required_outputs
 from ocbag_jax._src.problems.stored import StoredRuns
 from ocbag_jax._src.problems.test_function import TabulatedFunction
-from ocbag_jax._src.selection.log.log_format import (
-    Columns,
-    Contents,
-    Run,
-    cost_of,
-    header_in_force,
-    header_line,
-    header_of,
-    line_of,
-    one_line,
-    places_in,
-    read_header,
-    read_log,
-    split_lines,
-    with_slopes,
-)
+from ocbag_jax._src.selection.log import log_format
+from ocbag_jax._src.selection.log.log_format import Columns, Contents, Run, line_of, with_slopes
 from ocbag_jax._src.storage.files import GROWN_VERSION, LOG_VERSION, contrast, try_lock
 
 _SYNC_SECONDS = 1.0
@@ -55,9 +41,8 @@ class RunLog:
         self._numbers = np.argsort(order).tolist()
         self._columns = found.columns
         # A log that holds named designs as numbers has gradient columns for them too.
-        self._given, self._logged = (
-            varying_columns(d)[0] for d in (problem.designs, found.designs)
-        )
+        self._given = varying_columns(problem.designs)[0]
+        self._logged = varying_columns(found.designs)[0]
         self.runs = [
             with_slopes(run._replace(design=int(order[run.design])), self._logged, self._given)
             for run in found.runs
@@ -65,7 +50,7 @@ class RunLog:
         self._grows = len(found.columns.designs) < len(order)
         self.has_grown = self._grows or found.header["version"] == GROWN_VERSION
         version = GROWN_VERSION if self._grows else LOG_VERSION
-        self._first_line = header_line(header, problem, version)
+        self._first_line = log_format.header_line(header, problem, version)
         self._designs = found.designs
         self.doubts = doubts
         self._file = file
@@ -87,11 +72,9 @@ class RunLog:
             outputs = tuple(dict.fromkeys([*self._columns.outputs, *run.outputs]))
             self._columns = Columns.of(self._designs)._replace(outputs=outputs)
             opening += line_of(self._columns.names())
+        row = self._columns.row(with_slopes(logged, self._given, self._logged))
         try:
-            _write(
-                self._file,
-                opening + self._columns.row(with_slopes(logged, self._given, self._logged)),
-            )
+            _write(self._file, opening + row)
             # The write alone survives the death of the process. A sync is for that of the machine.
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
@@ -108,7 +91,7 @@ class RunLog:
 
         def logged(name: str) -> str:
             known = self._columns.outputs
-            flat = one_line(name)
+            flat = log_format.one_line(name)
             return flat if name not in known and flat in known and flat not in outputs else name
 
         return {logged(name): output for name, output in outputs.items()}
@@ -117,7 +100,8 @@ class RunLog:
 def logged_seed(path: PathLike) -> int | None:
     """For `seed=None`, which goes on with the seed that a log began with."""
     with contextlib.suppress(OSError, ValueError), Path(path).open("rb") as file:
-        return read_header(path, split_lines(file.readline())[0][0]).get("seed")
+        lines, _ = log_format.split_lines(file.readline())
+        return log_format.read_header(path, lines[0]).get("seed")
     return None
 
 
@@ -126,9 +110,9 @@ def open_log(
     path: PathLike, problem: Problem, seed: int, budget: int, common_random_numbers: bool = False
 ) -> Iterator[RunLog]:
     """Start or resume a log. A file that is refused is left as it is."""
-    header = header_of(problem, seed, common_random_numbers)
+    header = log_format.header_of(problem, seed, common_random_numbers)
     columns = Columns.of(problem.designs)
-    opening = header_line(header, problem) + line_of(columns.names())
+    opening = log_format.header_line(header, problem) + line_of(columns.names())
     with Path(path).open("a+b", buffering=0) as file:
         if not try_lock(file):
             raise ValueError(f"{path} is being written by another run: wait, or use another log")
@@ -138,19 +122,18 @@ def open_log(
             _write(file, opening[len(content) :])
             found = Contents(header | {"version": LOG_VERSION}, [], columns, b"", problem.designs)
             order = np.arange(problem.grid.size)
-            doubts = list[str]()
+            doubts: list[str] = []
         else:
-            stored = header_in_force(path, split_lines(content)[0])
+            stored = log_format.header_in_force(path, log_format.split_lines(content)[0])
             order, header["designs"], doubts = _match_designs(path, stored, header, problem)
             as_numbers = bool(doubts)
             doubts += _check_header(path, stored, _in_order(header, order), problem, as_numbers)
-            found = read_log(path, content, None if as_numbers else some_of(problem.designs, order))
+            designs = None if as_numbers else some_of(problem.designs, order)
+            found = log_format.read_log(path, content, designs)
             doubts += _check_runs(path, found, problem, budget)
             if found.torn:
-                message = (
-                    f"{path} ends in the torn line {found.torn[:80]!r}; "
-                    "it is dropped and run again."
-                )
+                torn = found.torn[:80]
+                message = f"{path} ends in the torn line {torn!r}; it is dropped and run again."
                 warnings.warn(message, SelectionWarning, stacklevel=5)
                 file.truncate(len(content) - len(found.torn))
             if content.count(b"\n") == 1:  # it ended before its columns were written
@@ -167,31 +150,25 @@ def _write(file: BinaryIO, data: bytes) -> None:
         data = data[file.write(data) :]
 
 
-def _designs_as_printed(problem: Problem) -> object:
-    """The other form in which a log may hold objects: each as `str` gives it."""
-    try:
-        return json.loads(json.dumps(problem.designs.tolist(), default=str))
-    except (TypeError, ValueError):  # an object that JSON takes apart, and cannot hold
-        return stored_designs(problem.designs)
-
-
 def _match_designs(
     path: PathLike, stored: dict, expected: dict, problem: Problem
 ) -> tuple[np.ndarray, object, list[str]]:
     """The indices of the logged designs and then of the new, their stored form, and any doubt."""
     logged = stored.get("designs")
-    printed = _designs_as_printed(problem)
+    try:  # the other form in which a log may hold objects: each as `str` gives it
+        printed = json.loads(json.dumps(problem.designs.tolist(), default=str))
+    except (TypeError, ValueError):  # an object that JSON takes apart, and cannot hold
+        printed = stored_designs(problem.designs)
     every = np.arange(problem.grid.size)
     if logged == printed:
         return every, printed, _numbers_for_names(path, logged, expected["designs"])  # type: ignore[arg-type]
     if logged == expected["designs"]:
         return every, logged, []
-    grown = isinstance(logged, list) and (
-        0 < len(logged) < len(every) or stored["version"] == GROWN_VERSION
-    )
-    for listed in (expected["designs"], printed) if grown else ():
-        if (found := places_in(listed, logged)) is not None:  # type: ignore[arg-type]
-            return np.append(found, np.setdiff1d(every, found)), listed, []
+    is_version_3 = stored["version"] == GROWN_VERSION
+    if isinstance(logged, list) and (0 < len(logged) < len(every) or is_version_3):
+        for listed in (expected["designs"], printed):
+            if (found := log_format.places_in(listed, logged)) is not None:
+                return np.append(found, np.setdiff1d(every, found)), listed, []
     raise ValueError(
         f"{path} is the log of another problem: it has designs "
         f"{contrast(logged, expected['designs'])}. Designs may be added, but none may be left out. "
@@ -235,19 +212,18 @@ def _check_header(
         )
     for name, value in expected.items():
         if name not in excused and stored.get(name) != value:
-            rename = f", or pass name={stored.get(name)!r} if it is the same" * (
-                name == "simulator"
-            )
+            rename = f", or pass name={stored.get(name)!r} if it is the same"
+            advice = rename if name == "simulator" else ""
             raise ValueError(
                 f"{path} is the log of another problem: it has {name} "
-                f"{contrast(stored.get(name), value)}. Use another log{rename}"
+                f"{contrast(stored.get(name), value)}. Use another log{advice}"
             )
     return doubts
 
 
 def _check_runs(path: PathLike, found: Contents, problem: Problem, budget: int) -> list[str]:
     """Raise if the runs cannot be used, and otherwise give any reason to doubt them."""
-    cost = cost_of(found.runs, float(np.asarray(problem.gradient_cost)))
+    cost = log_format.cost_of(found.runs, float(np.asarray(problem.gradient_cost)))
     if cost > budget * (1 + 1e-14):
         raise ValueError(
             f"the replications in {path} have already cost {cost:,.10g}, which is more than "
