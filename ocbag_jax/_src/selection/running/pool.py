@@ -28,9 +28,18 @@ class WorkerPool(Executor):
     """
 
     def __init__(self, simulator: PythonSimulator, workers: int, timeout: float | None) -> None:
+        import cloudpickle  # only runs with workers need it
+
+        try:
+            self._pickled = cloudpickle.dumps(simulator)
+        except (pickle.PicklingError, TypeError) as error:
+            raise TypeError(
+                f"the simulator or its designs cannot be sent to a worker process: {error}. Open "
+                "files and connections inside the simulator, or give a ThreadPoolExecutor as "
+                "executor"
+            ) from error
         self._threads = ThreadPoolExecutor(workers)
         self._timeout = timeout
-        self._pickled = _pickled(simulator)
         self._processes: dict[int, Executor] = {}
 
     def submit(self, function: Callable[..., Reply], /, job: Job, *_: object) -> Future:  # type: ignore[override]
@@ -75,18 +84,6 @@ class WorkerPool(Executor):
     def _end_own_process(self) -> None:
         # loky finds the processes that the simulator started through psutil.
         self._processes.pop(threading.get_ident()).shutdown(kill_workers=True)  # type: ignore[call-arg]
-
-
-def _pickled(simulator: PythonSimulator) -> bytes:
-    import cloudpickle  # only runs with workers need it
-
-    try:
-        return cloudpickle.dumps(simulator)
-    except (pickle.PicklingError, TypeError) as error:
-        raise TypeError(
-            f"the simulator or its designs cannot be sent to a worker process: {error}. Open files "
-            "and connections inside the simulator, or give a ThreadPoolExecutor as executor"
-        ) from error
 
 
 def _load(pickled: bytes) -> None:

@@ -54,38 +54,56 @@ class Raised:
         self.error = error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        error = self.error
-        built_in = [kind for kind in type(error).__mro__ if kind.__module__ == "builtins"]
-        packed = _Packed(
-            whole=_pickled(error),
-            kind=_pickled(type(error)),
-            arguments=_pickled(error.args),
-            attributes={name: _pickled(value) for name, value in vars(error).items()},
-            name=type(error).__name__,
-            bases=[kind for kind in built_in if issubclass(kind, Exception)],
-            message=str(error),
-            notes=list(getattr(error, "__notes__", ())),
-            trace="".join(traceback.format_exception(error)),
-        )
-        return _unpacked, (packed,)
+        return _Packed.unpack, (_Packed(self.error),)
 
 
 class RemoteTraceback(Exception):
     """The cause of an error from a worker, which shows where in the simulator it arose."""
 
 
-class _Packed(NamedTuple):
-    """The parts that are bytes are empty where pickling failed."""
+class _Packed:
+    """An error in parts that can all be pickled. Those in bytes are empty where pickling failed."""
 
-    whole: bytes
-    kind: bytes
-    arguments: bytes
-    attributes: dict[str, bytes]
-    name: str
-    bases: list[type[Exception]]
-    message: str
-    notes: list[str]
-    trace: str
+    def __init__(self, error: Exception) -> None:
+        built_in = [kind for kind in type(error).__mro__ if kind.__module__ == "builtins"]
+        self.whole = _pickled(error)
+        self.kind = _pickled(type(error))
+        self.arguments = _pickled(error.args)
+        self.attributes = {name: _pickled(value) for name, value in vars(error).items()}
+        self.name = type(error).__name__
+        self.bases = [kind for kind in built_in if issubclass(kind, Exception)]
+        self.message = str(error)
+        self.notes = list(getattr(error, "__notes__", ()))
+        self.trace = "".join(traceback.format_exception(error))
+
+    def unpack(self) -> Raised:
+        error = self._rebuilt()
+        error.__notes__ = self.notes
+        error.__cause__ = RemoteTraceback(f'\n"""\n{self.trace}"""')
+        return Raised(error)
+
+    def _rebuilt(self) -> Exception:
+        """The nearest thing to the original that has its message."""
+        for build in (lambda: pickle.loads(self.whole), self._from_parts):
+            with contextlib.suppress(Exception):
+                error = build()
+                if type(error).__name__ == self.name and str(error) == self.message:
+                    return error
+        members = {"__str__": lambda _: self.message}
+        for base in self.bases[:-1]:
+            with contextlib.suppress(TypeError):  # a few built-in errors need more than a message
+                return type(self.name, (base,), members)(self.message)
+        return type(self.name, (Exception,), members)(self.message)
+
+    def _from_parts(self) -> Exception:
+        """Without calling `__init__`, whose arguments are often not the error's `args`."""
+        kind = pickle.loads(self.kind)
+        error = kind.__new__(kind)
+        error.args = pickle.loads(self.arguments) if self.arguments else (self.message,)
+        for name, value in self.attributes.items():
+            with contextlib.suppress(Exception):
+                vars(error)[name] = pickle.loads(value)
+        return error
 
 
 def _pickled(value: object) -> bytes:
@@ -97,43 +115,9 @@ def _pickled(value: object) -> bytes:
         return b""
 
 
-def _unpacked(packed: _Packed) -> Raised:
-    error = _rebuilt(packed)
-    error.__notes__ = packed.notes
-    error.__cause__ = RemoteTraceback(f'\n"""\n{packed.trace}"""')
-    return Raised(error)
-
-
-def _rebuilt(packed: _Packed) -> Exception:
-    """The nearest thing to the original that has its message."""
-    for build in (_from_pickle, _from_parts):
-        with contextlib.suppress(Exception):
-            error = build(packed)
-            if type(error).__name__ == packed.name and str(error) == packed.message:
-                return error
-    members = {"__str__": lambda _: packed.message}
-    for base in packed.bases[:-1]:
-        with contextlib.suppress(TypeError):  # a few built-in errors need more than a message
-            return type(packed.name, (base,), members)(packed.message)
-    return type(packed.name, (Exception,), members)(packed.message)
-
-
-def _from_pickle(packed: _Packed) -> Exception:
-    return pickle.loads(packed.whole)
-
-
-def _from_parts(packed: _Packed) -> Exception:
-    """Without calling `__init__`, whose arguments are often not the error's `args`."""
-    kind = pickle.loads(packed.kind)
-    error = kind.__new__(kind)
-    error.args = pickle.loads(packed.arguments) if packed.arguments else (packed.message,)
-    for name, value in packed.attributes.items():
-        with contextlib.suppress(Exception):
-            vars(error)[name] = pickle.loads(value)
-    return error
-
-
 class CopyWatch:
+    """Looks for workers that repeat each other's values."""
+
     def __init__(self, simulate: Simulate) -> None:
         self._simulate = simulate
         self._used_rng = False

@@ -59,23 +59,37 @@ def run_jobs(
     jobs = itertools.takewhile(lambda _: not deadline.has_passed, jobs)
     if executor is None:
         for job in jobs:
-            finished(job, _outcome_here(job))
+            try:
+                outcome: Outcome | Exception = replicate(job)
+            except Exception as error:
+                outcome = error
+            finished(job, outcome)
         return
 
-    reply = reply_to if math.isinf(deadline.at) else functools.partial(_reply_in_time, deadline)
-    waiting = iter(jobs)
-    undelivered = dict[Future, Job]()
+    task = reply_to if math.isinf(deadline.at) else functools.partial(_reply_in_time, deadline)
+    undelivered: dict[Future, Job] = {}
     ended: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
     # Other executors, such as Dask's, let a running job be cancelled, which would lose its outcome.
     cancels_safely = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor | WorkerPool)
-    room = _MOST_IN_FLIGHT if cancels_safely else _twice_the_workers(executor)
+    room = _MOST_IN_FLIGHT
+    if not cancels_safely:
+        client = getattr(executor, "_client", None)  # of Dask
+        room = max(2 * sum(client.nthreads().values()), 32) if client else 256
+
+    def outcome_of(future: Future, job: Job) -> Outcome | Exception:
+        try:
+            reply = future.result()
+        except Exception as error:  # of the executor, such as a timeout
+            return error
+        replied(job, reply)
+        return reply.outcome.error if isinstance(reply.outcome, Raised) else reply.outcome
 
     def deliver(future: Future) -> None:
         failure = None
         try:
             if not future.cancelled() and (future.exception() or future.result()):
                 job = undelivered[future]
-                finished(job, _outcome_in(future, job, replied))
+                finished(job, outcome_of(future, job))
         except BaseException as error:
             failure = error
         undelivered.pop(future, None)
@@ -84,8 +98,8 @@ def run_jobs(
     try:
         outstanding = 0
         while True:
-            for job in itertools.islice(waiting, room - outstanding):
-                future = executor.submit(reply, job, uuid.uuid4().hex)
+            for job in itertools.islice(jobs, room - outstanding):
+                future = executor.submit(task, job, uuid.uuid4().hex)
                 undelivered[future] = job
                 future.add_done_callback(deliver)
                 outstanding += 1
@@ -116,26 +130,3 @@ def run_jobs(
 def _reply_in_time(deadline: Deadline, job: Job, *arguments: str) -> Reply | None:
     """The worker decides, since a job may wait long in a queue that cannot be cancelled."""
     return None if deadline.has_passed else reply_to(job, *arguments)
-
-
-def _outcome_here(job: Job) -> Outcome | Exception:
-    try:
-        return replicate(job)
-    except Exception as error:
-        return error
-
-
-def _outcome_in(
-    future: Future, job: Job, replied: Callable[[Job, Reply], None]
-) -> Outcome | Exception:
-    try:
-        reply = future.result()
-    except Exception as error:  # of the executor, such as a timeout
-        return error
-    replied(job, reply)
-    return reply.outcome.error if isinstance(reply.outcome, Raised) else reply.outcome
-
-
-def _twice_the_workers(executor: Executor) -> int:
-    client = getattr(executor, "_client", None)  # of Dask
-    return max(2 * sum(client.nthreads().values()), 32) if client else 256
