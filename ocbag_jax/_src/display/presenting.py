@@ -8,9 +8,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OptionalPath = str | os.PathLike[str] | None
-BLUE = "#0072B2"
-ORANGE = "#D55E00"
-GREY = "#555555"
 
 
 def new_figure(path: OptionalPath, size: tuple[float, float]) -> "Figure":
@@ -44,9 +41,8 @@ def html_table(rows: list[list[str]]) -> str:
     def line(row: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
-    return (
-        "<table>" + line(rows[0], "th") + "".join(line(row, "td") for row in rows[1:]) + "</table>"
-    )
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table>{line(rows[0], 'th')}{body}</table>"
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -39,8 +39,7 @@ class _Bar:
         self._done = self._done + done
         self._resumed = self._resumed + done * resumed
         left = ""
-        made = self._done - self._resumed
-        if made:
+        if made := self._done - self._resumed:
             seconds = (time.monotonic() - self._started) * max(self._total - self._done, 0) / made
             left = f"{datetime.timedelta(seconds=round(seconds))} left"
         self.display.update(self._task, completed=self._done, left=left)

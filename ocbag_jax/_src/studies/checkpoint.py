@@ -79,7 +79,7 @@ class Checkpoint:
             self.save(empty, now=True)  # so that a path that cannot be written fails at once
             return empty
         stored = self._read()
-        self._bring_up_to_date(stored["settings"]["problems"])
+        self._accept_as_printed(stored["settings"]["problems"])
         for name, value in self._settings.items():
             if stored["settings"][name] != value:
                 raise self._foreign(f"it has {name} {contrast(stored['settings'][name], value)}")
@@ -90,11 +90,8 @@ class Checkpoint:
             if not probe and (changes := identity.changes_from(old["details"])):
                 raise self._foreign(f"the simulator has changed ({changes})")
         done = np.array(stored["done_by_cell"])
-        if (
-            done.any()
-            and done.min() < self._settings["macro_reps"]
-            and stored["behaviours"] != self._behaviours
-        ):
+        under_way = done.any() and done.min() < self._settings["macro_reps"]
+        if under_way and stored["behaviours"] != self._behaviours:
             return self._start_again(empty, int(done.max()))
         return Tally(done, **{name: np.array(v) for name, v in stored["totals"].items()})
 
@@ -118,7 +115,7 @@ class Checkpoint:
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
 
-    def _bring_up_to_date(self, stored: list[dict[str, Any]]) -> None:
+    def _accept_as_printed(self, stored: list[dict[str, Any]]) -> None:
         """Accept problems that are described only as they print, if they print the same today."""
         for old, new, cell in zip(stored, self._settings["problems"], self._cells, strict=False):
             problem = cell.problem
@@ -158,10 +155,9 @@ class Checkpoint:
         stored["totals"]["paid_gradients"] = [np.multiply(n, c.buys_gradients) for n, c in rows]
         stored["settings"]["confirm"] = 0 if self._settings["confirm"] == 0 else None
         stored["settings"]["common_random_numbers"] = False
-        return stored | {
-            "done_by_cell": [stored["done"]] * len(replications),
-            "behaviours": [_RELEASE_1] * len(replications),
-        }
+        stored["done_by_cell"] = [stored["done"]] * len(replications)
+        stored["behaviours"] = [_RELEASE_1] * len(replications)
+        return stored
 
     def _foreign(self, cause: str) -> ValueError:
         return ValueError(
@@ -179,9 +175,8 @@ class Checkpoint:
         if stored.get("format") != FORMAT:
             raise damaged
         refuse_if_newer(self._path, stored.get("version"), VERSION)
-        if stored.pop("sha256", None) != _checksum(stored):
-            raise damaged
-        if stored.get("version") not in (1, VERSION):
+        is_intact = stored.pop("sha256", None) == _checksum(stored)
+        if not is_intact or stored.get("version") not in (1, VERSION):
             raise damaged
         return stored if stored["version"] == VERSION else self._from_version_1(stored)
 
@@ -263,11 +258,8 @@ def _probe(problem: Problem) -> list[list[float]]:
         return []
     index: Any = np.linspace(0, problem.grid.size - 1, 3).astype(np.int32)
     summary = _sample(problem, Plan(index, np.full_like(index, 2)), seed_key(0)).summary
-    rows = (
-        summary.value_mean,
-        np.sqrt(summary.value_scatter),
-        summary.gradient_mean.reshape(3, -1).sum(axis=1),
-    )
+    slopes = summary.gradient_mean.reshape(3, -1).sum(axis=1)
+    rows = summary.value_mean, np.sqrt(summary.value_scatter), slopes
     return np.nan_to_num(np.array(rows)).tolist()
 
 

@@ -10,20 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.display.presenting import (
-    OptionalPath,
-    aligned,
-    html_table,
-    literal,
-    new_figure,
-    saved,
-    spreadsheet_safe,
-)
+from ocbag_jax._src.display import presenting
+from ocbag_jax._src.display.presenting import OptionalPath, spreadsheet_safe
 from ocbag_jax._src.selection.reporting.result import plain
 from ocbag_jax._src.studies.study import Cell, Tally
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -130,7 +121,7 @@ def plot_curves(
     styles: Mapping[str, Any] | None = None,
 ) -> "Figure":
     """PCS against budget, with 95% bands. `styles` gives keywords of `Axes.plot` by name."""
-    figure = new_figure(path, (8, 4.5))
+    figure = presenting.new_figure(path, (8, 4.5))
     axes = figure.subplots()
     lines = []
     for name, curve in curves.items():
@@ -138,9 +129,8 @@ def plot_curves(
         budgets = curve.budgets[order]
         pcs = curve.pcs[order]
         margin = 1.96 * curve.stderr[order]
-        style: Any = {"marker": "o" if len(budgets) < 10 else ""} | dict(
-            (styles or {}).get(name, {})
-        )
+        style: dict[str, Any] = {"marker": "o" if len(budgets) < 10 else ""}
+        style.update((styles or {}).get(name, {}))
         (line,) = axes.plot(budgets, pcs, **style)
         lines.append(line)
         band = np.maximum(pcs - margin, 0), np.minimum(pcs + margin, 1)
@@ -150,9 +140,10 @@ def plot_curves(
     legend = axes.legend(
         lines, ["."] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
     )
+    # The names are set afterwards, since a label that starts with _ is dropped.
     for text, name in zip(legend.get_texts(), curves, strict=True):
-        text.set_text(literal(name))  # afterwards, since a label that starts with _ is dropped
-    return saved(figure, path)
+        text.set_text(presenting.literal(name))
+    return presenting.saved(figure, path)
 
 
 class Sweep:
@@ -168,12 +159,9 @@ class Sweep:
         self._curves = [(labels, curve) for labels, curve, _ in entries]
         self.rows: list[dict[str, Any]] = []
         for labels, curve, paired in entries:
-            arrays = {k: v for k, v in vars(curve).items() if isinstance(v, np.ndarray)} | dict(
-                paired
-            )
-            columns = {
-                "budget" if name == "budgets" else name: plain(a) for name, a in arrays.items()
-            }
+            arrays = {name: v for name, v in vars(curve).items() if isinstance(v, np.ndarray)}
+            arrays = {"budget": arrays.pop("budgets"), **arrays, **paired}
+            columns: dict[str, Any] = {name: plain(array) for name, array in arrays.items()}
             for values in zip(*columns.values(), strict=True):
                 row = dict(zip(columns, values, strict=True))
                 self.rows.append({**labels, **row, "macro_reps": curve.macro_reps})
@@ -193,13 +181,11 @@ class Sweep:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         with Path(path).open("w", newline="", encoding="utf-8") as file:
-            rows = [list(self.rows[0]), *(row.values() for row in self.rows)]
-            csv.writer(file).writerows(
-                [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row]
-                for row in rows
-            )
+            writer = csv.writer(file)
+            for row in [list(self.rows[0]), *(row.values() for row in self.rows)]:
+                writer.writerow(spreadsheet_safe(c) if isinstance(c, str) else c for c in row)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: OptionalPath = None) -> "Figure":
         """Every curve with its 95% band; saved to `path`, or else left to `matplotlib.pyplot`."""
 
         def name(labels: Mapping[str, Any]) -> str:
@@ -209,15 +195,13 @@ class Sweep:
         return plot_curves({name(labels): curve for labels, curve in self._curves}, path)
 
     def __repr__(self) -> str:
-        return aligned(self._cells())
+        return presenting.aligned(self._cells())
 
     def _repr_html_(self) -> str:
-        return html_table(self._cells())
+        return presenting.html_table(self._cells())
 
     def _cells(self) -> list[list[str]]:
         names = [name for name in self.rows[0] if name not in ("macro_reps", "spent")]
         shown = ([row[name] for name in names] for row in self.rows)
-        return [
-            names,
-            *([f"{v:.4g}" if isinstance(v, float) else f"{v}" for v in row] for row in shown),
-        ]
+        cells = ([f"{v:.4g}" if isinstance(v, float) else f"{v}" for v in row] for row in shown)
+        return [names, *cells]

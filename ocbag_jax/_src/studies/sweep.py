@@ -148,7 +148,7 @@ def sweep(
         common_random_numbers=bool(common_random_numbers),
     )
     labels = []
-    cells = list[Cell]()
+    cells: list[Cell] = []
     named = _named(policies)
     for setting, instance, _ in instances:
         executor = checked_executor(executor, instance)
@@ -163,16 +163,11 @@ def sweep(
     with outside_any_mesh():
         tally = _run(cells, settings, checkpoint, devices, executor, progress)
 
-    return Sweep(
-        [
-            (
-                labels[row],
-                curve_of(tally, row, cell, asked, settings.reported, confidence is not None),
-                paired_difference(tally, row, cell.baseline, asked),
-            )
-            for row, cell in enumerate(cells)
-        ]
-    )
+    entries = []
+    for row, cell in enumerate(cells):
+        curve = curve_of(tally, row, cell, asked, settings.reported, confidence is not None)
+        entries.append((labels[row], curve, paired_difference(tally, row, cell.baseline, asked)))
+    return Sweep(entries)
 
 
 def _run(
@@ -184,9 +179,8 @@ def _run(
     progress: bool | None,
 ) -> Tally:
     baselines = sorted({cell.baseline for cell in cells})
-    with progress_bar(
-        "Macro-replications", settings.macro_reps * len(baselines), progress
-    ) as advance:
+    total = settings.macro_reps * len(baselines)
+    with progress_bar("Macro-replications", total, progress) as advance:
         targets = [checked_targets(cell, settings) for cell in cells]
         tally = Tally.empty(len(cells), len(settings.budgets))
         file = None
@@ -210,13 +204,10 @@ def _run(
 
 
 def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
-    if (
-        isinstance(budgets, Sized)
-        and getattr(budgets, "ndim", 1) > 0
-        and len(budgets) > checks.MAX_BUDGETS
-    ):
+    size = len(budgets) if isinstance(budgets, Sized) and getattr(budgets, "ndim", 1) > 0 else 1
+    if size > checks.MAX_BUDGETS:
         raise ValueError(
-            f"budgets lists {len(budgets):,} budgets; the limit is {checks.MAX_BUDGETS:,}. Give a "
+            f"budgets lists {size:,} budgets; the limit is {checks.MAX_BUDGETS:,}. Give a "
             "range a step"
         )
     numbers = np.atleast_1d(checks.finite("budgets", budgets))
@@ -269,7 +260,6 @@ def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tup
         choices[name] = list(listed) if several else []
         if not choices[name]:
             raise ValueError(f"parameters[{name!r}] must list at least one value, not {values!r}")
-    settings = [
-        dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())
-    ]
+    rows = itertools.product(*choices.values())
+    settings = [dict(zip(choices, row, strict=True)) for row in rows]
     return [(setting, checked_problem(problem(**setting))) for setting in settings]

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ocbag_jax._src.designs.listing import Designs, describe, design_at
+from ocbag_jax._src.designs.listing import Designs, describe, label
 from ocbag_jax._src.designs.table import Design
 
 _MOST_CONTENDERS = 8
@@ -73,11 +73,12 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
     pcs = "above 0.999" if result.pcs > 0.999 else f"{result.pcs:.3f}"
     doubt = ", but see the warning" if result.warnings else ""
     runs = int(result.counts.sum() + result.failures.sum())
-    lines = [
-        f"{_answer(result)}, PCS {pcs}{doubt}",
-        f"{runs:,} replications cost {result.spent:,.10g}"
-        f"{_ENDINGS.get(result.stopped_by or '', '')}.",
-    ]
+    ending = _ENDINGS.get(result.stopped_by or "", "")
+    answer = f"Best design: {describe(result.best_design)} (index {result.best_index})"
+    if result.goal != "best":
+        answer = f"{set_name(result)}: {_listed(result, result.selected)}"
+    lines = [f"{answer}, PCS {pcs}{doubt}"]
+    lines.append(f"{runs:,} replications cost {result.spent:,.10g}{ending}.")
     if result.goal == "best" and len(shortlist) > 1:
         lines.append(
             f"Shortlist of {len(shortlist):,} that holds a best design with probability {level:g}: "
@@ -105,14 +106,8 @@ def set_name(result: Findings) -> str:
     return f"Top {size:,}" if result.goal == "top" else f"{result.goal.title()} set of {size:,}"
 
 
-def _answer(result: Findings) -> str:
-    if result.goal == "best":
-        return f"Best design: {describe(result.best_design)} (index {result.best_index})"
-    return f"{set_name(result)}: {_listed(result, result.selected)}"
-
-
 def _listed(result: Findings, indices: np.ndarray) -> str:
-    names = [describe(design_at(result.designs, index), 6) for index in indices[:_MOST_LISTED]]
+    names = [label(result.designs, index) for index in indices[:_MOST_LISTED]]
     more = [f"and {len(indices) - _MOST_LISTED:,} more"] * (len(indices) > _MOST_LISTED)
     return ("; " if any("," in name for name in names) else ", ").join(names + more)
 
@@ -126,13 +121,10 @@ def _better_but_doubtful(result: Findings) -> str:
     better[result.selected] = False
     found = np.flatnonzero(better & (result.feasible > _RULED_OUT))
     found = found[np.argsort(-result.feasible[found], kind="stable")]
-    named = [
-        f"{describe(design_at(result.designs, index), 6)} (chance {result.feasible[index]:.2f})"
-        for index in found[:_MOST_DOUBTFUL]
-    ]
-    return "; ".join(
-        named + [f"and {len(found) - _MOST_DOUBTFUL} more"] * (len(found) > _MOST_DOUBTFUL)
-    )
+    shown = found[:_MOST_DOUBTFUL]
+    named = [f"{label(result.designs, n)} (chance {result.feasible[n]:.2f})" for n in shown]
+    more = len(found) - len(shown)
+    return "; ".join(named + [f"and {more} more"] * (more > 0))
 
 
 def contenders(result: Findings) -> list[list[str]]:
@@ -142,16 +134,13 @@ def contenders(result: Findings) -> list[list[str]]:
     columns = {
         "": ["*" * (index in result.selected) for index in shown],
         "index": [f"{index}" for index in shown],
-        "design": [describe(design_at(result.designs, index), 6) for index in shown],
+        "design": [label(result.designs, index) for index in shown],
     }
     if result.objectives:
         for name, (means, lower, upper) in result.objectives.items():
             number = _formatter((upper - lower)[shown], means[best])
-            margins = map(number, (upper - lower)[shown] / 2)
-            columns[f"{name} (95%)"] = [
-                f"{number(mean)} ± {margin}"
-                for mean, margin in zip(means[shown], margins, strict=True)
-            ]
+            pairs = zip(means[shown], (upper - lower)[shown] / 2, strict=True)
+            columns[f"{name} (95%)"] = [f"{number(mean)} ± {number(half)}" for mean, half in pairs]
     else:
         widths = (result.gap_upper - result.gap_lower)[shown], (result.upper - result.lower)[best]
         number = _formatter(np.append(*widths), result.means[best])

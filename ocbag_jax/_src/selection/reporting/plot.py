@@ -6,23 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocbag_jax._src.designs.listing import (
-    coordinates_of,
-    describe,
-    design_at,
-    variables_of,
-    varying_columns,
-)
+from ocbag_jax._src.designs import listing
 from ocbag_jax._src.designs.table import Variable
-from ocbag_jax._src.display.presenting import (
-    BLUE,
-    GREY,
-    ORANGE,
-    OptionalPath,
-    literal,
-    new_figure,
-    saved,
-)
+from ocbag_jax._src.display.presenting import OptionalPath, literal, new_figure, saved
 from ocbag_jax._src.selection.reporting.findings import Findings, set_name
 
 if TYPE_CHECKING:
@@ -31,6 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.collections import Collection
     from matplotlib.figure import Figure
 
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#555555"
 _MOST_NAMES = 60  # shown, the closest to the selection first
 _MOST_LABELS = 12  # on a front
 # Hollow, so that the selected design's own sample mean shows through.
@@ -46,7 +35,7 @@ _STAR: dict[str, Any] = {
 
 def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     """The estimated means, the selection, and where the budget went. See `Result.plot`."""
-    numeric, categories = varying_columns(result.designs)
+    numeric, categories = listing.varying_columns(result.designs)
     columns = sorted(numeric + categories)
     if result.objectives:
         figure = _front(result, path)
@@ -55,7 +44,7 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     else:
         figure = (_surface if len(columns) == 2 else _slices)(result, columns, path)
     doubt = " (in doubt: see the warnings)" if result.warnings else ""
-    answer = f"Best design {describe(result.best_design, 4)}"
+    answer = f"Best design {listing.describe(result.best_design, 4)}"
     answer = answer if result.goal == "best" else set_name(result)
     title = f"{answer}, PCS {min(result.pcs, 0.999):.3f}{doubt}"
     figure.suptitle(literal(title), wrap=True)
@@ -80,17 +69,13 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
         joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 else {}
         axes.plot(x.means[members], y.means[members], **_STAR | joined)
         for index in next((some for some in (every, members) if len(some) <= _MOST_LABELS), ()):
-            name = literal(describe(design_at(result.designs, int(index)), 4))
+            name = literal(listing.describe(listing.design_at(result.designs, int(index)), 4))
             spot = x.means[index], y.means[index]
             axes.annotate(name, spot, (9, 9), textcoords="offset points", fontsize="small")
         _cross_out(axes, result, every, x.means, y.means)
         # A design with no runs has an interval that would hide all the others.
-        axes.set(
-            xlabel=literal(x_name),
-            xlim=_view(x.means, members),
-            ylabel=literal(y_name),
-            ylim=_view(y.means, members),
-        )
+        axes.set(xlabel=literal(x_name), xlim=_view(x.means, members))
+        axes.set(ylabel=literal(y_name), ylim=_view(y.means, members))
     figure.colorbar(dots, ax=figure.axes, label="probability of being on the front")
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
@@ -108,8 +93,8 @@ def _view(means: np.ndarray, members: np.ndarray) -> tuple[float, float]:
 def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
     figure = new_figure(path, (7.5, 5.5))
     fit, budget = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    x = coordinates_of(result.designs)[:, column]
-    variable = variables_of(result.designs)[column]
+    x = listing.coordinates_of(result.designs)[:, column]
+    variable = listing.variables_of(result.designs)[column]
     _draw_along(fit, result, x, np.arange(len(x)), variable)
     fit.set(ylabel=_value_name(result))
     fit.legend()
@@ -130,20 +115,15 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
     rows = np.arange(len(shown))
     fit, budget = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     known = np.isfinite(result.upper[shown])
-    fit.hlines(
-        rows[known],
-        result.lower[shown][known],
-        result.upper[shown][known],
-        BLUE,
-        label="95% interval",
-    )
+    band = result.lower[shown][known], result.upper[shown][known]
+    fit.hlines(rows[known], *band, BLUE, label="95% interval")
     fit.plot(result.means[shown], rows, "o", color=BLUE, markersize=4, label="estimated mean")
     chosen = np.isin(shown, result.selected)
     fit.plot(result.means[shown][chosen], rows[chosen], **_STAR)
     _cross_out(fit, result, shown, result.means[shown], rows)
-    variable = variables_of(result.designs)[column]
-    codes = coordinates_of(result.designs)[shown, column]
-    fit.set_yticks(rows, [literal(describe(variable.value(code))) for code in codes])
+    variable = listing.variables_of(result.designs)[column]
+    codes = listing.coordinates_of(result.designs)[shown, column]
+    fit.set_yticks(rows, [literal(listing.describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
     fit.legend()
     budget.barh(rows, result.counts[shown], color=np.where(chosen, ORANGE, GREY))
@@ -153,30 +133,28 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
 
 def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
     figure = new_figure(path, (7.5, 5.5))
-    points = coordinates_of(result.designs)[:, columns]
+    points = listing.coordinates_of(result.designs)[:, columns]
     axes = figure.subplots()
     x, y = points.T
     (xs, across), (ys, up) = (np.unique(along, return_inverse=True) for along in (x, y))
     # Colour is spent on the better designs, so that a steep edge does not wash out the valley.
-    nearer = np.nanquantile(np.abs(result.means - result.means[result.best_index]), 0.85)
-    clipped = np.clip(
-        result.means, *(result.means[result.best_index] + np.array([-nearer, nearer]))
-    )
+    best = result.means[result.best_index]
+    nearer = np.nanquantile(np.abs(result.means - best), 0.85)
+    clipped = np.clip(result.means, *(best + np.array([-nearer, nearer])))
     if len(xs) * len(ys) <= 20 * len(x):
         cells = np.full((len(ys), len(xs)), np.nan)
         cells[up, across] = clipped
         surface: Collection = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
     else:
-        surface = axes.scatter(
-            x, y, np.clip(30_000 / len(x), 4, 200), clipped, marker="s", cmap="Blues_r"
-        )
+        size = np.clip(30_000 / len(x), 4, 200)
+        surface = axes.scatter(x, y, size, clipped, marker="s", cmap="Blues_r")
     figure.colorbar(surface, label=f"estimated {_value_name(result)}")
     used = result.counts > 0
     axes.scatter(x[used], y[used], _sizes(result)[used], "white", edgecolors=GREY, label="runs")
     axes.plot(*points[result.selected].T, **_STAR, markeredgewidth=2)
     _cross_out(axes, result, np.arange(len(x)), x, y)
     for axis, column in zip((axes.xaxis, axes.yaxis), columns, strict=True):
-        _name_axis(axis, variables_of(result.designs)[column])
+        _name_axis(axis, listing.variables_of(result.designs)[column])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -185,11 +163,11 @@ def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure
     wide = 2 if len(columns) == 4 else 3 if len(columns) < 10 else 4
     high = math.ceil(len(columns) / wide)
     figure = new_figure(path, (3.3 * wide, 2.6 * high + 0.8))
-    points = coordinates_of(result.designs)[:, columns]
+    points = listing.coordinates_of(result.designs)[:, columns]
     steps = ((points - points[result.best_index]) / np.ptp(points, axis=0)) ** 2
     for place, column in enumerate(columns):
         axes = figure.add_subplot(high, wide, place + 1)
-        variable = variables_of(result.designs)[column]
+        variable = listing.variables_of(result.designs)[column]
         # On a grid these differ from the selection in this variable alone. Else the nearest do.
         off_line = np.delete(steps, place, axis=1).sum(axis=1)
         on_line = np.flatnonzero(off_line == 0)
@@ -197,12 +175,8 @@ def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure
         _draw_along(axes, result, points[shown, place], shown, variable, joined=len(on_line) > 1)
         _name_axis(axes.xaxis, variable)
         axes.set(ylabel=_value_name(result) * (place % wide == 0))
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=5,
-        frameon=False,
-    )
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
@@ -225,9 +199,8 @@ def _draw_along(
     else:
         axes.vlines(x, *band, BLUE, alpha=0.4, label="95% interval")
         axes.plot(x, result.means[shown], "_", color=BLUE, label="estimated mean")
-    axes.scatter(
-        x, result.sample_means[shown], _sizes(result)[shown], GREY, alpha=0.6, label="sample mean"
-    )
+    sizes = _sizes(result)[shown]
+    axes.scatter(x, result.sample_means[shown], sizes, GREY, alpha=0.6, label="sample mean")
     chosen = np.isin(shown, result.selected)
     axes.plot(x[chosen], result.means[shown][chosen], **_STAR)
     _cross_out(axes, result, shown, x, result.means[shown])
@@ -238,14 +211,14 @@ def _cross_out(
 ) -> None:
     if result.feasible is not None:
         out = result.feasible[shown] < 0.5
-        style = {"color": "black", "markersize": 6, "zorder": 4}
-        axes.plot(x[out], y[out], "x", label="probably infeasible", **style)  # type: ignore[arg-type]
+        axes.plot(x[out], y[out], "x", color="black", ms=6, zorder=4, label="probably infeasible")
 
 
 def _name_axis(axis: "Axis", variable: Variable) -> None:
     axis.set_label_text(literal(variable.name))
     if variable.kind == "category":
-        axis.set_ticks(range(len(variable.labels)), [literal(describe(x)) for x in variable.labels])
+        names = [literal(listing.describe(label)) for label in variable.labels]
+        axis.set_ticks(range(len(names)), names)
 
 
 def _sizes(result: Findings) -> np.ndarray:

@@ -12,14 +12,9 @@ from ocbag_jax._src.designs.labels import name_of
 from ocbag_jax._src.designs.listing import coordinates_of, variables_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.presenting import OptionalPath, aligned, html_table
+from ocbag_jax._src.selection.reporting import findings
 from ocbag_jax._src.selection.reporting.draws import Sampler, shortlist_of
-from ocbag_jax._src.selection.reporting.findings import (
-    Estimated,
-    Findings,
-    contenders,
-    footnote,
-    headline,
-)
+from ocbag_jax._src.selection.reporting.findings import Estimated, Findings
 from ocbag_jax._src.selection.reporting.plot import plot_result
 
 if TYPE_CHECKING:
@@ -121,12 +116,8 @@ class Result(Findings):
         for name, estimated in (self.objectives or {}).items():
             ends = zip(("mean", "lower", "upper"), estimated, strict=True)
             found |= {f"{name}_{part}": column for part, column in ends}
-        columns: dict[str, object] = {
-            variable.name: [variable.value(x) for x in column]
-            for variable, column in zip(
-                variables_of(self.designs), coordinates_of(self.designs).T, strict=True
-            )
-        }
+        pairs = zip(variables_of(self.designs), coordinates_of(self.designs).T, strict=True)
+        columns: dict[str, object] = {v.name: list(map(v.value, column)) for v, column in pairs}
         columns |= {f"result_{name}" if name in columns else name: a for name, a in found.items()}
         for library in ("pandas", "polars"):
             if importlib.util.find_spec(library):
@@ -139,23 +130,28 @@ class Result(Findings):
         One variable gives a curve, two a surface, and more a slice through the selection for each.
         Named designs get an interval each, and a Pareto set its front.
 
-        With a `path` the figure is saved there; without, it is
-        left to `matplotlib.pyplot`.
+        With a `path` the figure is saved there; without, it is left to `matplotlib.pyplot`.
         """
         return plot_result(self, path)
 
     def _headline(self) -> list[str]:
-        return headline(self, self.shortlist if self.goal == "best" else self.selected, self._level)
+        shown = self.shortlist if self.goal == "best" else self.selected
+        return findings.headline(self, shown, self._level)
 
     def __repr__(self) -> str:
-        lines = [*self._headline(), "", aligned(contenders(self)), *footnote(self)]
+        lines = [
+            *self._headline(),
+            "",
+            aligned(findings.contenders(self)),
+            *findings.footnote(self),
+        ]
         return "\n".join(lines + [f"\nWarning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:
-        notes = "".join(f"<p>{html.escape(text)}</p>" for text in footnote(self))
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in findings.footnote(self))
         notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         summary = "<br>".join(map(html.escape, self._headline()))
-        return f"<p>{summary}</p>{html_table(contenders(self))}{notes}"
+        return f"<p>{summary}</p>{html_table(findings.contenders(self))}{notes}"
 
 
 def plain(value: object) -> object:
