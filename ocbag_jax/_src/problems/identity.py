@@ -46,7 +46,8 @@ def identify(function: Any) -> Identity:
     Those are the arguments of a partial, the fields of a frozen dataclass, and the floats and
     arrays in a closure or an object. Whatever the function itself assigns to is left out.
     """
-    function, declared = inspect.unwrap(function), dict[str, Any]()
+    function = inspect.unwrap(function)
+    declared: dict[str, Any] = {}
     while isinstance(function, functools.partial):
         declared |= _arguments(function)
         function = inspect.unwrap(function.func)
@@ -57,12 +58,14 @@ def identify(function: Any) -> Identity:
     source = _source(owner)
     written = set(_written_names(source)) if source else set()
 
-    parameters, details = [], {_CODE: _code_digest(function, source)}
+    parameters = []
+    details = {_CODE: _code_digest(function, source)}
     for key, value in (shared | bound | declared).items():
         leaves = [] if key in written else list(_leaves(value, _DEEPEST))
         # A list is as often a place to collect results as a parameter.
         if key in declared | bound and not isinstance(value, list):
-            fixed = [leaf for leaf in leaves if key in declared or _is_measure(leaf)]
+            measures = [x for x in leaves if isinstance(x, float | np.floating) or _is_array(x)]
+            fixed = leaves if key in declared else measures
             parameters += [f"{key}={_text(fixed)}"] if fixed else []
         if leaves:
             details[key] = _text(leaves)
@@ -122,11 +125,13 @@ def _arguments(partial: functools.partial) -> dict[str, Any]:
 
 def _surroundings(function: Any, owner: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values that belong to this function alone, and the globals that it reads."""
-    bound, shared = dict(getattr(owner, "__dict__", {})), {}
+    bound = dict(getattr(owner, "__dict__", {}))
+    shared = {}
     if inspect.isfunction(function):
         with contextlib.suppress(ValueError):  # a cell that is still empty
             variables = inspect.getclosurevars(function)
-            bound, shared = bound | dict(variables.nonlocals), dict(variables.globals)
+            bound = bound | dict(variables.nonlocals)
+            shared = dict(variables.globals)
         bound |= {key: p.default for key, p in inspect.signature(function).parameters.items()}
     return bound, shared
 
@@ -183,10 +188,6 @@ def _leaves(value: Any, depth: int) -> Iterator[Any]:
 def _text(leaves: list[Any]) -> str:
     text = " ".join(digest(leaf) if _is_array(leaf) else str(leaf) for leaf in leaves)
     return text if len(text) <= 40 else _hashed(text.encode(errors="replace"))
-
-
-def _is_measure(value: Any) -> bool:
-    return isinstance(value, float | np.floating) or _is_array(value)
 
 
 def _is_array(value: Any) -> bool:

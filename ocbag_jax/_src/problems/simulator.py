@@ -1,15 +1,13 @@
 """What the drivers need from the thing that makes replications, and the truth that scores them."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self, cast
+from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.base.arrays import AnyArray, namespace, take
 from ocbag_jax._src.problems.identity import Identity
@@ -25,11 +23,7 @@ class Simulator:
 
     # True when the noise is Gaussian and the gradients are right by construction.
     is_test_function: ClassVar[bool] = False
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        """Of the other outputs in its summaries."""
-        return ()
+    output_names: tuple[str, ...] = ()  # of the other outputs in its summaries
 
     @property
     def calls_lapack(self) -> bool:
@@ -49,11 +43,9 @@ class Simulator:
 
         With `vectorise`, several run side by side. That pays unless a `vmap` surrounds the call.
         """
-        width, slots, ends = (
-            _VECTOR_WIDTH if vectorise else 1,
-            len(plan.index),
-            jnp.cumsum(plan.counts),
-        )
+        width = _VECTOR_WIDTH if vectorise else 1
+        slots = len(plan.index)
+        ends = jnp.cumsum(plan.counts)
 
         def add_chunk(done: Index, summary: Summary | None) -> Summary:
             numbers = done + jnp.arange(width, dtype=done.dtype)
@@ -63,11 +55,9 @@ class Simulator:
             chunk = jax.vmap(lambda i, n: self.replicate(i, stream, n, gradients))(index, numbers)
             if summary is None:
                 return chunk.grouped(slot, slots)
-            return (
-                summary.merge(chunk.grouped(slot, slots))
-                if vectorise
-                else _added(summary, slot[0], chunk)
-            )
+            if vectorise:
+                return summary.merge(chunk.grouped(slot, slots))
+            return _added(summary, slot[0], chunk)
 
         return _repeat(add_chunk, ends[-1], width)
 
@@ -87,17 +77,20 @@ class Simulator:
 
         With `common`, replications of the same number have the same noise at every design.
         """
-        slots, ends = len(plan.index), jnp.cumsum(plan.counts)
+        slots = len(plan.index)
+        ends = jnp.cumsum(plan.counts)
 
         def add_one(done: Index, summary: Summary | None) -> Summary:
             slot = jnp.minimum(jnp.sum(done >= ends, dtype=jnp.int32), slots - 1)
-            number, index = (first + plan.counts - ends)[slot] + done, plan.index[slot]
+            number = (first + plan.counts - ends)[slot] + done
+            index = plan.index[slot]
             single = self.replicate(index, stream.at(number), noise_draw(index, common), gradients)
             chunk = take(single, None)
             if summary is None or summary.numbered is None:
                 numbered = Numbered.empty(slots, single.value_mean, single.gradient_mean.size)
                 return dataclasses.replace(chunk.grouped(slot[None], slots), numbered=numbered)
-            kept, block = summary.numbered, block_of(number)
+            kept = summary.numbered
+            block = block_of(number)
             numbered = Numbered(
                 kept.sums.at[slot, block].add(single.value_mean),
                 kept.counts.at[slot, block].add(1),
@@ -148,35 +141,29 @@ def check_function(name: str, function: object) -> None:
         raise TypeError(f"{name} must be a function, not {function!r:.80}; it comes before designs")
 
 
-class Truth(NamedTuple):
-    """What else scores a set, where there are several outputs."""
-
-    further: Float[
-        ArrayLike, "objectives k"
-    ]  # the means of those after the first, less their least
-    feasible: Bool[ArrayLike, " k"] | None
-
-
-def feasible_of(constrained_means: Sequence[AnyArray], bounds: ArrayLike) -> AnyArray:
-    rows = zip(constrained_means, cast(np.ndarray, bounds), strict=True)
-    meets = [(lower <= column) & (column <= upper) for column, (lower, upper) in rows]
-    return functools.reduce(operator.and_, meets)
-
-
 def regrets_of(means: AnyArray, maximize: bool, feasible: AnyArray | None = None) -> AnyArray:
     """Each design's distance from the best feasible mean. Means that differ by rounding alone tie.
 
     An infeasible design counts as worse than the best by the whole range of the means.
     """
-    xp, losses = namespace(means, feasible), -means if maximize else means
+    xp = namespace(means, feasible)
+    losses = -means if maximize else means
     feasible = xp.ones(len(means), bool) if feasible is None else feasible
     lowest = xp.min(xp.where(feasible | ~xp.any(feasible), losses, xp.inf))
-    regrets, best = losses - lowest, xp.abs(lowest)
+    regrets = losses - lowest
+    best = xp.abs(lowest)
     # The other means show the size of the terms that were rounded, unless they are penalties.
     size = best + xp.minimum(xp.median(xp.abs(regrets)), 1 + 1000 * best)
     regrets = xp.where(regrets <= 4 * xp.finfo(means.dtype).eps * size, 0, regrets)
     extent = xp.ptp(losses)
     return xp.where(feasible, regrets, xp.where(extent > 0, extent, 1))
+
+
+def drawn_regrets(losses: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Each design's distance from the best, in one instance of a random problem."""
+    # A fused multiply-add can leave a residue in the best mean less itself.
+    is_best = jnp.arange(len(losses)) == jnp.argmin(losses)
+    return jnp.where(is_best, 0, jnp.maximum(losses - jnp.min(losses), 0))
 
 
 def smallest_gap(regrets: AnyArray) -> float:

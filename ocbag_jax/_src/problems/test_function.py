@@ -18,7 +18,6 @@ from ocbag_jax._src.designs.listing import Designs, label
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.simulator import Index, Simulator, smallest_gap
-from ocbag_jax._src.problems.tracing import real_variables
 from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.summary import Plan, Summary, degrees_of_freedom
 from ocbag_jax._src.samples.variates import Stream
@@ -92,13 +91,13 @@ class GaussianSimulator(Simulator):
         self, index: Index, noise: Callable[[ArrayLike], Summary], gradients: bool
     ) -> Summary:
         """`noise(channel)` gives independent standard noises."""
-        standard, width = noise(0), len(self.partials or ())
+        standard = noise(0)
+        width = len(self.partials or ())
         if self.partials is not None:
             columns = jax.vmap(noise)(jnp.arange(1, width + 1, dtype=jnp.uint32))
             # Each column's sample correlation, carried over to the one shared set of values.
-            carried = jnp.sqrt(
-                ratio(jnp.broadcast_to(standard.value_scatter, width), columns.value_scatter)
-            )
+            scatter = jnp.broadcast_to(standard.value_scatter, width)
+            carried = jnp.sqrt(ratio(scatter, columns.value_scatter))
             standard = dataclasses.replace(
                 standard,
                 gradient_count=columns.gradient_count,
@@ -121,24 +120,21 @@ class GaussianSimulator(Simulator):
         def wide(by_design: Array) -> Array:
             return noise.per_partial(by_design) if by_design.ndim else by_design
 
-        other, other_scatter, cross = (
-            noise.gradient_mean,
-            noise.gradient_scatter,
-            noise.cross_scatter,
-        )
+        other = noise.gradient_mean
+        other_scatter = noise.gradient_scatter
+        cross = noise.cross_scatter
         if self.correlation is not None:
-            shared, scatter = wide(here(self.correlation)), wide(noise.value_scatter)
+            shared = wide(here(self.correlation))
+            scatter = wide(noise.value_scatter)
             # The root has no derivative at a correlation of ±1.
             own = jnp.sqrt(jnp.maximum(1 - shared**2, 1e-12))
             other = shared * wide(noise.value_mean) + own * other
             mixed = shared**2 * scatter + 2 * shared * own * cross
             other_scatter = jnp.maximum(mixed + own**2 * other_scatter, 0)
             cross = shared * scatter + own * cross
-        (mean, slope), sd, gradient_sd = (
-            self.truth(index),
-            here(self.value_sd),
-            here(self.gradient_sd),
-        )
+        mean, slope = self.truth(index)
+        sd = here(self.value_sd)
+        gradient_sd = here(self.gradient_sd)
         summary = Summary(
             noise.count,
             mean + sd * noise.value_mean,
@@ -180,7 +176,8 @@ def _standard_summary(
 
     first, second = map(variates.normal, bits(0))
     stderr = jax.lax.rsqrt(jnp.maximum(count, 1).astype(first.dtype))
-    scatter, other_scatter = chi_square(1, count - 1), chi_square(3, count - 1)
+    scatter = chi_square(1, count - 1)
+    other_scatter = chi_square(3, count - 1)
     along = variates.normal(bits(5)[0])
     correlation = along * jax.lax.rsqrt(along * along + chi_square(6, count - 2))
     cross = correlation * jnp.sqrt(scatter * other_scatter)
@@ -198,11 +195,7 @@ class TabulatedFunction(GaussianSimulator):
     slopes: Float[ArrayLike, "k ..."]
     offset: Float[ArrayLike, ""]  # already taken from `means`
     outputs: tuple[Output, ...]
-    names: tuple[str, ...] = static()  # of `outputs`
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return self.names
+    output_names: tuple[str, ...] = static()
 
     def truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         return jnp.asarray(self.means, float)[index], jnp.asarray(self.slopes, float)[index]
@@ -225,22 +218,19 @@ def tabulate(
     regrets: AnyArray,
     designs: Designs,
     reader: Reader,
-    gradient_shape: tuple[int, ...],
     noise: tuple[object, object, object],
 ) -> TabulatedFunction:
     """`evaluated` is from `means_and_slopes`; `noise` is (value_sd, gradient_sd, correlation)."""
-    (means, slopes, others), (value_sd, gradient_sd, correlation) = evaluated, noise
-    size, offset = len(designs), np.zeros(())
+    means, slopes, others = evaluated
+    value_sd, gradient_sd, correlation = noise
+    size = len(designs)
+    offset = np.zeros(())
     if not checks.is_traced(means):
-        for what, numbers in {
-            "mean": means,
-            "the gradient of mean": slopes.sum(1),
-            **others,
-        }.items():
+        columns = {"mean": means, "the gradient of mean": slopes.sum(1), **others}
+        for what, numbers in columns.items():
             for index in np.flatnonzero(~np.isfinite(numbers))[:1]:
-                raise SimulationError(
-                    f"{what} is {numbers[index]} at design {label(designs, index)} (index {index})"
-                )
+                where = f"design {label(designs, index)} (index {index})"
+                raise SimulationError(f"{what} is {numbers[index]} at {where}")
         offset = offset_for(means, regrets)
     if correlation is not None:
         correlation = _by_design("correlation", checks.finite("correlation", correlation), size)
@@ -253,19 +243,16 @@ def tabulate(
         level = value_sd[name] if isinstance(value_sd, Mapping) else value_sd
         return _by_design("value_sd", checks.non_negative("value_sd", level), size)
 
-    partials = tuple(real_variables(designs, reader.sloped).tolist()) if gradient_shape else None
     return TabulatedFunction(
         value_sd=sd_of(reader.objective),
-        gradient_sd=_gradient_sd(gradient_sd, size, reader, gradient_shape),
+        gradient_sd=_gradient_sd(gradient_sd, size, reader),
         correlation=correlation,
-        partials=partials,
+        partials=tuple(reader.real.tolist()) if reader.gradient_shape else None,
         means=means - offset,
-        slopes=slopes if gradient_shape else slopes.sum(axis=1),
+        slopes=slopes if reader.gradient_shape else slopes.sum(axis=1),
         offset=offset,
-        outputs=tuple(
-            Output(column, sd_of(name) + np.zeros(size)) for name, column in others.items()
-        ),
-        names=tuple(others),
+        outputs=tuple(Output(others[name], sd_of(name) + np.zeros(size)) for name in others),
+        output_names=tuple(others),
     )
 
 
@@ -275,20 +262,15 @@ def _by_design(name: str, level: AnyArray, size: int) -> AnyArray:
     return level
 
 
-def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...]) -> AnyArray:
+def _gradient_sd(given: object, size: int, reader: Reader) -> AnyArray:
     """One number, or an entry for each design and each partial derivative that is kept."""
     if isinstance(given, Mapping):
-        names = [variable.name for variable in reader.variables]
-        real = {variable.name for variable in reader.variables if variable.kind == "real"}
-        if not real <= given.keys() <= set(names):
-            raise ValueError(
-                f"gradient_sd must have an entry for each of {', '.join(sorted(real))}"
-            )
-        given = [given.get(name, 0) for name in names]
-    level, width = (
-        checks.non_negative("gradient_sd", 0 if given is None else given),
-        len(reader.variables),
-    )
+        real = sorted(variable.name for variable in reader.variables if variable.kind == "real")
+        if not set(real) <= given.keys() <= set(reader.names):
+            raise ValueError(f"gradient_sd must have an entry for each of {', '.join(real)}")
+        given = [given.get(name, 0) for name in reader.names]
+    level = checks.non_negative("gradient_sd", 0 if given is None else given)
+    width = len(reader.variables)
     if (width == 1 and level.shape != (1,)) or not level.ndim:
         return _by_design("gradient_sd", level, size)
     if level.shape not in ((width,), (size,), (size, width)):
@@ -298,11 +280,12 @@ def _gradient_sd(given: object, size: int, reader: Reader, shape: tuple[int, ...
         )
     rows = level[:, None] if level.shape == (size,) != (width,) else level
     kept = namespace(level).broadcast_to(rows, (size, width))[:, np.array(reader.sloped, int)]
-    return kept if shape else kept.sum(axis=1)
+    return kept if reader.gradient_shape else kept.sum(axis=1)
 
 
 def offset_for(means: AnyArray, regrets: AnyArray) -> np.ndarray:
     """0 unless float32 would blur the best means, and then a round number near them."""
-    best, gap = means[np.argmin(regrets)], smallest_gap(regrets)
+    best = means[np.argmin(regrets)]
+    gap = smallest_gap(regrets)
     step = 2.0 ** np.ceil(np.log2(2**13 * (gap if np.isfinite(gap) else 1)))
     return np.asarray(np.trunc(best / step) * step)
