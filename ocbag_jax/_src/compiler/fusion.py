@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ocbag_jax._src.base.arrays import length, take
+from ocbag_jax._src.base.arrays import length, pytree, static, take
 from ocbag_jax._src.compiler import joining
 
 T = TypeVar("T")
@@ -17,6 +17,23 @@ T = TypeVar("T")
 # Under vmap a short trailing axis defeats SIMD, so axes up to this length are unrolled.
 SHORT_AXIS = 3
 LANES = 16  # of float32, in the widest vector registers
+
+
+@pytree
+class Stacked(Generic[T]):
+    """A tree of like arrays, kept as one. Each gather, slice or loop then takes one kernel."""
+
+    array: Array
+    structure: Any = static()
+
+    @staticmethod
+    def of(tree: Any) -> "Stacked":
+        leaves, structure = jax.tree.flatten(tree)
+        return Stacked(joining.stack(leaves), structure)
+
+    @property
+    def tree(self) -> T:
+        return jax.tree.unflatten(self.structure, jnp.unstack(self.array))
 
 
 def once(tree: T) -> T:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.base.arrays import pytree
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.compiler.fusion import batched_like, once
+from ocbag_jax._src.compiler.fusion import Stacked, batched_like, once
 from ocbag_jax._src.fits.hypotheses import (
     LEAST_VARIANCE,
     Fitted,
@@ -230,36 +230,42 @@ def _read(
 class Chain(Gaussian):
     """A design's mean is `keep` times the curve's y, plus a part of its own from its offset."""
 
-    filtered: Filtered
-    transition: Matrix  # A, by rows; each entry is an array over the designs
-    step_noise: Matrix  # the upper triangle of C
-    state: Matrix  # the upper triangle of the covariance of s
+    last: Stacked[InformationFactor]
+    steps: Stacked[tuple[Array, Sequence[ProcessNoise]]]  # the spacing and the noises, as filtered
+    # A by rows, and the upper triangles of C and of the covariance of s. An entry is over designs.
+    links: Stacked[tuple[Matrix, Matrix, Matrix]]
     keep: Float[Array, " k"]
     own_var: Float[Array, " k"]
     coupling: Float[Array, " k"]
     noise: Float[Array, "channels k"]  # of one run's y − coupling·gradient, and of its gradient
 
+    @property
+    def state_covariance(self) -> Matrix:
+        return _full(self.links.tree[2])
+
     def gap_variance(self, reference: Rank) -> Float[Array, " k"]:
-        keep, kept = self.keep, self.keep * self.state[0][0]
+        keep = self.keep
+        kept = keep * self.state_covariance[0][0]
         gap = keep * keep[reference] * _curve_gap_variance(self, reference)
         gap += (keep - keep[reference]) * (kept - kept[reference])
         return jnp.maximum(gap + self.own_var + self.own_var[reference], LEAST_VARIANCE)
 
     @property
     def num_shocks(self) -> int:
-        return (len(self.state) + 1) * (self.mean.shape[-1] + 1)
+        return (3 + self.noise.shape[-2]) * (self.mean.shape[-1] + 1)
 
     def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
-        filtered, size = self.filtered, len(self.state)
+        factor = self.last.tree
+        size = len(factor.weights)
         shocks = shocks.reshape(size + 1, len(self.mean) + 1, -1)
 
         def step(state: Vector, row: Any) -> tuple[Vector, Array]:
             h, noises, kicks = row
             return list(step_back(state, h, noises, size, kicks)), state[0]
 
-        weights = zip(filtered.last.weights, shocks, strict=False)
-        last = back_substitute(filtered.last, [z[0] * jax.lax.rsqrt(w) for w, z in weights])
-        rows = filtered.spacing, filtered.noises, [z[1:] for z in shocks[:size]]
+        weights = zip(factor.weights, shocks, strict=False)
+        last = back_substitute(factor, [z[0] * jax.lax.rsqrt(w) for w, z in weights])
+        rows = *self.steps.tree, [z[1:] for z in shocks[:size]]
         curve = jax.lax.scan(step, last, rows, reverse=True)[1]
         own = jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * shocks[size][1:]
         return self.keep[:, None] * curve + own
@@ -274,7 +280,7 @@ class Chain(Gaussian):
 
         variances = [self.variance]
         if len(self.noise) > 1:
-            cross, gradient_var = _of_gradient(_full(self.state))
+            cross, gradient_var = _of_gradient(self.state_covariance)
             variances = [_uncoupled(self.variance, self.keep * cross, gradient_var, self.coupling)]
             variances.append(gradient_var)
         covariance = jax.vmap(with_readings)(contrasts(partners, rivals, len(self.mean)))
@@ -308,7 +314,8 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     chain = Chain(
         mean[0] + (1 - keep) * miss,
         keep**2 * jnp.maximum(curve_var, 0) + own_var,
-        *(filtered, transition, step_noise, upper, keep, own_var, coupling, noise),
+        *map(Stacked.of, (filtered.last, rows, (transition, step_noise, upper))),
+        *(keep, own_var, coupling, noise),
     )
     leverage = keep * precision * _uncoupled(curve_var, cross, gradient_var, coupling)
     return Fitted(chain, keep * miss, precision, 1 - keep * (1 - leverage))
@@ -333,7 +340,9 @@ def _uncoupled(value_var: Array, cross: Array, gradient_var: Array, coupling: Ar
 @jax.jit
 def _curve_gap_variance(chain: Chain, reference: Rank) -> Float[Array, " k"]:
     """The variance of y_i − y_b, for the curve alone."""
-    ranks, size = jnp.arange(len(chain.mean), dtype=jnp.int32), len(chain.state)
+    ranks = jnp.arange(len(chain.mean), dtype=jnp.int32)
+    links = chain.links.tree
+    size = len(links[0])
 
     def backward(carry: Any, row: Any) -> Any:
         (with_state, gap), (rank, a, c, upper) = carry, row
@@ -354,7 +363,7 @@ def _curve_gap_variance(chain: Chain, reference: Rank) -> Float[Array, " k"]:
         return (link, unexplained), dot(rise, _apply(_full(upper), rise)) + unexplained
 
     zero = batched_like(chain.mean[0], jnp.zeros_like(chain.mean[0]))
-    rows = ranks, chain.transition, chain.step_noise, chain.state
+    rows = ranks, *links
     below = jax.lax.scan(backward, ([zero] * size, zero), rows, reverse=True)[1]
     above = jax.lax.scan(forward, ([zero] * size, zero), rows)[1]
     return jnp.where(ranks < reference, below, above)
@@ -376,8 +385,9 @@ def _covariance_with(chain: Chain, contrast: Float[Array, " k"]) -> Vector:
         weight, a, upper = row
         return _apply(a, _plus(later, [weight * entry for entry in upper[0]])), in_channels(later)
 
-    zero = [batched_like(contrast[0], jnp.zeros_like(contrast[0]))] * len(chain.state)
-    rows = contrast, chain.transition, chain.state
+    transition, _, upper = chain.links.tree
+    zero = [batched_like(contrast[0], jnp.zeros_like(contrast[0]))] * len(upper)
+    rows = contrast, transition, upper
     return _plus(
         jax.lax.scan(forward, zero, rows)[1], jax.lax.scan(backward, zero, rows, reverse=True)[1]
     )
