@@ -177,7 +177,8 @@ def resolvable(designs: Any) -> None:
     """For designs that are cast without centring: the rounding must be small beside their gaps."""
     if is_traced(designs):
         return
-    ordered, dtype = np.sort(designs), float_dtype()
+    ordered = np.sort(designs)
+    dtype = float_dtype()
     error = np.abs(ordered.astype(dtype) - ordered)
     for rank in np.flatnonzero(error[1:] + error[:-1] > 0.02 * np.diff(ordered))[:1]:
         raise ValueError(

@@ -42,7 +42,10 @@ def corrected(
 ) -> Corrected:
     """From each design's sums over blocks of replication numbers, which may have holes."""
     order = jnp.argsort(-jnp.sum(counts, axis=1), stable=True)
-    sums, counts, sd, distances = sums[order], counts[order], sd[order], distances[order][:, order]
+    sums = sums[order]
+    counts = counts[order]
+    sd = sd[order]
+    distances = distances[order][:, order]
     plain = ratio(jnp.sum(sums, axis=1), jnp.sum(counts, axis=1))
     values = jnp.where(counts > 0, ratio(sums, counts) - plain[:, None], 0) / sd[:, None]
     correlation = _fit_correlation(values, counts, distances)
@@ -53,16 +56,15 @@ def corrected(
     covariance = dot(loadings * variances[None], loadings.T)
     # Should rounding ever spoil the correction, the designs count as unpaired.
     sound = jnp.isfinite(jnp.sum(shifts) + jnp.sum(covariance))
-    means, covariance = (
-        jnp.where(sound, plain + sd * shifts, plain),
-        jnp.where(sound, covariance, 0),
-    )
+    means = jnp.where(sound, plain + sd * shifts, plain)
+    covariance = jnp.where(sound, covariance, 0)
     return Corrected(means[back], covariance[back][:, back], correlation[back][:, back])
 
 
 def _fit_correlation(values: Array, counts: Array, distances: Array) -> Float[Array, "m m"]:
     """By the differences of each design from the most run, and from the nearest before it."""
-    size, dtype = len(values), values.dtype
+    size = len(values)
+    dtype = values.dtype
     ranks = jnp.arange(size, dtype=jnp.int32)
     before = jnp.where(
         ranks[None] < ranks[:, None], distances - 1e-5 * ranks[None].astype(dtype), 9
@@ -89,14 +91,17 @@ def _fit_correlation(values: Array, counts: Array, distances: Array) -> Float[Ar
 
 def _innovations(values: Array, counts: Array, root: Array) -> tuple[Array, Array, Array]:
     """Each design's corrected mean, and its error as loadings on errors with these variances."""
-    size, dtype = len(values), values.dtype
-    ranks, own_sd = jnp.arange(size, dtype=jnp.int32), jnp.diag(root)
+    size = len(values)
+    dtype = values.dtype
+    ranks = jnp.arange(size, dtype=jnp.int32)
+    own_sd = jnp.diag(root)
     # The earlier an innovation, the more of every design it explains, and the less is known of how.
     ridge = 2 * np.arange(1, size + 1, dtype=dtype) ** 2
 
     def add(carry: tuple[Array, ...], rank: Array) -> tuple[tuple[Array, ...], tuple]:
         root, innovations, scales, says = carry
-        earlier, runs = ranks < rank, jnp.maximum(counts[rank], 1)
+        earlier = ranks < rank
+        runs = jnp.maximum(counts[rank], 1)
         row = jnp.where(earlier, root[rank], 0)
         # The part of a block's runs that each earlier design made too, and the noise of the rest.
         shared = jnp.minimum(counts, counts[rank][None]) / runs[None]
@@ -119,7 +124,8 @@ def _innovations(values: Array, counts: Array, root: Array) -> tuple[Array, Arra
         residual = jnp.where(weights > 0, residual - mean, 0)
 
         spare = jnp.sum(weights > 0).astype(dtype) - 1 - jnp.sum(information / precision)
-        spare, squares = jnp.maximum(spare, 0), dot(weights, residual**2)
+        spare = jnp.maximum(spare, 0)
+        squares = dot(weights, residual**2)
         # If the earlier innovations were larger than L expects, this one is likely to be too.
         usual = jnp.maximum((dot(says, scales) + 1) / (jnp.sum(says) + 1), 1)
         scale = (squares + _WORTH * usual) / (spare + _WORTH)

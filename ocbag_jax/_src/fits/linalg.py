@@ -17,7 +17,8 @@ from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 
-_WRITTEN_OUT, _BLOCK = 6, 16
+_WRITTEN_OUT = 6
+_BLOCK = 16
 
 
 def dot(left: AnyArray, right: AnyArray) -> Array:
@@ -74,8 +75,10 @@ def log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
 
 def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`_by_rows` on single numbers. Under `vmap`, arrays this short would defeat SIMD."""
-    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    work, result = [[matrix[i, j] for j in range(size)] for i in range(size)], []
+    size = len(matrix)
+    eps = jnp.finfo(matrix.dtype).eps
+    work = [[matrix[i, j] for j in range(size)] for i in range(size)]
+    result = []
     for row in range(size):
         scale = once(jax.lax.rsqrt(jnp.maximum(work[row][row], eps * jnp.abs(matrix[row, row]))))
         scaled = [scale if j == row else entry * scale for j, entry in enumerate(work[row])]
@@ -87,7 +90,8 @@ def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The masks are factors, since LLVM does not vectorise these short rows around a selection."""
-    size, dtype = len(matrix), matrix.dtype
+    size = len(matrix)
+    dtype = matrix.dtype
 
     def eliminate(work: Array, step: tuple) -> tuple[Array, Array]:
         row, least, others, later = step

@@ -96,10 +96,12 @@ def _relaxed(
     problem: Problem, policy: Policy, key: PRNGKeyArray, budget: Array, width: Array, rounds: int
 ) -> RelaxedRollout:
     instance, empty, stream = begin(problem, key, 0.0)
-    grid, gradients = empty.grid, policy.uses_gradients and problem.has_gradients
+    grid = empty.grid
+    gradients = policy.uses_gradients and problem.has_gradients
     policy = policy if gradients else policy.without_gradients()
     empty = dataclasses.replace(empty, budget=budget if policy.uses_budget else None)
-    index, shape = grid.index_of(jnp.arange(grid.size, dtype=jnp.int32)), grid.gradient_shape
+    index = grid.index_of(jnp.arange(grid.size, dtype=jnp.int32))
+    shape = grid.gradient_shape
     simulator, unit = _resolvable(
         cast(GaussianSimulator, instance.simulator), index, jnp.min(jnp.asarray(grid.half_width))
     )
@@ -118,7 +120,8 @@ def _relaxed(
         drawn = _batch(stream.at(step), size * shares / jnp.sum(shares), channels)
         return jax.tree.map(jnp.add, noise, drawn), None
 
-    channels, first = 1 + math.prod(shape), policy.start(grid).by_design(grid.size)
+    channels = 1 + math.prod(shape)
+    first = policy.start(grid).by_design(grid.size)
     spent = _schedule(policy, grid.size, jnp.sum(first).astype(float), budget, rounds)
     batches = jnp.arange(1, rounds + 1), spent[:-1], jnp.maximum(spent[1:] - spent[:-1], 1e-6)
     noise = jax.lax.scan(jax.checkpoint(play), _start(stream, first, channels), batches)[0]
@@ -155,7 +158,8 @@ def _words(stream: Stream, designs: int, channels: int, part: int = 0) -> tuple[
 
 def _start(stream: Stream, counts: Array, channels: int) -> _Noise:
     """Its runs are whole, so its scatter is an exact chi-square."""
-    dof, runs = degrees_of_freedom(counts), counts.astype(float) + _LEAST_COUNT
+    dof = degrees_of_freedom(counts)
+    runs = counts.astype(float) + _LEAST_COUNT
     level, *others = (_words(stream, len(counts), channels, part) for part in range(3))
     squares = variates.chi_square((*others[0], *others[1]), dof[:, None])
     sums = jnp.sqrt(runs)[:, None] * variates.normal(level[0])
@@ -186,7 +190,8 @@ def _summary(noise: _Noise, gradient_shape: tuple[int, ...]) -> Summary:
 def _smoothed(found: Estimate, width: Array) -> Float[Array, " k"]:
     if found.log_odds is not None:
         return jax.nn.softmax(found.log_odds / width)
-    means, errors = jnp.asarray(found.means, float), jnp.asarray(found.gap_errors, float)
+    means = jnp.asarray(found.means, float)
+    errors = jnp.asarray(found.gap_errors, float)
     counted = jnp.isfinite(errors) & ~found.members
     gaps = jnp.where(counted, jnp.abs(means - means[found.best]), 0)
     scores = gaps / jnp.maximum(jnp.where(counted, errors, 1), 1e-12)

@@ -22,7 +22,9 @@ from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
 
 P = TypeVar("P", bound=Policy)
-_DESIGNS_IN_A_HALF, _FEWEST, _MOST = 2048, 2, 128  # of a step, and the bounds on its rollouts
+_DESIGNS_IN_A_HALF = 2048  # in all the rollouts of half a step
+_FEWEST_ROLLOUTS = 2  # in half a step
+_MOST_ROLLOUTS = 128
 
 
 def _lifted_loss(run: RelaxedRollout) -> Array:
@@ -63,7 +65,8 @@ def train(
     import optax  # slow to import, and most runs never need it
 
     forms = _by_form(checked_policy(policy), problems, replications)
-    steps, key = checks.whole_number("steps", steps, 1), seed_key(checks.seed_number(seed))
+    steps = checks.whole_number("steps", steps, 1)
+    key = seed_key(checks.seed_number(seed))
     rate = float(checks.scalar("learning_rate", checks.positive("learning_rate", learning_rate)))
     if not jax.tree.leaves(policy):
         raise ValueError(f"{policy!r} has no weights to train: name them in its `traced`")
@@ -137,7 +140,8 @@ def _mean_gradient(
         gradient = jax.grad(loss)(policy, *chosen, run)
         return gradient, jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(gradient)))
 
-    count = int(np.clip(_DESIGNS_IN_A_HALF // take(form[0], 0).grid.size, _FEWEST, _MOST))
+    designs = take(form[0], 0).grid.size
+    count = int(np.clip(_DESIGNS_IN_A_HALF // designs, _FEWEST_ROLLOUTS, _MOST_ROLLOUTS))
     gradients, norms = jax.vmap(one)(jax.random.split(jax.random.fold_in(key, step), count))
     # A few rollouts have huge gradients. The limit is wide, since those in which the best design
     # has an unlucky start are rare, and teach most.

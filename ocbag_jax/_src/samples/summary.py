@@ -18,7 +18,8 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, ratio
 from ocbag_jax._src.compiler.fusion import total
 
-SINGLES, BLOCKS = 64, 144
+SINGLES = 64
+BLOCKS = 144
 _GRADIENT_FIELDS = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
 
 
@@ -85,7 +86,8 @@ class Tails:
         root = xp.sqrt(xp.where(scatter > 0, scatter, 1)) / size
         share = xp.where(scatter > 0, root * root, 0)
         shift = xp.where((count > 0) & (whole > 0), step, 0) / size
-        cubes, weight = self.skew * share * root, count.astype(step.dtype) * shift * shift
+        cubes = self.skew * share * root
+        weight = count.astype(step.dtype) * shift * shift
         return Tails(
             cubes + shift * (3 * share + weight),
             self.peak * share * share + shift * (4 * cubes + shift * (6 * share + weight)),
@@ -137,7 +139,8 @@ class Numbered:
 
         `slopes` has a column for each partial derivative, with NaN where one is missing.
         """
-        found, blocks = Numbered.empty(size, values, slopes.shape[1]), block_of(numbers)
+        found = Numbered.empty(size, values, slopes.shape[1])
+        blocks = block_of(numbers)
         sums, counts, latest, slope_sums, slope_counts = map(np.array, vars(found).values())
         np.add.at(sums, (index, blocks), values)
         np.add.at(counts, (index, blocks), 1)
@@ -147,7 +150,8 @@ class Numbered:
         return Numbered(sums, counts, latest, slope_sums, slope_counts)  # type: ignore[arg-type]
 
     def merge(self, later: "Numbered") -> "Numbered":
-        xp, partials = namespace(self.sums, later.sums), self.slope_sums.shape[1]
+        xp = namespace(self.sums, later.sums)
+        partials = self.slope_sums.shape[1]
         return Numbered(
             self.sums + later.sums,
             self.counts + later.counts,
@@ -195,7 +199,8 @@ class Summary:
     def empty(
         size: int, xp: ModuleType = jnp, gradient_shape: tuple[int, ...] = (), outputs: int = 0
     ) -> "Summary":
-        none, zero = xp.zeros(size, np.int32), xp.zeros(size, float)
+        none = xp.zeros(size, np.int32)
+        zero = xp.zeros(size, float)
         shape = size, *gradient_shape
         flat = xp.zeros(shape, float)
         gradients = xp.zeros(shape, np.int32), flat, flat, flat
@@ -211,9 +216,11 @@ class Summary:
     ) -> "Summary":
         """One entry for each replication."""
         xp = namespace(values)
-        zero, one = xp.zeros_like(values), xp.ones(values.shape, np.int32)
+        zero = xp.zeros_like(values)
+        one = xp.ones(values.shape, np.int32)
         paired = xp.where(has_gradient, xp.ones(gradients.shape, np.int32), 0)
-        slopes, still = xp.where(has_gradient, gradients, 0), xp.zeros_like(gradients)
+        slopes = xp.where(has_gradient, gradients, 0)
+        still = xp.zeros_like(gradients)
         others = tuple(Summary.singles(output, output, False) for output in outputs)
         return Summary(one, values, zero, paired, slopes, still, still, Tails(zero, zero), others)
 
@@ -308,7 +315,8 @@ class Summary:
 
     def shaped_like(self, table: "Summary") -> "Summary":
         """With the table's columns of partial derivatives, where one of the two has none."""
-        wanted, given = table.gradient_mean.shape[1:], self.gradient_mean.shape[1:]
+        wanted = table.gradient_mean.shape[1:]
+        given = self.gradient_mean.shape[1:]
         if wanted == given:
             return self
         if given == (1,) and not wanted:
@@ -320,7 +328,8 @@ class Summary:
                 f"a gradient must have shape {wanted}, one number for each numeric variable that "
                 f"varies, not {given}"
             )
-        xp, shape = namespace(self.value_mean), (len(self.count), *wanted)
+        xp = namespace(self.value_mean)
+        shape = (len(self.count), *wanted)
         blank = {name: xp.zeros(shape, getattr(self, name).dtype) for name in _GRADIENT_FIELDS}
         kept = self.numbered if math.prod(wanted) else self.numbered and self.numbered.values_only()
         return dataclasses.replace(self, numbered=kept, **blank)
@@ -386,10 +395,8 @@ class Batch:
         """
         for name, column in {"index": index, "values": values, "gradients": gradients}.items():
             checks.refuse_masked(name, column)
-        index, values = (
-            jnp.atleast_1d(jnp.asarray(index)),
-            jnp.atleast_1d(jnp.asarray(values, float)),
-        )
+        index = jnp.atleast_1d(jnp.asarray(index))
+        values = jnp.atleast_1d(jnp.asarray(values, float))
         slopes = values if gradients is None else jnp.atleast_1d(jnp.asarray(gradients, float))
         if not jnp.issubdtype(index.dtype, jnp.integer):
             raise TypeError("index must hold integers: positions in the designs, from 0")
@@ -417,7 +424,9 @@ class _GroupedOps:
     """Sums and means within groups, along the first axis."""
 
     def __init__(self, group: AnyArray, size: int, on_host: bool) -> None:
-        self.group, self.size, self.on_host = group, size, on_host
+        self.group = group
+        self.size = size
+        self.on_host = on_host
 
     def __call__(self, terms: Array) -> Array:
         if not self.on_host:
@@ -429,7 +438,8 @@ class _GroupedOps:
     def centre(self, count: Array, mean: Array) -> tuple[Array, Array, Array, Array]:
         """Each group's count and mean, and each entry's step from that mean and weight."""
         xp = namespace(mean)
-        weight, group_count = count.astype(mean.dtype), self(count)
+        weight = count.astype(mean.dtype)
+        group_count = self(count)
         # Averaging about a member keeps the scatter of identical replications at exactly 0.
         member = xp.where(group_count > 0, self._largest(xp.where(count > 0, mean, -np.inf)), 0)
         group_mean = member + ratio(self(weight * (mean - member[self.group])), group_count)

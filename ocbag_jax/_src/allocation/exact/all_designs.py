@@ -24,7 +24,9 @@ from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.fits.quadratic.gls import Scalar
 
 _MOST_STEPS = 100  # of Newton's method; it takes about 10, and 20 on a fine grid
-_FIRST_STEPS, _LAST_STEPS, _USER_STEPS = 12, 1200, 2000
+_FIRST_STEPS = 12
+_LAST_STEPS = 1200
+_USER_STEPS = 2000
 
 
 class _Search(NamedTuple):
@@ -44,24 +46,28 @@ def polished(experiment: Experiment, best: Best) -> Best:
     Only the likeliest supports enter Newton's equations (Tits, Absil and Woessner, 2006), so a
     step's work is linear in the designs. The choice is made again at every step.
     """
-    eps, size = jnp.finfo(best.value.dtype).eps, len(best.shares)
+    eps = jnp.finfo(best.value.dtype).eps
+    size = len(best.shares)
 
     def advance(carry: tuple[_Search, Best, Array]) -> tuple[_Search, Best, Array]:
         search, best, left = carry
         shares = search.shares + search.length * search.move
         shares /= jnp.sum(shares)
-        here, logs = experiment.at(shares), jnp.sum(jnp.log(shares))
+        here = experiment.at(shares)
+        logs = jnp.sum(jnp.log(shares))
         rounding = 8 * eps * (jnp.abs(here.value) + 1)
         best = best.after(here.value, shares, here.gradient, rounding)
         level = jnp.sum(shares * here.gradient)
-        excess, scale = here.gradient - level, jnp.abs(level) + 1e-30
+        excess = here.gradient - level
+        scale = jnp.abs(level) + 1e-30
         # The first prices make every design's share times its price the same.
         first = (1e-30 - jnp.min(excess)) / size / shares
         prices = jnp.maximum(jnp.where(left == _MOST_STEPS, first, search.prices), excess / 10)
         slack = jnp.sum(shares * prices)
         enough = 1000 * eps * jnp.minimum(scale, 1)
         barrier = jnp.maximum(jnp.where(search.length > 0.6, 0.1, 0.5) * slack, enough / 10) / size
-        residual, stiffness = excess - barrier / shares, prices / shares
+        residual = excess - barrier / shares
+        stiffness = prices / shares
         # After a step that came to little, only the supports move, which cannot fail to descend.
         most = jnp.where(search.length > 0.02, 0.99 * shares, 0)
         shrinking = jnp.clip(-residual / stiffness, -most, 0)
@@ -75,7 +81,8 @@ def polished(experiment: Experiment, best: Best) -> Best:
         stuck = ~(search.length > eps)
         return search, best, jnp.where(solved | stuck, 0, left - 1)
 
-    shares, zero = 0.9 * best.shares + 0.1 / size, jnp.zeros_like(best.value)
+    shares = 0.9 * best.shares + 0.1 / size
+    zero = jnp.zeros_like(best.value)
     search = _Search(shares, shares, 0 * shares, zero + 0.5, zero, zero + jnp.inf)
     start = batched_like(best.value, (search, best, jnp.int32(_MOST_STEPS)))
     return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, start)[1]
@@ -138,7 +145,8 @@ def _largest(scores: Array, count: int) -> Int[Array, " count"]:
 
 def _level_step(hessian: Array, gradient: Array, free: Array, gain: Array | float = 0.0) -> Array:
     """The Newton step in the `free` shares that adds `gain` to their sum."""
-    ones, diagonal = free.astype(hessian.dtype), jnp.abs(jnp.diag(hessian))
+    ones = free.astype(hessian.dtype)
+    diagonal = jnp.abs(jnp.diag(hessian))
     scale = jnp.min(jnp.where(free, diagonal, jnp.inf)) + 1e-30
     # Where several allocations are equally good, the damping picks the shortest step.
     damping = 100 * jnp.finfo(hessian.dtype).eps * diagonal

@@ -165,19 +165,21 @@ def experiment_of(
     """The checked problem of sharing `budget` among `designs`, in any number of variables."""
     if not has_several_variables(comparison):
         comparison, x = checked(comparison, designs=checks.design_array(designs))
-        x, rivals, gaps = x[:, None], comparison.rivals[:, None], comparison.gaps
+        x = x[:, None]
+        rivals = comparison.rivals[:, None]
+        gaps = comparison.gaps
     else:
-        best, gaps = (
-            checks.finite("best", comparison.best),
-            checks.non_negative("gaps", comparison.gaps),
-        )
-        x, rivals = checks.finite("designs", designs), checks.finite("rivals", comparison.rivals)
+        best = checks.finite("best", comparison.best)
+        gaps = checks.non_negative("gaps", comparison.gaps)
+        x = checks.finite("designs", designs)
+        rivals = checks.finite("rivals", comparison.rivals)
         if x.shape[1:] != best.shape or rivals.shape != (*gaps.shape, *best.shape) or not gaps.size:
             raise ValueError(
                 f"with best of shape {best.shape}, give each design and rival that shape "
                 f"and a gap for each rival, not shapes {x.shape}, {rivals.shape} and {gaps.shape}"
             )
-        x, rivals = x - best[None], rivals - best[None]
+        x = x - best[None]
+        rivals = rivals - best[None]
         if not checks.is_traced(rivals) and not rivals.any(axis=1).all():
             raise ValueError("rivals must differ from best")
     spent = jnp.zeros(len(x)) if counts is None else checks.non_negative("counts", counts)
@@ -227,13 +229,15 @@ def checked_rivals(supports: Any, comparison: Comparison, budget: Any) -> list[R
 def rival_terms(left: Scalar, right: Scalar, comparison: Comparison, budget: Scalar) -> list[Rival]:
     """(14) for each rival, with x in units of the distance between the supports."""
     span = right - left
-    value_var, gradient_var = comparison.value_var, comparison.gradient_var * span * span
+    value_var = comparison.value_var
+    gradient_var = comparison.gradient_var * span * span
     unit = gradient_var / (gradient_var + 4 * value_var) / budget
     rivals = []
     for row in range(len(comparison.rivals)):
         both = comparison.rivals[row] + comparison.best
         scale = unit * ((comparison.rivals[row] - comparison.best) / span) ** 2
-        first, second = (2 * right - both) / span, (2 * left - both) / span
+        first = (2 * right - both) / span
+        second = (2 * left - both) / span
         rest = scale * gradient_var * ((first + second) / 2) ** 2
         scale *= value_var
         rivals.append(Rival(comparison.gaps[row], scale * first**2, scale * second**2, rest))

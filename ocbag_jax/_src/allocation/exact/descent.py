@@ -170,7 +170,8 @@ class Best(NamedTuple):
 
     @staticmethod
     def at_first(experiment: Experiment) -> "Best":
-        size, far = experiment.offered.shape[-1], jnp.full_like(experiment.gaps[0], jnp.inf)
+        size = experiment.offered.shape[-1]
+        far = jnp.full_like(experiment.gaps[0], jnp.inf)
         return Best(far, jnp.full(size, 1 / size, far.dtype), -far)
 
     @property

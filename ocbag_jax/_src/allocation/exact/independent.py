@@ -82,13 +82,15 @@ def closeness_of(gaps: Float[Array, " k"]) -> Float[Array, " k"]:
 
 
 def _log_error(counts: Array, means: Array, variances: Array) -> Float[Array, ""]:
-    best, errors = jnp.argmin(means), variances / (counts + 1e-12)
+    best = jnp.argmin(means)
+    errors = variances / (counts + 1e-12)
     scores = (means - means[best]) * jax.lax.rsqrt(errors + errors[best])
     return jax.nn.logsumexp(normal.log_tail(scores).at[best].set(-1e30))
 
 
 def _checked(means: ArrayLike, variances: ArrayLike, budget: ArrayLike) -> tuple[Array, ...]:
-    centres, spreads = checks.finite("means", means), checks.positive("variances", variances)
+    centres = checks.finite("means", means)
+    spreads = checks.positive("variances", variances)
     if centres.ndim != 1 or len(centres) < 2 or spreads.shape not in ((), centres.shape):
         raise ValueError(
             "means must list two or more numbers, and variances one number or as many; got shapes "

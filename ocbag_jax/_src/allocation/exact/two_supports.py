@@ -128,7 +128,8 @@ def _best_share_jvp(
     optimizer: Optimizer, steps: int, primals: tuple[list[Rival]], tangents: tuple[list[Rival]]
 ) -> tuple[Scalar, Scalar]:
     """The implicit function theorem, on the condition that the rivals' pulls cancel."""
-    (rivals,), (rivals_dot,) = primals, tangents
+    (rivals,) = primals
+    (rivals_dot,) = tangents
     share = best_share(rivals, optimizer, steps)
     boosts = jax.lax.stop_gradient(_balance(_normalised(rivals), share))
 

@@ -43,7 +43,8 @@ class ValueMoments:
         x_scatter = jnp.sum(weight * dx * dx)
         square_slope = ratio(jnp.sum(weight * dx * square), x_scatter)
         slope = ratio(jnp.sum(weight * dx * dy), x_scatter)
-        square, dy = square - square_slope * dx, dy - slope * dx
+        square = square - square_slope * dx
+        dy = dy - slope * dx
         return ValueMoments(
             *(jnp.sum(count, dtype=count.dtype), x_mean, square_mean, level),
             *(x_scatter, square_slope, slope),
@@ -53,10 +54,13 @@ class ValueMoments:
     def add(self, x: Scalar, count: Array, mean: Scalar) -> "ValueMoments":
         share = ratio(count.astype(x.dtype), self.count + count)
         weight = share * self.count.astype(x.dtype)
-        dx, square, dy = x - self.x_mean, x * x - self.square_mean, mean - self.mean
+        dx = x - self.x_mean
+        square = x * x - self.square_mean
+        dy = mean - self.mean
         x_scatter = self.x_scatter + weight * dx * dx
         scaled = ratio(weight, x_scatter)
-        square_left, dy_left = square - self.square_slope * dx, dy - self.slope * dx
+        square_left = square - self.square_slope * dx
+        dy_left = dy - self.slope * dx
         weight_left = scaled * self.x_scatter
         return ValueMoments(
             self.count + count,
@@ -84,14 +88,17 @@ class GradientMoments:
     @staticmethod
     def of(x: Array, count: Array, mean: Array) -> "GradientMoments":
         weight = count.astype(x.dtype)
-        (x_mean, dx), (level, dy) = _centred(weight, x), _centred(weight, mean)
-        scatter, cross = jnp.sum(weight * dx * dx), jnp.sum(weight * dx * dy)
+        x_mean, dx = _centred(weight, x)
+        level, dy = _centred(weight, mean)
+        scatter = jnp.sum(weight * dx * dx)
+        cross = jnp.sum(weight * dx * dy)
         return GradientMoments(jnp.sum(count, dtype=count.dtype), x_mean, level, scatter, cross)
 
     def add(self, x: Scalar, count: Array, mean: Scalar) -> "GradientMoments":
         share = ratio(count.astype(x.dtype), self.count + count)
         weight = share * self.count.astype(x.dtype)
-        dx, dy = x - self.x_mean, mean - self.mean
+        dx = x - self.x_mean
+        dy = mean - self.mean
         return GradientMoments(
             self.count + count,
             self.x_mean + share * dx,
@@ -243,11 +250,14 @@ def fit_quadratic(
         return fit_surface(x, *readings, checks.scalar("value_var", value_var), gradient_var)
     gradient_var = checks.non_negative("gradient_var", gradient_var)
 
-    middle, width = (x.max() + x.min()) / 2, (x.max() - x.min()) / 2
+    middle = (x.max() + x.min()) / 2
+    width = (x.max() - x.min()) / 2
     width = width if not checks.is_traced(x) and width > 0 else jnp.where(width > 0, width, 1.0)
-    count, values = columns["counts"], columns["value_means"]
+    count = columns["counts"]
+    values = columns["value_means"]
     origin = ratio((count * values).sum(), count.sum())
-    position, count = jnp.asarray((x - middle) / width), jnp.asarray(count)
+    position = jnp.asarray((x - middle) / width)
+    count = jnp.asarray(count)
     gradients = None
     if gradient_means is not None:
         slopes = jnp.asarray(columns["gradient_means"] * width)
@@ -283,21 +293,27 @@ def solve(
     # A channel without noise gets a great but finite weight, so that the other still counts.
     # The floor is just above the rounding that `known` allows for below.
     floor = 1000 * eps * eps * (value_var + gradient_var) + _TINY
-    value_var, gradient_var = jnp.maximum(value_var, floor), jnp.maximum(gradient_var, floor)
+    value_var = jnp.maximum(value_var, floor)
+    gradient_var = jnp.maximum(gradient_var, floor)
 
     # Information is counted in units of one value.
-    slope_info, slope, pivot = values.x_scatter, values.slope, values.square_slope / 2
-    curvature_info, curvature_sum = values.square_scatter, values.square_cross
+    slope_info = values.x_scatter
+    slope = values.slope
+    pivot = values.square_slope / 2
+    curvature_info = values.square_scatter
+    curvature_sum = values.square_cross
     if gradients is not None:
         variance_ratio = value_var / gradient_var
         gradient_info = variance_ratio * gradients.count.astype(slope.dtype)
         share = ratio(gradient_info, slope_info + gradient_info)
-        distance, rise = gradients.x_mean - pivot, gradients.mean - slope
+        distance = gradients.x_mean - pivot
+        rise = gradients.mean - slope
         between = share * slope_info * distance
         curvature_info += 4 * (variance_ratio * gradients.x_scatter + between * distance)
         curvature_sum += 2 * (variance_ratio * gradients.cross + between * rise)
         slope_info += gradient_info
-        slope, pivot = slope + share * rise, pivot + share * distance
+        slope = slope + share * rise
+        pivot = pivot + share * distance
 
     # Data that cannot show a coefficient leave only rounding error here: call it unknown.
     count = jnp.maximum(values.count.astype(slope.dtype), eps)
@@ -334,7 +350,8 @@ def lack_of_fit(fit: QuadraticFit, x: Float[Array, " k"], table: Summary, dof: S
     """
     fitted = fit.mean(x)
     rounding = (100 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
-    statistic, spare = jnp.zeros_like(rounding), jnp.full_like(rounding, -3)
+    statistic = jnp.zeros_like(rounding)
+    spare = jnp.full_like(rounding, -3)
     for count, residual, variance in (
         (table.count, table.value_mean - fitted, fit.value_var),
         (table.gradient_count, table.gradient_mean - fit.gradient(x), fit.gradient_var),

@@ -22,7 +22,8 @@ def quadratic_rows(
     x: Float[Array, "n d"], pairs: tuple[np.ndarray, np.ndarray], channels: int
 ) -> Float[Array, "channels n terms"]:
     """r = (1, x, x_i x_j for each of the `pairs`), then its first `channels − 1` derivatives."""
-    (size, dimension), (i, j) = x.shape, pairs
+    size, dimension = x.shape
+    i, j = pairs
     values = joining.concatenate([jnp.ones((size, 1), x.dtype), x, x[:, i] * x[:, j]], axis=1)
     axes = np.eye(dimension, dtype=x.dtype)[: channels - 1, None, :]
     linear = jnp.broadcast_to(
@@ -64,7 +65,8 @@ def covariance_root(matrix: Float[Array, "terms terms"]) -> Float[Array, "terms 
     A prior far too weak to matter otherwise makes Λ invertible. Coefficients that the designs
     cannot identify get a huge variance, and gaps that do not depend on them are unharmed.
     """
-    eps, diagonal = jnp.finfo(matrix.dtype).eps, jnp.diag(matrix)
+    eps = jnp.finfo(matrix.dtype).eps
+    diagonal = jnp.diag(matrix)
     size = jnp.where(diagonal > 0, diagonal, jnp.maximum(diagonal[0], 1e-20))
     return inverse_root(matrix + jnp.diag(jax.lax.stop_gradient(20 * eps * size)))
 
@@ -87,8 +89,10 @@ class LinearFit:
         noise_var = jnp.maximum(
             noise_var, 100 * jnp.finfo(rows.dtype).eps * jnp.max(noise_var) + 1e-20
         )
-        weights, flat = counts / noise_var[:, None], rows.reshape(counts.size, -1)
-        root, coefficients = covariance_root(information(rows, weights)), jnp.zeros_like(flat[0])
+        weights = counts / noise_var[:, None]
+        flat = rows.reshape(counts.size, -1)
+        root = covariance_root(information(rows, weights))
+        coefficients = jnp.zeros_like(flat[0])
         for _ in range(2):  # the second pass mends the rounding of the normal equations
             misses = readings.ravel() - dot(flat, coefficients)
             coefficients += dot(dot(root, dot(weights.ravel() * misses, flat)), root)
@@ -124,7 +128,8 @@ class LinearFit:
     def lack_of_fit(self, table: Summary) -> Float[Array, ""]:
         """The p-value of the F test against a free mean and gradient at each design."""
         readings = joining.vstack([table.value_mean, table.gradient_mean.T])[: len(self.rows)]
-        fitted, dtype = dot(self.rows, self.coefficients), readings.dtype
+        fitted = dot(self.rows, self.coefficients)
+        dtype = readings.dtype
         rounding = (1000 * jnp.finfo(dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
         statistic = jnp.sum(self.weights * (readings - fitted) ** 2 / (1 + self.weights * rounding))
         used = jnp.sum(self.weights * jnp.sum(dot(self.rows, self.root.T) ** 2, axis=2))
@@ -180,7 +185,8 @@ class SurfaceFit:
         )
 
     def _rows(self, x: ArrayLike) -> Float[Array, "*points channels terms"]:
-        points, dimension = jnp.asarray(x, float), len(self.centre)
+        points = jnp.asarray(x, float)
+        dimension = len(self.centre)
         if points.shape[-1:] != (dimension,):
             raise ValueError(
                 f"a point must have {dimension} numbers, but the shape is {points.shape}"
@@ -195,7 +201,8 @@ def centre_and_half_width(points: Array) -> tuple[Float[Array, " d"], Float[Arra
     """Any scaling gives the same fit, so no derivative passes through this one."""
     xp = namespace(points)
     fixed = points if xp is np else jax.lax.stop_gradient(points)
-    low, high = fixed.min(axis=0), fixed.max(axis=0)
+    low = fixed.min(axis=0)
+    high = fixed.max(axis=0)
     return (low + high) / 2, xp.where(high > low, (high - low) / 2, 1)
 
 
@@ -219,15 +226,11 @@ def fit_surface(
     gradient_var: object,
 ) -> SurfaceFit:
     """`fit_quadratic` in several variables, for arguments of the right shapes."""
-    (centre, half_width), slope_var = (
-        centre_and_half_width(x),
-        checked_gradient_var(gradient_var, x.shape[1]),
-    )
+    centre, half_width = centre_and_half_width(x)
+    slope_var = checked_gradient_var(gradient_var, x.shape[1])
     level = ratio((counts * value_means).sum(), counts.sum())
-    readings, noise = (
-        jnp.asarray(value_means - level, float)[None],
-        jnp.asarray(value_var, float)[None],
-    )
+    readings = jnp.asarray(value_means - level, float)[None]
+    noise = jnp.asarray(value_var, float)[None]
     if gradient_means is not None:
         readings = joining.vstack(
             [readings, jnp.asarray(gradient_means * half_width[None], float).T]
