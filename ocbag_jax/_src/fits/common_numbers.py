@@ -25,7 +25,7 @@ from ocbag_jax._src.fits.linalg import dot, inverse_root
 _UNSHARED, _LENGTHS, _POWERS = np.array(
     list(itertools.product(np.geomspace(1, 1e-4, 13), np.geomspace(0.25, 256, 16), (1, 1.5, 2)))
 ).T
-_WORTH = 6.0  # of that correlation, in replications, beside a design's own
+_PRIOR_DOF = 6.0  # the weight of that correlation, in replications, beside a design's own
 
 
 class Corrected(NamedTuple):
@@ -40,7 +40,7 @@ def corrected(
     sd: Float[Array, " m"],
     distances: Float[Array, "m m"],
 ) -> Corrected:
-    """From each design's sums over blocks of replication numbers, which may have holes."""
+    """The corrected means, from sums over blocks of replication numbers, which may have holes."""
     order = jnp.argsort(-jnp.sum(counts, axis=1), stable=True)
     sums = sums[order]
     counts = counts[order]
@@ -62,13 +62,14 @@ def corrected(
 
 
 def _fit_correlation(values: Array, counts: Array, distances: Array) -> Float[Array, "m m"]:
-    """By the differences of each design from the most run, and from the nearest before it."""
-    size = len(values)
+    """The correlation that best fits each design's differences from two others.
+
+    Those are the design with the most runs, and the nearest before it.
+    """
     dtype = values.dtype
-    ranks = jnp.arange(size, dtype=jnp.int32)
-    before = jnp.where(
-        ranks[None] < ranks[:, None], distances - 1e-5 * ranks[None].astype(dtype), 9
-    )
+    ranks = jnp.arange(len(values), dtype=jnp.int32)
+    earlier = ranks[None] < ranks[:, None]
+    before = jnp.where(earlier, distances - 1e-5 * ranks[None].astype(dtype), 9)
     own = joining.concatenate([ranks, ranks])
     other = joining.concatenate([0 * ranks, jnp.argmin(before, axis=1).astype(jnp.int32)])
     paired = jnp.where((counts[own] == counts[other]) & (own != other)[:, None], counts[own], 0)
@@ -83,8 +84,8 @@ def _fit_correlation(values: Array, counts: Array, distances: Array) -> Float[Ar
     options = jnp.asarray([_UNSHARED, _LENGTHS, _POWERS], dtype)
     expected = 2 - 2 * correlation(distances[own, other][None], *options[:, :, None])
     # One pair with many runs does not speak for all, and it amends its own row anyway.
-    say = jnp.minimum(dof, 30)
-    deviance = say[None] * jnp.log(expected) + (say * ratio(scatter, dof))[None] / expected
+    weight = jnp.minimum(dof, 30)
+    deviance = weight[None] * jnp.log(expected) + (weight * ratio(scatter, dof))[None] / expected
     fitted = correlation(distances, *options[:, jnp.argmin(jnp.sum(deviance, axis=1))])
     return jnp.where(ranks[None] == ranks[:, None], 1, fitted)
 
@@ -98,8 +99,8 @@ def _innovations(values: Array, counts: Array, root: Array) -> tuple[Array, Arra
     # The earlier an innovation, the more of every design it explains, and the less is known of how.
     ridge = 2 * np.arange(1, size + 1, dtype=dtype) ** 2
 
-    def add(carry: tuple[Array, ...], rank: Array) -> tuple[tuple[Array, ...], tuple]:
-        root, innovations, scales, says = carry
+    def add(carry: tuple, rank: Array) -> tuple[tuple, tuple]:
+        root, innovations, scales, scale_weights = carry
         earlier = ranks < rank
         runs = jnp.maximum(counts[rank], 1)
         row = jnp.where(earlier, root[rank], 0)
@@ -123,27 +124,21 @@ def _innovations(values: Array, counts: Array, root: Array) -> tuple[Array, Arra
         mean = average(residual)
         residual = jnp.where(weights > 0, residual - mean, 0)
 
-        spare = jnp.sum(weights > 0).astype(dtype) - 1 - jnp.sum(information / precision)
-        spare = jnp.maximum(spare, 0)
+        dof = jnp.sum(weights > 0).astype(dtype) - 1 - jnp.sum(information / precision)
+        dof = jnp.maximum(dof, 0)
         squares = dot(weights, residual**2)
         # If the earlier innovations were larger than L expects, this one is likely to be too.
-        usual = jnp.maximum((dot(says, scales) + 1) / (jnp.sum(says) + 1), 1)
-        scale = (squares + _WORTH * usual) / (spare + _WORTH)
-        variance = scale * (
-            ratio(jnp.ones((), dtype), jnp.sum(weights)) + dot(offsets**2, 1 / precision)
-        )
+        usual = jnp.maximum((dot(scale_weights, scales) + 1) / (jnp.sum(scale_weights) + 1), 1)
+        scale = (squares + _PRIOR_DOF * usual) / (dof + _PRIOR_DOF)
+        mean_var = ratio(jnp.ones((), dtype), jnp.sum(weights))
+        variance = scale * (mean_var + dot(offsets**2, 1 / precision))
         loadings = (row + amendment) * average(shared) / own_sd + (ranks == rank).astype(dtype)
         # What the amendment took out of this innovation, the later designs still hold.
         root += jnp.outer(root[:, rank] / own_sd[rank], amendment)
         innovations = innovations.at[rank].set(residual / own_sd[rank])
-        say = jnp.minimum(spare, _WORTH)
-        carry = root, innovations, scales.at[rank].set(scale), says.at[rank].set(say)
+        weight = jnp.minimum(dof, _PRIOR_DOF)
+        carry = root, innovations, scales.at[rank].set(scale), scale_weights.at[rank].set(weight)
         return carry, (mean, loadings, jnp.where(jnp.any(weights > 0), variance, 0))
 
-    start: tuple[Array, ...] = (
-        root,
-        jnp.zeros_like(values),
-        jnp.ones(size, dtype),
-        jnp.zeros(size, dtype),
-    )
+    start = root, jnp.zeros_like(values), jnp.ones(size, dtype), jnp.zeros(size, dtype)
     return jax.lax.scan(add, start, ranks)[1]

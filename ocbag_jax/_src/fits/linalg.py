@@ -17,23 +17,23 @@ from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 
-_WRITTEN_OUT = 6
-_BLOCK = 16
+_UNROLLED = 6  # the longest axis that is written out as single numbers
+_BLOCK = 16  # rows, in a strip of a large matrix
 
 
 def dot(left: AnyArray, right: AnyArray) -> Array:
-    """A GPU or TPU would otherwise multiply in fewer bits than float32 has."""
+    """The matrix product at full precision. A GPU or TPU would use fewer bits than float32 has."""
     return _fenced_product(jnp.matmul, left, right)
 
 
 def _fenced_product(multiply: Callable[..., Array], left: AnyArray, right: AnyArray) -> Array:
-    """XLA's GPU compiler may fuse a reshape into a product, and then fail to tile the two."""
+    """A product between barriers, since XLA's GPU compiler may fuse in a reshape, and then fail."""
     return joining.fenced(multiply(*joining.fenced((left, right)), precision="highest"))
 
 
 def applied(matrix: Float[Array, "m n"], stack: Float[Array, "n ..."]) -> Float[Array, "m ..."]:
-    """The product along the first axis. A short one is written out, and so fuses."""
-    if len(stack) > _WRITTEN_OUT:
+    """The product along the first axis. A short one is unrolled, and so fuses."""
+    if len(stack) > _UNROLLED:
         return _fenced_product(functools.partial(jnp.tensordot, axes=1), matrix, stack)
     columns = jnp.expand_dims(matrix.T, range(2, stack.ndim + 1))
     first, *others = (column * row[None] for column, row in zip(columns, stack, strict=True))
@@ -47,8 +47,8 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     large matrix goes by strips of rows, and one product brings each up to date in its turn.
     """
     size = len(matrix)
-    if size <= _WRITTEN_OUT:
-        return _written_out(matrix)
+    if size <= _UNROLLED:
+        return _unrolled(matrix)
     if size <= 2 * _BLOCK:
         return _by_rows(matrix)
     whole = -(-size // _BLOCK) * _BLOCK
@@ -69,11 +69,11 @@ def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def log_determinant(root: Float[Array, "n n"]) -> Float[Array, ""]:
-    """Of the matrix whose `inverse_root` this is."""
+    """The log determinant of the matrix whose `inverse_root` is `root`."""
     return -2 * jnp.sum(jnp.log(jnp.diag(root)))
 
 
-def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _unrolled(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`_by_rows` on single numbers. Under `vmap`, arrays this short would defeat SIMD."""
     size = len(matrix)
     eps = jnp.finfo(matrix.dtype).eps
@@ -89,7 +89,7 @@ def _written_out(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def _by_rows(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The masks are factors, since LLVM does not vectorise these short rows around a selection."""
+    """`inverse_root`, a row at a time. Its masks multiply: LLVM does not vectorise a selection."""
     size = len(matrix)
     dtype = matrix.dtype
 

@@ -5,9 +5,9 @@ The same code serves JAX arrays on a device and float64 NumPy arrays on the host
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,8 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, ratio
 from ocbag_jax._src.compiler.fusion import total
 
-SINGLES = 64
+SINGLES = 64  # the replications that `Numbered` keeps one by one
 BLOCKS = 144
-_GRADIENT_FIELDS = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
 
 
 @pytree
@@ -66,33 +65,6 @@ class Tails:
     skew: Float[Array, "*n"]
     peak: Float[Array, "*n"]
 
-    @staticmethod
-    def gaussian(count: Array) -> "Tails":
-        """What `count` Gaussian replications give on average. `count` holds floats."""
-        xp = namespace(count)
-        return Tails(0 * count, 3 * xp.maximum(count - 1, 0) / xp.maximum(count * (count + 1), 1))
-
-    def as_part(self, count: Array, scatter: Array, step: Array, whole: Array) -> "Tails":
-        """This set's terms in the tails of a larger one (Pébay, 2008).
-
-        Args:
-            count: The replications in this set.
-            scatter: Their scatter.
-            step: Their mean less that of the larger set.
-            whole: The scatter of the larger set.
-        """
-        xp = namespace(step)
-        size = xp.sqrt(xp.where(whole > 0, whole, 1))
-        root = xp.sqrt(xp.where(scatter > 0, scatter, 1)) / size
-        share = xp.where(scatter > 0, root * root, 0)
-        shift = xp.where((count > 0) & (whole > 0), step, 0) / size
-        cubes = self.skew * share * root
-        weight = count.astype(step.dtype) * shift * shift
-        return Tails(
-            cubes + shift * (3 * share + weight),
-            self.peak * share * share + shift * (4 * cubes + shift * (6 * share + weight)),
-        )
-
 
 def _block_starts() -> np.ndarray:
     starts = list(range(SINGLES + 1))
@@ -105,10 +77,9 @@ BLOCK_STARTS = _block_starts()
 
 
 def block_of(number: AnyArray) -> AnyArray:
-    xp = namespace(number)
-    if xp is np:
+    if namespace(number) is np:
         return np.searchsorted(BLOCK_STARTS, number, side="right") - 1
-    return xp.searchsorted(BLOCK_STARTS, number, side="right", method="compare_all") - 1
+    return jnp.searchsorted(BLOCK_STARTS, number, side="right", method="compare_all") - 1
 
 
 @pytree
@@ -135,13 +106,13 @@ class Numbered:
     def of(
         size: int, index: np.ndarray, numbers: np.ndarray, values: np.ndarray, slopes: np.ndarray
     ) -> "Numbered":
-        """On the host, from replications whose numbers ascend within each design.
+        """The sums, on the host, of replications whose numbers ascend within each design.
 
         `slopes` has a column for each partial derivative, with NaN where one is missing.
         """
-        found = Numbered.empty(size, values, slopes.shape[1])
+        empty = Numbered.empty(size, values, slopes.shape[1])
+        sums, counts, latest, slope_sums, slope_counts = map(np.array, vars(empty).values())
         blocks = block_of(numbers)
-        sums, counts, latest, slope_sums, slope_counts = map(np.array, vars(found).values())
         np.add.at(sums, (index, blocks), values)
         np.add.at(counts, (index, blocks), 1)
         np.add.at(slope_sums.swapaxes(1, 2), (index, blocks), np.nan_to_num(slopes))
@@ -163,12 +134,11 @@ class Numbered:
     def rescaled(
         self, origin: AnyArray | float, scale: AnyArray | float, slope_scale: AnyArray | float
     ) -> "Numbered":
-        """`slope_scale` is one number, or has shape (k, partials)."""
+        """As `Summary.rescaled`. `slope_scale` is one number, or has shape (k, partials)."""
         sums = (self.sums - origin * self.counts.astype(self.sums.dtype)) * scale
         slopes = self.slope_sums * (slope_scale[..., None] if np.ndim(slope_scale) else slope_scale)  # type: ignore[index]
-        return Numbered(
-            sums, self.counts, (self.latest - origin) * scale, slopes, self.slope_counts
-        )
+        latest = (self.latest - origin) * scale
+        return Numbered(sums, self.counts, latest, slopes, self.slope_counts)
 
     def values_only(self) -> "Numbered":
         none = self.slope_sums[..., :0, :], self.slope_counts[..., :0, :]
@@ -228,8 +198,8 @@ class Summary:
         """Both sets of replications together, entry by entry. It keeps what `self` keeps."""
         value_step = other.value_mean - self.value_mean
         gradient_step = other.gradient_mean - self.gradient_mean
-        share, weight = _merge_weights(self.count, other.count, value_step)
-        paired_share, paired_weight = _merge_weights(
+        share, weight = merge_weights(self.count, other.count, value_step)
+        paired_share, paired_weight = merge_weights(
             self.gradient_count, other.gradient_count, value_step
         )
         scatter = self.value_scatter + other.value_scatter + weight * value_step * value_step
@@ -260,12 +230,10 @@ class Summary:
 
     def grouped(self, group: Int[AnyArray, " n"], size: int) -> "Summary":
         """Merge the entries that share a `group`, into `size` entries."""
-        add = _GroupedOps(group, size, on_host=isinstance(self.value_mean, np.ndarray))
-        count, mean, step, weight = add.centre(self.count, self.value_mean)
-        paired, slope, slope_step, paired_weight = add.centre(
-            self.gradient_count, self.gradient_mean
-        )
-        scatter = add(self.value_scatter + weight * step * step)
+        groups = _Groups(group, size, on_host=isinstance(self.value_mean, np.ndarray))
+        count, mean, step, weight = groups.centre(self.count, self.value_mean)
+        paired, slope, slope_step, pairs = groups.centre(self.gradient_count, self.gradient_mean)
+        scatter = groups.sum(self.value_scatter + weight * step * step)
         terms = self._tail_terms(step, scatter[group])
         return Summary(
             count,
@@ -273,9 +241,9 @@ class Summary:
             scatter,
             paired,
             slope,
-            add(self.gradient_scatter + paired_weight * slope_step * slope_step),
-            add(self.cross_scatter + paired_weight * self.per_partial(step) * slope_step),
-            Tails(add(terms.skew), add(terms.peak)),
+            groups.sum(self.gradient_scatter + pairs * slope_step * slope_step),
+            groups.sum(self.cross_scatter + pairs * self.per_partial(step) * slope_step),
+            Tails(groups.sum(terms.skew), groups.sum(terms.peak)),
             tuple(output.grouped(group, size) for output in self.outputs),
         )
 
@@ -301,17 +269,14 @@ class Summary:
     def keeping_gradients(self, keep: Bool[ArrayLike, "..."]) -> "Summary":
         """The summary with the gradients left out wherever `keep` is False."""
         xp = namespace(self.value_mean)
-        kept = {name: xp.where(keep, getattr(self, name), 0) for name in _GRADIENT_FIELDS}
-        return dataclasses.replace(self, **kept)
+        return self._map_gradients(lambda field: xp.where(keep, field, 0))
 
     def values_only(self) -> "Summary":
         """Without gradients. Partial derivatives lose their columns, so that they cost nothing."""
         if not self.has_partials:
             return self.keeping_gradients(False)
-        none = {name: getattr(self, name)[..., :0] for name in _GRADIENT_FIELDS}
-        return dataclasses.replace(
-            self, numbered=self.numbered and self.numbered.values_only(), **none
-        )
+        bare = self._map_gradients(lambda field: field[..., :0])
+        return dataclasses.replace(bare, numbered=self.numbered and self.numbered.values_only())
 
     def shaped_like(self, table: "Summary") -> "Summary":
         """With the table's columns of partial derivatives, where one of the two has none."""
@@ -320,27 +285,20 @@ class Summary:
         if wanted == given:
             return self
         if given == (1,) and not wanted:
-            return dataclasses.replace(
-                self, **{n: getattr(self, n)[:, 0] for n in _GRADIENT_FIELDS}
-            )
+            return self._map_gradients(lambda field: field[:, 0])
         if math.prod(given) and given and math.prod(wanted):
             raise ValueError(
                 f"a gradient must have shape {wanted}, one number for each numeric variable that "
                 f"varies, not {given}"
             )
         xp = namespace(self.value_mean)
-        shape = (len(self.count), *wanted)
-        blank = {name: xp.zeros(shape, getattr(self, name).dtype) for name in _GRADIENT_FIELDS}
+        blank = self._map_gradients(lambda field: xp.zeros((len(self.count), *wanted), field.dtype))
         kept = self.numbered if math.prod(wanted) else self.numbered and self.numbered.values_only()
-        return dataclasses.replace(self, numbered=kept, **blank)
+        return dataclasses.replace(blank, numbered=kept)
 
     def with_partials(self) -> "Summary":
         """The gradient of one variable, as a column of partial derivatives."""
-        if self.has_partials:
-            return self
-        return dataclasses.replace(
-            self, **{n: getattr(self, n)[..., None] for n in _GRADIENT_FIELDS}
-        )
+        return self if self.has_partials else self._map_gradients(lambda field: field[..., None])
 
     def without_tails(self) -> "Summary":
         outputs = tuple(output.without_tails() for output in self.outputs)
@@ -352,7 +310,7 @@ class Summary:
         return 2 * self.count >= 1
 
     def only_seen(self) -> "Summary":
-        """Without the slivers of a relaxed rollout, whose means are all noise."""
+        """The summary without entries of under half a run, whose means are all noise."""
         if jnp.issubdtype(self.count.dtype, jnp.integer):
             return self
         seen = self.seen
@@ -365,7 +323,7 @@ class Summary:
         return np.ndim(self.gradient_mean) > np.ndim(self.value_mean)
 
     def per_partial(self, by_entry: Array) -> Array:
-        """Shaped to combine with the fields of the gradient."""
+        """`by_entry`, shaped to combine with the fields of the gradient."""
         return by_entry[..., None] if self.has_partials else by_entry
 
     def checksum(self) -> Float[Array, "*n"]:
@@ -375,9 +333,31 @@ class Summary:
         own = own + (gradients.sum(axis=-1) if self.has_partials else gradients)
         return sum((output.checksum() for output in self.outputs), own)
 
+    def _map_gradients(self, function: Callable[[Array], Array]) -> "Summary":
+        names = "gradient_count", "gradient_mean", "gradient_scatter", "cross_scatter"
+        mapped: dict[str, Any] = {name: function(getattr(self, name)) for name in names}
+        return dataclasses.replace(self, **mapped)
+
     def _tail_terms(self, step: Array, whole: Array) -> Tails:
-        tails = self.tails or Tails.gaussian(self.count.astype(step.dtype))
-        return tails.as_part(self.count, self.value_scatter, step, whole)
+        """This set's terms in the tails of a larger one (Pébay, 2008).
+
+        `step` is its mean less that of the larger set, and `whole` is the scatter of that set.
+        """
+        xp = namespace(step)
+        tails = self.tails
+        if tails is None:  # what Gaussian replications give on average
+            runs = self.count.astype(step.dtype)
+            tails = Tails(0 * runs, 3 * degrees_of_freedom(runs) / xp.maximum(runs * (runs + 1), 1))
+        size = xp.sqrt(xp.where(whole > 0, whole, 1))
+        root = xp.sqrt(xp.where(self.value_scatter > 0, self.value_scatter, 1)) / size
+        share = xp.where(self.value_scatter > 0, root * root, 0)
+        shift = xp.where((self.count > 0) & (whole > 0), step, 0) / size
+        cubes = tails.skew * share * root
+        weight = self.count.astype(step.dtype) * shift * shift
+        return Tails(
+            cubes + shift * (3 * share + weight),
+            tails.peak * share * share + shift * (4 * cubes + shift * (6 * share + weight)),
+        )
 
 
 @pytree
@@ -406,29 +386,28 @@ class Batch:
                 "index, values and gradients must be flat, not empty and equally long, but have "
                 f"shapes {index.shape}, {values.shape} and {slopes.shape}"
             )
-        return Batch(
-            index.astype(jnp.int32), Summary.singles(values, slopes, gradients is not None)
-        )
+        index = index.astype(jnp.int32)
+        return Batch(index, Summary.singles(values, slopes, gradients is not None))
 
 
 def degrees_of_freedom(count: Array) -> Array:
     return namespace(count).maximum(count - 1, 0)
 
 
-def _merge_weights(count: Array, added: Array, like: Array) -> tuple[Array, Array]:
+def merge_weights(count: Array, added: Array, like: Array) -> tuple[Array, Array]:
+    """The added runs' share of the whole, and the weight of the means' gap in its scatter."""
     share = ratio(added.astype(like.dtype), count + added)
     return share, share * count.astype(like.dtype)
 
 
-class _GroupedOps:
+class _Groups(NamedTuple):
     """Sums and means within groups, along the first axis."""
 
-    def __init__(self, group: AnyArray, size: int, on_host: bool) -> None:
-        self.group = group
-        self.size = size
-        self.on_host = on_host
+    group: AnyArray
+    size: int
+    on_host: bool
 
-    def __call__(self, terms: Array) -> Array:
+    def sum(self, terms: Array) -> Array:
         if not self.on_host:
             return jax.ops.segment_sum(terms, self.group, self.size)
         sums = np.zeros((self.size, *terms.shape[1:]), terms.dtype)
@@ -439,10 +418,10 @@ class _GroupedOps:
         """Each group's count and mean, and each entry's step from that mean and weight."""
         xp = namespace(mean)
         weight = count.astype(mean.dtype)
-        group_count = self(count)
+        group_count = self.sum(count)
         # Averaging about a member keeps the scatter of identical replications at exactly 0.
         member = xp.where(group_count > 0, self._largest(xp.where(count > 0, mean, -np.inf)), 0)
-        group_mean = member + ratio(self(weight * (mean - member[self.group])), group_count)
+        group_mean = member + ratio(self.sum(weight * (mean - member[self.group])), group_count)
         return group_count, group_mean, mean - group_mean[self.group], weight
 
     def _largest(self, terms: Array) -> Array:

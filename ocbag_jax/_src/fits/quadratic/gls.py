@@ -10,7 +10,7 @@ from ocbag_jax._src.base.arrays import pytree, ratio
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.designs.geometry import Grid
 from ocbag_jax._src.fits.quadratic.surface import SurfaceFit, f_test, fit_surface
-from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
+from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom, merge_weights
 
 Scalar = Float[Array, ""]
 _TINY = 1e-30
@@ -37,14 +37,14 @@ class ValueMoments:
     @staticmethod
     def of(x: Array, count: Array, mean: Array) -> "ValueMoments":
         weight = count.astype(x.dtype)
-        (x_mean, dx), (square_mean, square), (level, dy) = (
-            _centred(weight, column) for column in (x, x * x, mean)
-        )
+        x_mean, dx = _centred(weight, x)
+        square_mean, square = _centred(weight, x * x)
+        level, dy = _centred(weight, mean)
         x_scatter = jnp.sum(weight * dx * dx)
         square_slope = ratio(jnp.sum(weight * dx * square), x_scatter)
         slope = ratio(jnp.sum(weight * dx * dy), x_scatter)
-        square = square - square_slope * dx
-        dy = dy - slope * dx
+        square -= square_slope * dx
+        dy -= slope * dx
         return ValueMoments(
             *(jnp.sum(count, dtype=count.dtype), x_mean, square_mean, level),
             *(x_scatter, square_slope, slope),
@@ -52,8 +52,7 @@ class ValueMoments:
         )
 
     def add(self, x: Scalar, count: Array, mean: Scalar) -> "ValueMoments":
-        share = ratio(count.astype(x.dtype), self.count + count)
-        weight = share * self.count.astype(x.dtype)
+        share, weight = merge_weights(self.count, count, x)
         dx = x - self.x_mean
         square = x * x - self.square_mean
         dy = mean - self.mean
@@ -95,8 +94,7 @@ class GradientMoments:
         return GradientMoments(jnp.sum(count, dtype=count.dtype), x_mean, level, scatter, cross)
 
     def add(self, x: Scalar, count: Array, mean: Scalar) -> "GradientMoments":
-        share = ratio(count.astype(x.dtype), self.count + count)
-        weight = share * self.count.astype(x.dtype)
+        share, weight = merge_weights(self.count, count, x)
         dx = x - self.x_mean
         dy = mean - self.mean
         return GradientMoments(
@@ -134,7 +132,7 @@ class Moments:
 
     @staticmethod
     def of(x: Float[Array, " k"], table: Summary) -> "Moments":
-        """From every design's summary. Noise is pooled within designs."""
+        """The moments of every design's summary. Noise is pooled within designs."""
         return Moments(
             ValueMoments.of(x, table.count, table.value_mean),
             GradientMoments.of(x, table.gradient_count, table.gradient_mean),
@@ -235,35 +233,30 @@ def fit_quadratic(
     0.25
     """
     x = checks.finite("designs", designs)
-    columns = {
-        "counts": checks.non_negative("counts", counts),
-        "value_means": checks.finite("value_means", value_means),
-    }
-    if gradient_means is not None:
-        columns["gradient_means"] = checks.finite("gradient_means", gradient_means)
-    for name, column in columns.items():
-        if x.ndim not in (1, 2) or column.shape != x.shape[: 2 if name == "gradient_means" else 1]:
+    count = checks.non_negative("counts", counts)
+    values = checks.finite("value_means", value_means)
+    slopes = None if gradient_means is None else checks.finite("gradient_means", gradient_means)
+    columns = ("counts", count, 1), ("value_means", values, 1), ("gradient_means", slopes, 2)
+    for name, column, axes in columns:
+        if column is not None and (x.ndim not in (1, 2) or column.shape != x.shape[:axes]):
             raise ValueError(f"{name} has shape {column.shape}, but designs has shape {x.shape}")
     value_var = checks.non_negative("value_var", value_var)
     if x.ndim == 2:
-        readings = columns["counts"], columns["value_means"], columns.get("gradient_means")
-        return fit_surface(x, *readings, checks.scalar("value_var", value_var), gradient_var)
+        value_var = checks.scalar("value_var", value_var)
+        return fit_surface(x, count, values, slopes, value_var, gradient_var)
     gradient_var = checks.non_negative("gradient_var", gradient_var)
 
     middle = (x.max() + x.min()) / 2
     width = (x.max() - x.min()) / 2
     width = width if not checks.is_traced(x) and width > 0 else jnp.where(width > 0, width, 1.0)
-    count = columns["counts"]
-    values = columns["value_means"]
     origin = ratio((count * values).sum(), count.sum())
     position = jnp.asarray((x - middle) / width)
     count = jnp.asarray(count)
     gradients = None
-    if gradient_means is not None:
-        slopes = jnp.asarray(columns["gradient_means"] * width)
-        gradients = GradientMoments.of(position, count, slopes)
+    if slopes is not None:
+        gradients = GradientMoments.of(position, count, jnp.asarray(slopes * width))
     moments = ValueMoments.of(position, count, jnp.asarray(values - origin))
-    fit = solve(moments, gradients, jnp.asarray(value_var), jnp.asarray(gradient_var * width**2))
+    fit = _solve(moments, gradients, jnp.asarray(value_var), jnp.asarray(gradient_var * width**2))
 
     middle, width, origin = (jnp.asarray(number, float) for number in (middle, width, origin))
     return QuadraticFit(
@@ -278,14 +271,14 @@ def fit_moments(moments: Moments, use_gradients: bool) -> QuadraticFit:
     """The fit, with the pooled sample variances."""
     value_var = moments.value_noise.variance
     if not use_gradients:
-        return solve(moments.values, None, value_var, value_var)
+        return _solve(moments.values, None, value_var, value_var)
     # Until both noises have been seen, neither channel may pass for exact.
     known = (moments.value_noise.dof > 0) & (moments.gradient_noise.dof > 0)
     gradient_var = jnp.where(known, moments.gradient_noise.variance, value_var)
-    return solve(moments.values, moments.gradients, value_var, gradient_var)
+    return _solve(moments.values, moments.gradients, value_var, gradient_var)
 
 
-def solve(
+def _solve(
     values: ValueMoments, gradients: GradientMoments | None, value_var: Scalar, gradient_var: Scalar
 ) -> QuadraticFit:
     """Combine the two regressions. Each knows the slope at one point, and the curvature."""
@@ -312,8 +305,8 @@ def solve(
         curvature_info += 4 * (variance_ratio * gradients.x_scatter + between * distance)
         curvature_sum += 2 * (variance_ratio * gradients.cross + between * rise)
         slope_info += gradient_info
-        slope = slope + share * rise
-        pivot = pivot + share * distance
+        slope += share * rise
+        pivot += share * distance
 
     # Data that cannot show a coefficient leave only rounding error here: call it unknown.
     count = jnp.maximum(values.count.astype(slope.dtype), eps)
@@ -351,12 +344,12 @@ def lack_of_fit(fit: QuadraticFit, x: Float[Array, " k"], table: Summary, dof: S
     fitted = fit.mean(x)
     rounding = (100 * jnp.finfo(x.dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
     statistic = jnp.zeros_like(rounding)
-    spare = jnp.full_like(rounding, -3)
+    residual_dof = jnp.full_like(rounding, -3)
     for count, residual, variance in (
         (table.count, table.value_mean - fitted, fit.value_var),
         (table.gradient_count, table.gradient_mean - fit.gradient(x), fit.gradient_var),
     ):
         weight = count.astype(x.dtype)
         statistic += jnp.sum(weight * residual**2 / (variance + weight * rounding))
-        spare += jnp.sum(count > 0).astype(x.dtype)
-    return f_test(statistic, spare, dof)
+        residual_dof += jnp.sum(count > 0).astype(x.dtype)
+    return f_test(statistic, residual_dof, dof)

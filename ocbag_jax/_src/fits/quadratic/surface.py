@@ -26,9 +26,8 @@ def quadratic_rows(
     i, j = pairs
     values = joining.concatenate([jnp.ones((size, 1), x.dtype), x, x[:, i] * x[:, j]], axis=1)
     axes = np.eye(dimension, dtype=x.dtype)[: channels - 1, None, :]
-    linear = jnp.broadcast_to(
-        np.pad(axes, ((0, 0), (0, 0), (1, 0))), (channels - 1, size, dimension + 1)
-    )
+    padded = np.pad(axes, ((0, 0), (0, 0), (1, 0)))
+    linear = jnp.broadcast_to(padded, (channels - 1, size, dimension + 1))
     second = axes[..., i] * x[None, :, j] + x[None, :, i] * axes[..., j]
     return joining.concatenate([values[None], joining.concatenate([linear, second], axis=2)])
 
@@ -39,15 +38,14 @@ def full_rows(positions: Float[Array, "k d"], channels: int | None = None) -> Ro
 
 
 def space_rows(space: Space, channels: int) -> Rows:
-    """A category adds a constant of its own to the quadratic."""
+    """The rows of a space's designs. A category adds a constant of its own to the quadratic."""
     rows = full_rows(jnp.asarray(space.positions), channels)
     flags = [
         jax.nn.one_hot(space.categories[:, n], size, dtype=rows.dtype)[:, 1:]
         for n, size in enumerate(space.levels)
     ]
-    return joining.concatenate(
-        [rows, *(jnp.pad(f[None], ((0, channels - 1), (0, 0), (0, 0))) for f in flags)], axis=2
-    )
+    padded = [jnp.pad(flag[None], ((0, channels - 1), (0, 0), (0, 0))) for flag in flags]
+    return joining.concatenate([rows, *padded], axis=2)
 
 
 def information(rows: Rows, weights: Float[Array, "channels k"]) -> Float[Array, "terms terms"]:
@@ -82,13 +80,10 @@ class LinearFit:
     root: Float[Array, "terms terms"]
 
     @staticmethod
-    def of(
-        rows: Rows, counts: Array, readings: Array, noise_var: Float[Array, " channels"]
-    ) -> "LinearFit":
+    def of(rows: Rows, counts: Array, readings: Array, noise_var: Array) -> "LinearFit":
         # A channel without noise gets a great but finite weight, so that the others still count.
-        noise_var = jnp.maximum(
-            noise_var, 100 * jnp.finfo(rows.dtype).eps * jnp.max(noise_var) + 1e-20
-        )
+        floor = 100 * jnp.finfo(rows.dtype).eps * jnp.max(noise_var) + 1e-20
+        noise_var = jnp.maximum(noise_var, floor)
         weights = counts / noise_var[:, None]
         flat = rows.reshape(counts.size, -1)
         root = covariance_root(information(rows, weights))
@@ -100,21 +95,15 @@ class LinearFit:
 
     @staticmethod
     def of_table(rows: Rows, table: Summary) -> "LinearFit":
-        """With each channel's variance pooled within the designs."""
-        counts, readings, scatter = (
-            joining.vstack([value, gradient.T])[: len(rows)]
-            for value, gradient in (
-                (table.count, table.gradient_count),
-                (table.value_mean, table.gradient_mean),
-                (table.value_scatter, table.gradient_scatter),
-            )
-        )
+        """The fit to a table, with each channel's variance pooled within the designs."""
+        counts = _by_channel(table.count, table.gradient_count, rows)
+        readings = _by_channel(table.value_mean, table.gradient_mean, rows)
+        scatter = _by_channel(table.value_scatter, table.gradient_scatter, rows)
         dof = jnp.sum(degrees_of_freedom(counts), axis=1)
         pooled = ratio(jnp.sum(scatter, axis=1), dof)
         # Until a channel's noise has been seen, it may not pass for exact.
-        return LinearFit.of(
-            rows, counts.astype(rows.dtype), readings, jnp.where(dof > 0, pooled, jnp.max(pooled))
-        )
+        noise_var = jnp.where(dof > 0, pooled, jnp.max(pooled))
+        return LinearFit.of(rows, counts.astype(rows.dtype), readings, noise_var)
 
     @property
     def means(self) -> Float[Array, " k"]:
@@ -127,21 +116,26 @@ class LinearFit:
 
     def lack_of_fit(self, table: Summary) -> Float[Array, ""]:
         """The p-value of the F test against a free mean and gradient at each design."""
-        readings = joining.vstack([table.value_mean, table.gradient_mean.T])[: len(self.rows)]
+        readings = _by_channel(table.value_mean, table.gradient_mean, self.rows)
         fitted = dot(self.rows, self.coefficients)
         dtype = readings.dtype
         rounding = (1000 * jnp.finfo(dtype).eps * jnp.max(jnp.abs(fitted))) ** 2
         statistic = jnp.sum(self.weights * (readings - fitted) ** 2 / (1 + self.weights * rounding))
         used = jnp.sum(self.weights * jnp.sum(dot(self.rows, self.root.T) ** 2, axis=2))
-        spare = jnp.rint(jnp.sum(self.weights > 0).astype(dtype) - used)
-        return f_test(statistic, spare, jnp.sum(degrees_of_freedom(table.count)).astype(dtype))
+        residual_dof = jnp.rint(jnp.sum(self.weights > 0).astype(dtype) - used)
+        noise_dof = jnp.sum(degrees_of_freedom(table.count)).astype(dtype)
+        return f_test(statistic, residual_dof, noise_dof)
 
 
-def f_test(squares: Array, spare: Array, dof: Array) -> Float[Array, ""]:
-    """The p-value of this sum of `spare` squared residuals, over a variance with `dof`."""
+def _by_channel(of_values: Array, of_gradients: Array, rows: Rows) -> Float[Array, "channels k"]:
+    return joining.vstack([of_values, of_gradients.T])[: len(rows)]
+
+
+def f_test(squares: Array, residual_dof: Array, dof: Array) -> Float[Array, ""]:
+    """The p-value of a sum of squared residuals, over a variance with `dof` degrees of freedom."""
     # JAX cannot differentiate betainc in its shapes, and in float32 it is inaccurate beyond 1,000.
-    dof, shape = jax.lax.stop_gradient((jnp.clip(dof, 1, 1000), jnp.maximum(spare, 1)))
-    return jnp.where(spare > 0, betainc(dof / 2, shape / 2, dof / (dof + squares)), 1)
+    dof, shape = jax.lax.stop_gradient((jnp.clip(dof, 1, 1000), jnp.maximum(residual_dof, 1)))
+    return jnp.where(residual_dof > 0, betainc(dof / 2, shape / 2, dof / (dof + squares)), 1)
 
 
 @pytree
@@ -162,17 +156,15 @@ class SurfaceFit:
 
     def variance(self, x: ArrayLike) -> Array:
         """The variance of ŷ(x)."""
-        return jnp.sum(dot(self._rows(x)[..., 0, :], self.root.T) ** 2, axis=-1)
+        return self._variance(self._rows(x)[..., 0, :])
 
     def gradient(self, x: ArrayLike) -> Array:
         """∇ŷ(x)."""
         return dot(self._rows(x)[..., 1:, :], self.coefficients) / self.half_width
 
     def gradient_variance(self, x: ArrayLike) -> Array:
-        """Of each partial derivative."""
-        return (
-            jnp.sum(dot(self._rows(x)[..., 1:, :], self.root.T) ** 2, axis=-1) / self.half_width**2
-        )
+        """The variance of each partial derivative."""
+        return self._variance(self._rows(x)[..., 1:, :]) / self.half_width**2
 
     def gap(self, x: ArrayLike, best: ArrayLike) -> Array:
         """d = ŷ(x) − ŷ(best)."""
@@ -180,9 +172,10 @@ class SurfaceFit:
 
     def gap_variance(self, x: ArrayLike, best: ArrayLike) -> Array:
         """ζ, the variance of `gap`."""
-        return jnp.sum(
-            dot((self._rows(x) - self._rows(best))[..., 0, :], self.root.T) ** 2, axis=-1
-        )
+        return self._variance((self._rows(x) - self._rows(best))[..., 0, :])
+
+    def _variance(self, rows: Float[Array, "*points terms"]) -> Array:
+        return jnp.sum(dot(rows, self.root.T) ** 2, axis=-1)
 
     def _rows(self, x: ArrayLike) -> Float[Array, "*points channels terms"]:
         points = jnp.asarray(x, float)
@@ -191,14 +184,14 @@ class SurfaceFit:
             raise ValueError(
                 f"a point must have {dimension} numbers, but the shape is {points.shape}"
             )
-        rows = full_rows(
-            (points.reshape(-1, dimension) - self.centre[None]) / self.half_width[None]
+        positions = (points.reshape(-1, dimension) - self.centre[None]) / self.half_width[None]
+        return (
+            full_rows(positions).transpose(1, 0, 2).reshape(*points.shape[:-1], dimension + 1, -1)
         )
-        return rows.transpose(1, 0, 2).reshape(*points.shape[:-1], dimension + 1, -1)
 
 
 def centre_and_half_width(points: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-    """Any scaling gives the same fit, so no derivative passes through this one."""
+    """The scaling to [−1, 1]. Any scaling gives the same fit, so it passes no derivative."""
     xp = namespace(points)
     fixed = points if xp is np else jax.lax.stop_gradient(points)
     low = fixed.min(axis=0)
@@ -232,13 +225,11 @@ def fit_surface(
     readings = jnp.asarray(value_means - level, float)[None]
     noise = jnp.asarray(value_var, float)[None]
     if gradient_means is not None:
-        readings = joining.vstack(
-            [readings, jnp.asarray(gradient_means * half_width[None], float).T]
-        )
+        slopes = jnp.asarray(gradient_means * half_width[None], float)
+        readings = joining.vstack([readings, slopes.T])
         noise = joining.append(noise, jnp.asarray(slope_var * half_width**2, float))
     rows = full_rows(jnp.asarray((x - centre[None]) / half_width[None], float), len(readings))
-    fit = LinearFit.of(
-        rows, jnp.broadcast_to(jnp.asarray(counts, float), readings.shape), readings, noise
-    )
+    counts = jnp.broadcast_to(jnp.asarray(counts, float), readings.shape)
+    fit = LinearFit.of(rows, counts, readings, noise)
     numbers = centre, half_width, fit.coefficients, fit.root, level, value_var, slope_var
     return SurfaceFit(*(jnp.asarray(number, float) for number in numbers))
