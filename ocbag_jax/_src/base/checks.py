@@ -21,7 +21,7 @@ class SimulationError(ValueError):
 
 
 class SelectionWarning(UserWarning):
-    """There is a reason to doubt a result. The message names the mend."""
+    """There is a reason to doubt a result. The message names the remedy."""
 
 
 def float_dtype() -> np.dtype:
@@ -120,6 +120,10 @@ def scalar(name: str, array: Any) -> Any:
     return array
 
 
+def positive_scalar(name: str, value: Any) -> Any:
+    return scalar(name, positive(name, value))
+
+
 def one_of(name: str, value: Any, *choices: Any) -> None:
     if value not in choices:
         listed = " or ".join(map(repr, choices))
@@ -154,11 +158,8 @@ def random_key(key: Any) -> Any:
 
 def design_array(designs: Any) -> Any:
     """Distinct, finite scalars, as float64."""
-    if (
-        hasattr(designs, "__len__")
-        and getattr(designs, "ndim", None) != 0
-        and len(designs) > MAX_DESIGNS
-    ):
+    sized = hasattr(designs, "__len__") and getattr(designs, "ndim", None) != 0
+    if sized and len(designs) > MAX_DESIGNS:
         raise ValueError(f"designs holds {len(designs):,} designs; the limit is {MAX_DESIGNS:,}")
     array = finite("designs", designs)
     if array.ndim != 1:
@@ -174,7 +175,7 @@ def design_array(designs: Any) -> Any:
 
 
 def resolvable(designs: Any) -> None:
-    """For designs that are cast without centring: the rounding must be small beside their gaps."""
+    """Refuse designs whose rounding, if cast without centring, is not small beside their gaps."""
     if is_traced(designs):
         return
     ordered = np.sort(designs)

@@ -24,23 +24,23 @@ from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.fits.quadratic.gls import Scalar
 
 _MOST_STEPS = 100  # of Newton's method; it takes about 10, and 20 on a fine grid
-_FIRST_STEPS = 12
+_FIRST_STEPS = 12  # of Adam, in the first attempt
 _LAST_STEPS = 1200
-_USER_STEPS = 2000
+_USER_STEPS = 2000  # of the user's optimiser
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     """A primal-dual interior point, and the step that is to be tried from it."""
 
     shares: Float[Array, " k"]
-    prices: Float[Array, " k"]  # the multipliers of the bounds α ≥ 0
+    multipliers: Float[Array, " k"]  # Lagrange's, of the bounds α ≥ 0
     move: Float[Array, " k"]
     length: Float[Array, ""]  # of the move, as a part of the Newton step
     barrier: Float[Array, ""]
     merit: Float[Array, ""]  # the value with the barrier's term, which the move must lower
 
 
-def polished(experiment: Experiment, best: Best) -> Best:
+def _interior_point(experiment: Experiment, best: Best) -> Best:
     """Solve to full precision by an interior-point method.
 
     Only the likeliest supports enter Newton's equations (Tits, Absil and Woessner, 2006), so a
@@ -49,9 +49,9 @@ def polished(experiment: Experiment, best: Best) -> Best:
     eps = jnp.finfo(best.value.dtype).eps
     size = len(best.shares)
 
-    def advance(carry: tuple[_Search, Best, Array]) -> tuple[_Search, Best, Array]:
-        search, best, left = carry
-        shares = search.shares + search.length * search.move
+    def advance(carry: tuple[_Iterate, Best, Array]) -> tuple[_Iterate, Best, Array]:
+        iterate, best, left = carry
+        shares = iterate.shares + iterate.length * iterate.move
         shares /= jnp.sum(shares)
         here = experiment.at(shares)
         logs = jnp.sum(jnp.log(shares))
@@ -60,41 +60,42 @@ def polished(experiment: Experiment, best: Best) -> Best:
         level = jnp.sum(shares * here.gradient)
         excess = here.gradient - level
         scale = jnp.abs(level) + 1e-30
-        # The first prices make every design's share times its price the same.
+        # The first multipliers make every design's share times its multiplier the same.
         first = (1e-30 - jnp.min(excess)) / size / shares
-        prices = jnp.maximum(jnp.where(left == _MOST_STEPS, first, search.prices), excess / 10)
-        slack = jnp.sum(shares * prices)
+        multipliers = jnp.where(left == _MOST_STEPS, first, iterate.multipliers)
+        multipliers = jnp.maximum(multipliers, excess / 10)
+        slack = jnp.sum(shares * multipliers)
         enough = 1000 * eps * jnp.minimum(scale, 1)
-        barrier = jnp.maximum(jnp.where(search.length > 0.6, 0.1, 0.5) * slack, enough / 10) / size
+        barrier = jnp.maximum(jnp.where(iterate.length > 0.6, 0.1, 0.5) * slack, enough / 10) / size
         residual = excess - barrier / shares
-        stiffness = prices / shares
+        stiffness = multipliers / shares
         # After a step that came to little, only the supports move, which cannot fail to descend.
-        most = jnp.where(search.length > 0.02, 0.99 * shares, 0)
+        most = jnp.where(iterate.length > 0.02, 0.99 * shares, 0)
         shrinking = jnp.clip(-residual / stiffness, -most, 0)
         move = _newton_move(experiment, here, residual, stiffness, shrinking)
-        prices = jnp.maximum((barrier - prices * move) / shares, prices / 10)
+        multipliers = jnp.maximum((barrier - multipliers * move) / shares, multipliers / 10)
         length = 1 / jnp.maximum(jnp.max(-move / shares) / 0.99, 1)
-        onward = _Search(shares, prices, move, length, barrier, here.value - barrier * logs)
-        fell = here.value - search.barrier * logs <= search.merit + rounding
-        search = choose(fell, onward, search._replace(length=0.3 * search.length))
+        onward = _Iterate(shares, multipliers, move, length, barrier, here.value - barrier * logs)
+        fell = here.value - iterate.barrier * logs <= iterate.merit + rounding
+        iterate = choose(fell, onward, iterate._replace(length=0.3 * iterate.length))
         solved = (slack <= enough) & (best.value - best.bound <= 2000 * eps * scale + rounding)
-        stuck = ~(search.length > eps)
-        return search, best, jnp.where(solved | stuck, 0, left - 1)
+        stuck = ~(iterate.length > eps)
+        return iterate, best, jnp.where(solved | stuck, 0, left - 1)
 
     shares = 0.9 * best.shares + 0.1 / size
     zero = jnp.zeros_like(best.value)
-    search = _Search(shares, shares, 0 * shares, zero + 0.5, zero, zero + jnp.inf)
-    start = batched_like(best.value, (search, best, jnp.int32(_MOST_STEPS)))
+    iterate = _Iterate(shares, shares, 0 * shares, zero + 0.5, zero, zero + jnp.inf)
+    start = batched_like(best.value, (iterate, best, jnp.int32(_MOST_STEPS)))
     return jax.lax.while_loop(lambda carry: carry[2] > 0, advance, start)[1]
 
 
 @jax.custom_jvp
-def with_derivatives(experiment: Experiment, shares: Float[Array, " k"]) -> Float[Array, " k"]:
+def _with_derivatives(experiment: Experiment, shares: Float[Array, " k"]) -> Float[Array, " k"]:
     """The same optimal shares, with the derivatives that the implicit function theorem gives."""
     return shares
 
 
-@with_derivatives.defjvp
+@_with_derivatives.defjvp
 def _moved_shares(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """On the supports the gradient stays level, so the shares move as a Newton step would."""
     experiment, shares = primals
@@ -102,12 +103,12 @@ def _moved_shares(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     level = jnp.sum(shares * here.gradient)
     # A design is a support if its share exceeds its gradient's relative distance from the level.
     lead = shares * jnp.abs(level) - (here.gradient - level)
-    kept = _largest(lead, _working_size(experiment))
+    kept = _working_set(experiment, lead)
     support = ((lead > 0) & (shares > 10 * jnp.finfo(shares.dtype).eps))[kept]
     hessian = here.hessian(experiment.offered[..., kept])
     # The step is linear, and goes through `jvp` so that the fences of its products transpose.
     change = moved.gradient[kept]
-    solve = functools.partial(_level_step, hessian, free=support)
+    solve = functools.partial(_newton_step, hessian, free=support)
     step = jax.jvp(solve, (jnp.zeros(change.shape, change.dtype),), (change,))[1]
     return shares, jnp.zeros_like(shares).at[kept].add(step)
 
@@ -120,30 +121,24 @@ def _newton_move(
     The design whose gradient most calls for a share counts as one, however little it has.
     """
     neediest = jnp.arange(len(residual)) == jnp.argmin(here.gradient)
-    kept = _largest(jnp.where(neediest, 0, -stiffness), _working_size(experiment))
+    kept = _working_set(experiment, jnp.where(neediest, 0, -stiffness))
     others = shrinking.at[kept].set(0)
     # Their move goes into the Hessian as one more design.
     offered = [experiment.offered[..., kept], dot(experiment.offered, others)[..., None]]
     hessian = here.hessian(joining.concatenate(offered, axis=2))
-    step = _level_step(
-        hessian[:-1, :-1] + jnp.diag(stiffness[kept]),
-        residual[kept] + hessian[-1, :-1],
-        jnp.ones(len(kept), bool),
-        -jnp.sum(others),
-    )
+    matrix = hessian[:-1, :-1] + jnp.diag(stiffness[kept])
+    gradient = residual[kept] + hessian[-1, :-1]
+    step = _newton_step(matrix, gradient, jnp.ones(len(kept), bool), -jnp.sum(others))
     return others.at[kept].set(step)
 
 
-def _working_size(experiment: Experiment) -> int:
+def _working_set(experiment: Experiment, scores: Float[Array, " k"]) -> Int[Array, " n"]:
+    """The designs that enter Newton's equations: those with the highest scores."""
     _, terms, designs = experiment.offered.shape
-    return min(designs, max(15, 3 * terms - 3))
+    return jax.lax.top_k(jnp.nan_to_num(scores), min(designs, max(15, 3 * terms - 3)))[1]
 
 
-def _largest(scores: Array, count: int) -> Int[Array, " count"]:
-    return jax.lax.top_k(jnp.nan_to_num(scores), count)[1]
-
-
-def _level_step(hessian: Array, gradient: Array, free: Array, gain: Array | float = 0.0) -> Array:
+def _newton_step(hessian: Array, gradient: Array, free: Array, gain: Array | float = 0.0) -> Array:
     """The Newton step in the `free` shares that adds `gain` to their sum."""
     ones = free.astype(hessian.dtype)
     diagonal = jnp.abs(jnp.diag(hessian))
@@ -203,7 +198,7 @@ def over_all_designs(
     x = checked_designs(designs)
     if len(x) < 2:
         raise ValueError("designs must hold at least 2 to fit a quadratic")
-    checks.scalar("tolerance", checks.positive("tolerance", tolerance))
+    checks.positive_scalar("tolerance", tolerance)
     if optimizer is not None or steps is not None:
         steps = checks.whole_number("steps", _USER_STEPS if steps is None else steps, 1)
     return _solve(experiment_of(x, comparison, budget, counts), optimizer, steps, tolerance)
@@ -214,7 +209,7 @@ def _solve(
     experiment: Experiment, optimizer: Optimizer, steps: int | None, tolerance: float
 ) -> DesignAllocation:
     fixed = jax.lax.stop_gradient(experiment)
-    best = _searched(fixed, tolerance) if steps is None else mirror_descent(fixed, optimizer, steps)
+    best = _search(fixed, tolerance) if steps is None else mirror_descent(fixed, optimizer, steps)
     lowest, shares, bound = best
     size = jnp.maximum(jnp.abs(lowest), 1)
     # The bound is itself rounded, and the certificate must never be too small.
@@ -222,11 +217,11 @@ def _solve(
     converged = jnp.isfinite(gap) & (gap <= tolerance * size) & jnp.all(fixed.gaps >= 0)
     # At the optimum the value does not feel the shares' change (the envelope theorem).
     apcs = -jnp.expm1(experiment.log_error(shares))
-    shares = with_derivatives(experiment, shares)
+    shares = _with_derivatives(experiment, shares)
     return DesignAllocation(shares, apcs, experiment.gap_variances(shares), gap, converged)
 
 
-def _searched(experiment: Experiment, tolerance: float) -> Best:
+def _search(experiment: Experiment, tolerance: float) -> Best:
     """Adam and then Newton's method, and both again with ten times the steps while that fails.
 
     Where APCS is all but 1 the function nearly has a corner, and Newton needs a close start.
@@ -234,12 +229,14 @@ def _searched(experiment: Experiment, tolerance: float) -> Best:
 
     def attempt(carry: tuple[Best, Array]) -> tuple[Best, Array]:
         best, steps = carry
-        found = polished(experiment, mirror_descent(experiment, None, steps))
+        found = _interior_point(experiment, mirror_descent(experiment, None, steps))
         bound = jnp.fmax(best.bound, found.bound)
         return choose(best.value < found.value, best, found)._replace(bound=bound), 10 * steps
 
     def unsolved(carry: tuple[Best, Array]) -> Array:
-        return ~(carry[0].gap <= tolerance / 2) & (carry[1] <= _LAST_STEPS)
+        best, steps = carry
+        gap = (best.value - best.bound) / jnp.maximum(jnp.abs(best.value), 1)
+        return ~(gap <= tolerance / 2) & (steps <= _LAST_STEPS)
 
-    start = batched_like(experiment.gaps[0], (Best.at_first(experiment), jnp.int32(_FIRST_STEPS)))
-    return jax.lax.while_loop(unsolved, attempt, start)[0]
+    start = Best.at_first(experiment), jnp.int32(_FIRST_STEPS)
+    return jax.lax.while_loop(unsolved, attempt, batched_like(experiment.gaps[0], start))[0]

@@ -75,11 +75,9 @@ class Rival(NamedTuple):
 
     def variance(self, first_share: Scalar, second_share: Scalar) -> Scalar:
         # The floor lets a support that says nothing about this gap have no share.
-        return (
-            self.first / jnp.maximum(first_share, 1e-18)
-            + self.second / jnp.maximum(second_share, 1e-18)
-            + self.rest
-        )
+        first = self.first / jnp.maximum(first_share, 1e-18)
+        second = self.second / jnp.maximum(second_share, 1e-18)
+        return first + second + self.rest
 
     def score(self, first_share: Scalar, second_share: Scalar) -> Scalar:
         """z = d / √ζ."""
@@ -137,8 +135,8 @@ def _closest_first(fit: QuadraticFit, best: Scalar, first: Scalar, second: Scala
     )
 
 
-def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
-    """The comparison and the named designs as arrays, with `best` moved to 0 before any cast."""
+def _centred(comparison: Comparison, designs: Any) -> tuple[Comparison, Array]:
+    """The checked comparison, and `designs`, as arrays with `best` moved to 0 before any cast."""
     best = checks.scalar("best", checks.finite("best", comparison.best))
     rivals = checks.finite("rivals", comparison.rivals).reshape(-1) - best
     gaps = checks.non_negative("gaps", comparison.gaps).reshape(-1)
@@ -146,12 +144,9 @@ def checked(comparison: Comparison, **designs: Any) -> tuple[Any, ...]:
         raise ValueError(f"give one gap for each rival, not {len(gaps)} for {len(rivals)}")
     if not checks.is_traced(rivals) and (rivals == 0).any():
         raise ValueError("rivals must differ from best")
-    variances = [
-        checks.scalar(name, checks.positive(name, getattr(comparison, name)))
-        for name in ("value_var", "gradient_var")
-    ]
-    moved = [checks.finite(name, x) - best for name, x in designs.items()]
-    arrays = Comparison(jnp.zeros(()), rivals, gaps, *variances), *moved
+    value_var = checks.positive_scalar("value_var", comparison.value_var)
+    gradient_var = checks.positive_scalar("gradient_var", comparison.gradient_var)
+    arrays = Comparison(jnp.zeros(()), rivals, gaps, value_var, gradient_var), designs - best
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), arrays)
 
 
@@ -164,7 +159,7 @@ def experiment_of(
 ) -> Experiment:
     """The checked problem of sharing `budget` among `designs`, in any number of variables."""
     if not has_several_variables(comparison):
-        comparison, x = checked(comparison, designs=checks.design_array(designs))
+        comparison, x = _centred(comparison, checks.design_array(designs))
         x = x[:, None]
         rivals = comparison.rivals[:, None]
         gaps = comparison.gaps
@@ -185,9 +180,9 @@ def experiment_of(
     spent = jnp.zeros(len(x)) if counts is None else checks.non_negative("counts", counts)
     if spent.shape != (len(x),):
         raise ValueError(f"counts has shape {spent.shape}, but there are {len(x)} designs")
-    value_var = checks.scalar("value_var", checks.positive("value_var", comparison.value_var))
+    value_var = checks.positive_scalar("value_var", comparison.value_var)
     gradient_var = checked_gradient_var(comparison.gradient_var, x.shape[1], checks.positive)
-    total = checks.scalar("budget", checks.positive("budget", budget))
+    total = checks.positive_scalar("budget", budget)
     numbers = x, rivals, gaps, value_var, gradient_var, total, spent
     return _experiment(*(jnp.asarray(number, float) for number in numbers))
 
@@ -202,7 +197,7 @@ def _experiment(
     budget: Array,
     counts: Array,
 ) -> Experiment:
-    """The best design is at the origin. The values' variance is the unit."""
+    """The experiment, with the best design at the origin and the values' variance as the unit."""
     centre, half_width = centre_and_half_width(x)
     rows, rival_rows = (full_rows((p - centre[None]) / half_width[None]) for p in (x, rivals / 2))
     # A quadratic's gap is its slope at the midpoint times the distance, which cannot cancel.
@@ -221,8 +216,8 @@ def checked_supports(supports: Any) -> Any:
 
 
 def checked_rivals(supports: Any, comparison: Comparison, budget: Any) -> list[Rival]:
-    budget = jnp.asarray(checks.scalar("budget", checks.positive("budget", budget)), float)
-    comparison, supports = checked(comparison, supports=checked_supports(supports))
+    budget = jnp.asarray(checks.positive_scalar("budget", budget), float)
+    comparison, supports = _centred(comparison, checked_supports(supports))
     return rival_terms(supports[0], supports[1], comparison, budget)
 
 
@@ -245,8 +240,8 @@ def rival_terms(left: Scalar, right: Scalar, comparison: Comparison, budget: Sca
 
 
 def log_error_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> Scalar:
-    tails = (normal.log_tail(rival.score(first_share, second_share)) for rival in rivals)
-    return jax.nn.logsumexp(joining.stack(list(tails)))
+    tails = [normal.log_tail(rival.score(first_share, second_share)) for rival in rivals]
+    return jax.nn.logsumexp(joining.stack(tails))
 
 
 def apcs_of(rivals: list[Rival], first_share: Scalar, second_share: Scalar) -> Scalar:
@@ -278,9 +273,8 @@ def gap_variances(
         experiment = experiment_of(supports, comparison, budget)
         return experiment.gap_variances(_checked_shares(shares, experiment.offered.shape[-1]))
     pair = _checked_shares(shares)
-    return joining.stack(
-        [rival.variance(*pair) for rival in checked_rivals(supports, comparison, budget)]
-    )
+    rivals = checked_rivals(supports, comparison, budget)
+    return joining.stack([rival.variance(*pair) for rival in rivals])
 
 
 def apcs(

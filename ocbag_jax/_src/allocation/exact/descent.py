@@ -1,7 +1,7 @@
 """log(1 − APCS) as a function of shares on any designs, and its descent with optax."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from ocbag_jax._src.fits.linalg import applied, dot
 from ocbag_jax._src.fits.quadratic.surface import Rows, covariance_root
 from ocbag_jax._src.samples import normal
 
-Optimizer = object  # an `optax.GradientTransformation`; optax is imported only when it is used
+Optimizer = Any  # an `optax.GradientTransformation`; optax is imported only when it is used
 
 
 class Experiment(NamedTuple):
-    """With shares α, the information is Λ = `known` + Σ α_i `offered[..., i]`.
+    """A design of experiments: shares α give the information Λ = `known` + Σ α_i `offered[..., i]`.
 
     Designs and rivals are on the last axis, which is the one that a CPU vectorises.
     """
@@ -37,7 +37,7 @@ class Experiment(NamedTuple):
         contrasts: Float[Array, "rivals terms"],
         gaps: Array,
     ) -> "Experiment":
-        """`precision` is that of one replication in each channel."""
+        """From the regression's rows, and the `precision` of one replication in each channel."""
         columns = jnp.swapaxes(rows, 1, 2)
         each = applied(precision[None], columns[:, :, None] * columns[:, None, :])[0]
         return Experiment(budget * each, dot(each, counts), contrasts.T, gaps)
@@ -46,9 +46,8 @@ class Experiment(NamedTuple):
         return self._whitened(shares)[2]
 
     def log_error(self, shares: Float[Array, " k"]) -> Float[Array, ""]:
-        return jax.nn.logsumexp(
-            normal.log_tail(self.gaps * jax.lax.rsqrt(self.gap_variances(shares)))
-        )
+        z = self.gaps * jax.lax.rsqrt(self.gap_variances(shares))
+        return jax.nn.logsumexp(normal.log_tail(z))
 
     def at(self, shares: Float[Array, " k"]) -> "Expansion":
         root, vectors, variances = self._whitened(shares)
@@ -60,9 +59,9 @@ class Experiment(NamedTuple):
         second = -(normal.hazard_slope(z, hazard) * z + 3 * hazard) * z / 4 / variances / variances
         directions = once(applied(root.T, vectors))
         squares = (directions[:, None] * directions[None]).reshape(-1, len(z))
-        pull = dot(squares, weights * first)
-        gradient = -dot(pull, self.offered.reshape(len(pull), -1))
-        return Expansion(value, gradient, root, squares, pull, weights, first, second)
+        sensitivity = dot(squares, weights * first)
+        gradient = -dot(sensitivity, self.offered.reshape(len(sensitivity), -1))
+        return Expansion(value, gradient, root, squares, sensitivity, weights, first, second)
 
     def _whitened(self, shares: Float[Array, " k"]) -> tuple[Array, Array, Array]:
         """R, with Rᵀ R = Λ⁻¹, then R times each contrast, and their squared lengths ζ."""
@@ -78,22 +77,22 @@ class Expansion(NamedTuple):
     gradient: Float[Array, " k"]
     root: Float[Array, "terms terms"]
     squares: Float[Array, "terms*terms rivals"]  # Λ⁻¹c times its transpose, for each contrast c
-    pull: Float[Array, " terms*terms"]  # minus the derivative in Λ
+    sensitivity: Float[Array, " terms*terms"]  # minus the derivative in Λ
     weights: Float[Array, " rivals"]  # each rival's part of 1 − APCS
     first: Float[Array, " rivals"]  # the derivatives of log Φ(−d/√ζ) in ζ
     second: Float[Array, " rivals"]
 
     def hessian(self, offered: Float[Array, "terms terms n"]) -> Float[Array, "n n"]:
-        """In the shares of these designs. Autodiff would take a pass for each."""
-        flat = offered.reshape(len(self.pull), -1)
+        """The Hessian in the shares of these designs. Autodiff would take a pass for each."""
+        flat = offered.reshape(len(self.sensitivity), -1)
         # `once` keeps XLA from folding a transpose into the product, which would then be slower.
         falls = dot(once(self.squares.T), flat)  # of each ζ
-        centred = self.first[:, None] * falls - dot(self.pull, flat)[None]
-        spread = once(applied(self.root.T, self.root))
-        pulled = jnp.swapaxes(applied(self.pull.reshape(spread.shape), offered), 0, 1)
+        centred = self.first[:, None] * falls - dot(self.sensitivity, flat)[None]
+        covariance = once(applied(self.root.T, self.root))
+        moved = jnp.swapaxes(applied(self.sensitivity.reshape(covariance.shape), offered), 0, 1)
         bends = self.second[:, None] * falls + self.first[:, None] * centred
-        left = joining.concatenate([self.weights[:, None] * bends, 2 * pulled.reshape(flat.shape)])
-        right = joining.concatenate([falls, applied(spread, offered).reshape(flat.shape)])
+        left = joining.concatenate([self.weights[:, None] * bends, 2 * moved.reshape(flat.shape)])
+        right = joining.concatenate([falls, applied(covariance, offered).reshape(flat.shape)])
         return dot(once(left.T), right)
 
 
@@ -112,9 +111,9 @@ class Descent(NamedTuple):
                 f"optimizer must be one of optax's, such as optax.adam(0.1), not {optimizer!r:.80}"
             )
         parameters = point
-        if "lookahead" in optimizer.init.__qualname__:  # type: ignore[attr-defined]
+        if "lookahead" in optimizer.init.__qualname__:
             parameters = optax.LookaheadParams.init_synced(point)
-        return Descent(parameters, optimizer.init(parameters))  # type: ignore[attr-defined]
+        return Descent(parameters, optimizer.init(parameters))
 
     @property
     def point(self) -> Array:
@@ -126,9 +125,9 @@ class Descent(NamedTuple):
         direction: Array,
         value: Array,
         loss: Callable[[Array], Array],
-        tidy: Callable[[Array], Array] = lambda point: point,
+        project: Callable[[Array], Array] = lambda point: point,
     ) -> "Descent":
-        """`direction` stands for the gradient. `tidy` is applied to the new point."""
+        """One update, with `direction` for the gradient. `project` is applied to the new point."""
         import optax
 
         extra = {"value": value, "grad": direction, "value_fn": loss}
@@ -145,20 +144,13 @@ class Descent(NamedTuple):
                 f"arguments value, grad, value_fn or obj_fn. This one raised: {error}"
             ) from error
         kept = jax.tree.map(
-            lambda new, old: tidy(jnp.where(jnp.isfinite(new), new, old)), moved, self.parameters
+            lambda new, old: project(jnp.where(jnp.isfinite(new), new, old)), moved, self.parameters
         )
-        return Descent(
-            kept,
-            jax.tree.map(
-                lambda new, old: (
-                    new.astype(old.dtype)
-                    if hasattr(old, "dtype") and new.dtype != old.dtype
-                    else new
-                ),
-                state,
-                self.state,
-            ),
-        )
+        return Descent(kept, jax.tree.map(_with_dtype_of, self.state, state))
+
+
+def _with_dtype_of(old: Array, new: Array) -> Array:
+    return new.astype(old.dtype) if hasattr(old, "dtype") and new.dtype != old.dtype else new
 
 
 class Best(NamedTuple):
@@ -174,15 +166,10 @@ class Best(NamedTuple):
         far = jnp.full_like(experiment.gaps[0], jnp.inf)
         return Best(far, jnp.full(size, 1 / size, far.dtype), -far)
 
-    @property
-    def gap(self) -> Float[Array, ""]:
-        """Relative to the value, where that is above 1."""
-        return (self.value - self.bound) / jnp.maximum(jnp.abs(self.value), 1)
-
     def after(
         self, value: Array, shares: Array, gradient: Array, slack: Array | float = 0.0
     ) -> "Best":
-        """The function is convex, so its tangent plane bounds it below (the Frank-Wolfe bound)."""
+        """With one more point. By convexity its tangent plane is a lower bound (Frank-Wolfe)."""
         bound = jnp.fmax(self.bound, value - (jnp.sum(shares * gradient) - jnp.min(gradient)))
         return Best(*choose(value < self.value + slack, (value, shares), self[:2]), bound)
 
@@ -204,7 +191,7 @@ def mirror_descent(experiment: Experiment, optimizer: Optimizer, steps: int | Ar
     def loss(logits: Array) -> Array:
         return experiment.log_error(jax.nn.softmax(logits))
 
-    def tidy(logits: Array) -> Array:
+    def project(logits: Array) -> Array:
         return jnp.maximum(logits - jnp.max(logits), -20)  # so that a dropped design can return
 
     def descend(_: Array, carry: tuple[Descent, Best]) -> tuple[Descent, Best]:
@@ -213,9 +200,8 @@ def mirror_descent(experiment: Experiment, optimizer: Optimizer, steps: int | Ar
         value, gradient = experiment.at(shares)[:2]
         mean = jnp.sum(shares * gradient)
         direction = (gradient - mean) / jnp.maximum(jnp.abs(mean), 1e-30)
-        return descent.step(optimizer, direction, value, loss, tidy), best.after(
-            value, shares, gradient
-        )
+        descent = descent.step(optimizer, direction, value, loss, project)
+        return descent, best.after(value, shares, gradient)
 
     first = Best.at_first(experiment)
     start = Descent.start(optimizer, jnp.zeros_like(first.shares)), first

@@ -96,6 +96,6 @@ def _checked(means: ArrayLike, variances: ArrayLike, budget: ArrayLike) -> tuple
             "means must list two or more numbers, and variances one number or as many; got shapes "
             f"{centres.shape} and {spreads.shape}"
         )
-    runs = checks.scalar("budget", checks.positive("budget", budget))
+    runs = checks.positive_scalar("budget", budget)
     gaps = jnp.asarray(centres - centres.min(), float)
     return gaps, jnp.broadcast_to(jnp.asarray(spreads, float), gaps.shape), jnp.asarray(runs, float)

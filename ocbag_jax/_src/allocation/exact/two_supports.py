@@ -85,16 +85,15 @@ def _exact(
     # 1 − APCS is convex in the share, so a change of sign in its slope brackets the optimum.
     falls_before = (share <= tolerance) | (slope_at(share - tolerance) <= 0)
     rises_after = (share >= 1 - tolerance) | (slope_at(share + tolerance) >= 0)
-    valid = functools.reduce(
-        jnp.logical_and, (jnp.isfinite(sum(rival)) & (rival.gap >= 0) for rival in rivals)
-    )
+    each_valid = (jnp.isfinite(sum(rival)) & (rival.gap >= 0) for rival in rivals)
+    valid = functools.reduce(jnp.logical_and, each_valid)
     shares = joining.stack([first, 1 - first])
     return ExactAllocation(shares, apcs_of(rivals, *shares), valid & falls_before & rises_after)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
-    """α1."""
+    """α1, the share of the first support that maximises APCS."""
     import optax  # slow to import, and most runs never need it
 
     rivals = _normalised(rivals)
@@ -111,9 +110,8 @@ def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
 
     def ascend(_: Array, descent: Descent) -> Descent:
         if bisecting:  # only the sign is used, and that is far cheaper than the gradient
-            return descent.step(
-                optimizer, _error_slope(rivals, *_shares(descent.point)), start, loss
-            )
+            slope = _error_slope(rivals, *_shares(descent.point))
+            return descent.step(optimizer, slope, start, loss)
         value, grad = jax.value_and_grad(loss)(descent.point)
         return descent.step(optimizer, grad, value, loss)
 
@@ -127,22 +125,19 @@ def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
 def _best_share_jvp(
     optimizer: Optimizer, steps: int, primals: tuple[list[Rival]], tangents: tuple[list[Rival]]
 ) -> tuple[Scalar, Scalar]:
-    """The implicit function theorem, on the condition that the rivals' pulls cancel."""
+    """The implicit function theorem, on the condition that the slope of 1 − APCS is 0."""
     (rivals,) = primals
-    (rivals_dot,) = tangents
     share = best_share(rivals, optimizer, steps)
-    boosts = jax.lax.stop_gradient(_balance(_normalised(rivals), share))
+    corrections = jax.lax.stop_gradient(_balance(_normalised(rivals), share))
 
     def condition(rivals: list[Rival], share: Scalar) -> Scalar:
-        return _error_slope(_normalised(rivals), share, 1 - share, boosts)
+        return _error_slope(_normalised(rivals), share, 1 - share, corrections)
 
-    _, push = jax.jvp(lambda moved: condition(moved, share), (rivals,), (rivals_dot,))
-    _, stiffness = jax.jvp(
-        lambda moved: condition(rivals, moved), (share,), (jnp.ones_like(share),)
-    )
+    _, by_rivals = jax.jvp(lambda moved: condition(moved, share), primals, tangents)
+    _, by_share = jax.jvp(lambda moved: condition(rivals, moved), (share,), (jnp.ones_like(share),))
     # A share of 0 stays at 0.
-    inside = (jnp.minimum(share, 1 - share) > 2 * jnp.finfo(share.dtype).eps) & (stiffness > 0)
-    return share, -push * jnp.where(inside, 1 / jnp.where(inside, stiffness, 1), 0)
+    inside = (jnp.minimum(share, 1 - share) > 2 * jnp.finfo(share.dtype).eps) & (by_share > 0)
+    return share, -by_rivals * jnp.where(inside, 1 / jnp.where(inside, by_share, 1), 0)
 
 
 def _shares(angle: Scalar) -> tuple[Scalar, Scalar]:
@@ -162,53 +157,47 @@ def _normalised(rivals: list[Rival]) -> list[Rival]:
     return scaled
 
 
-def _pulls(rivals: list[Rival], first: Scalar, second: Scalar) -> list[tuple[Scalar, Scalar]]:
-    """Each rival's part of d(1 − APCS)/dα1, as (z²/2, factor) for factor · exp(−z²/2).
+def _slope_terms(rivals: list[Rival], first: Scalar, second: Scalar) -> tuple[list[Scalar], ...]:
+    """Each rival's part of d(1 − APCS)/dα1 is factor · exp(−z²/2): the z²/2, and the factors.
 
     All are multiplied by α1² α2², which removes the poles at the ends.
     """
-    pulls = []
+    exponents = []
+    factors = []
     for rival in rivals:
-        precision = (
-            first
-            * second
-            / (rival.first * second + rival.second * first + rival.rest * first * second + 1e-30)
-        )
+        product = first * second
+        denominator = rival.first * second + rival.second * first + rival.rest * first * second
+        precision = product / (denominator + 1e-30)
         coupling = rival.second * first * first - rival.first * second * second
-        factor = rival.gap * precision * jnp.sqrt(precision) * coupling
-        pulls.append((0.5 * rival.gap * rival.gap * precision, factor))
-    return pulls
+        factors.append(rival.gap * precision * jnp.sqrt(precision) * coupling)
+        exponents.append(0.5 * rival.gap * rival.gap * precision)
+    return exponents, factors
 
 
 def _error_slope(
-    rivals: list[Rival], first: Scalar, second: Scalar, boosts: list[Scalar] | None = None
+    rivals: list[Rival], first: Scalar, second: Scalar, corrections: list[Scalar] | None = None
 ) -> Scalar:
     """d(1 − APCS)/dα1 times a positive number, chosen so that it never underflows."""
-    pulls = _pulls(rivals, first, second)
-    exponents = [exponent for exponent, _ in pulls]
-    if boosts is not None:
-        exponents = [exponent - boost for exponent, boost in zip(exponents, boosts, strict=True)]
-    live = [
-        jnp.where(rival.gap > 0, e, jnp.inf) for rival, e in zip(rivals, exponents, strict=True)
-    ]
+    exponents, factors = _slope_terms(rivals, first, second)
+    if corrections is not None:
+        exponents = [e - correction for e, correction in zip(exponents, corrections, strict=True)]
+    live = [jnp.where(r.gap > 0, e, jnp.inf) for r, e in zip(rivals, exponents, strict=True)]
     nearest = functools.reduce(jnp.minimum, live)
-    terms = (
-        factor * jnp.exp(jnp.minimum(nearest - exponent, 30))
-        for (_, factor), exponent in zip(pulls, exponents, strict=True)
-    )
+    scales = (jnp.exp(jnp.minimum(nearest - exponent, 30)) for exponent in exponents)
+    terms = (factor * scale for factor, scale in zip(factors, scales, strict=True))
     return functools.reduce(jnp.add, terms)
 
 
 def _balance(rivals: list[Rival], share: Scalar) -> list[Scalar]:
-    """Corrections to the exponents, within their rounding error, that make the pulls cancel.
+    """Corrections to the exponents, within their rounding error, that make the slope 0.
 
     When two rivals tie at a large budget, z² is so great that its rounding decides which one
     seems to matter. The derivative needs their true weights, and at the optimum these balance.
     """
-    exponents, factors = map(joining.stack, zip(*_pulls(rivals, share, 1 - share), strict=True))
+    exponents, factors = map(joining.stack, _slope_terms(rivals, share, 1 - share))
     sizes = jnp.log(jnp.abs(factors)) - exponents
     up, down = (jax.nn.logsumexp(sizes, where=side) for side in (factors > 0, factors < 0))
     slack = 16 * jnp.finfo(share.dtype).eps * jnp.min(exponents) + math.ulp(1)
     excess = up - down
-    boost = jnp.where(jnp.abs(excess) <= slack, excess, 0)
-    return [jnp.where(factor < 0, boost, 0) for factor in factors]
+    correction = jnp.where(jnp.abs(excess) <= slack, excess, 0)
+    return [jnp.where(factor < 0, correction, 0) for factor in factors]
