@@ -102,29 +102,27 @@ def _relaxed(
     empty = dataclasses.replace(empty, budget=budget if policy.uses_budget else None)
     index = grid.index_of(jnp.arange(grid.size, dtype=jnp.int32))
     shape = grid.gradient_shape
-    simulator, unit = _resolvable(
-        cast(GaussianSimulator, instance.simulator), index, jnp.min(jnp.asarray(grid.half_width))
-    )
+    half_width = jnp.min(jnp.asarray(grid.half_width))
+    simulator, unit = _resolvable(cast(GaussianSimulator, instance.simulator), index, half_width)
 
     def observe(noise: _Noise, spent: Array) -> State:
         table = simulator.observe(index, _summary(noise, shape))
         table = table.rescaled(0, empty.sign / unit, empty.sign / unit * grid.half_width)
-        return dataclasses.replace(
-            empty, data=table if gradients else table.values_only(), spent=spent
-        )
+        data = table if gradients else table.values_only()
+        return dataclasses.replace(empty, data=data, spent=spent)
 
     def play(noise: _Noise, batch: tuple[Array, Array, Array]) -> tuple[_Noise, None]:
         step, spent, size = batch
         state = dataclasses.replace(observe(noise, spent), next_batch=size)
         shares = checked_shares(policy, policy.shares(state), state)
-        drawn = _batch(stream.at(step), size * shares / jnp.sum(shares), channels)
+        drawn = _batch_noise(stream.at(step), size * shares / jnp.sum(shares), channels)
         return jax.tree.map(jnp.add, noise, drawn), None
 
     channels = 1 + math.prod(shape)
     first = policy.start(grid).by_design(grid.size)
     spent = _schedule(policy, grid.size, jnp.sum(first).astype(float), budget, rounds)
     batches = jnp.arange(1, rounds + 1), spent[:-1], jnp.maximum(spent[1:] - spent[:-1], 1e-6)
-    noise = jax.lax.scan(jax.checkpoint(play), _start(stream, first, channels), batches)[0]
+    noise = jax.lax.scan(jax.checkpoint(play), _start_noise(stream, first, channels), batches)[0]
     final = observe(noise, spent[-1])
 
     selection = grid.in_callers_order(_smoothed(policy.estimate(final), width))
@@ -151,25 +149,25 @@ def _schedule(policy: Policy, designs: int, first: Array, budget: Array, rounds:
     return first + extra * jnp.sum(covered * np.diff(steps)[None], axis=1)
 
 
-def _words(stream: Stream, designs: int, channels: int, part: int = 0) -> tuple[Array, Array]:
+def _random_bits(stream: Stream, designs: int, channels: int, part: int = 0) -> tuple[Array, Array]:
     draws = jnp.arange(designs * channels, dtype=jnp.uint32).reshape(designs, channels)
     return stream.fork(part).bits(draws)
 
 
-def _start(stream: Stream, counts: Array, channels: int) -> _Noise:
-    """Its runs are whole, so its scatter is an exact chi-square."""
+def _start_noise(stream: Stream, counts: Array, channels: int) -> _Noise:
+    """The noise of the start. Its runs are whole, so its scatter is an exact chi-square."""
     dof = degrees_of_freedom(counts)
     runs = counts.astype(float) + _LEAST_COUNT
-    level, *others = (_words(stream, len(counts), channels, part) for part in range(3))
+    level, *others = (_random_bits(stream, len(counts), channels, part) for part in range(3))
     squares = variates.chi_square((*others[0], *others[1]), dof[:, None])
     sums = jnp.sqrt(runs)[:, None] * variates.normal(level[0])
     return _Noise(runs, sums, squares, dof.astype(float))
 
 
-def _batch(stream: Stream, counts: Array, channels: int) -> _Noise:
-    """Its scatter is lognormal, with a chi-square's mean and variance, which suits any fraction."""
+def _batch_noise(stream: Stream, counts: Array, channels: int) -> _Noise:
+    """The noise of fractional runs: a lognormal scatter, with a chi-square's mean and variance."""
     runs = counts[:, None] + _LEAST_COUNT
-    level, spread = map(variates.normal, _words(stream, len(counts), channels))
+    level, spread = map(variates.normal, _random_bits(stream, len(counts), channels))
     log_variance = jnp.log1p(2 / runs)
     squares = runs * jnp.exp(jnp.sqrt(log_variance) * spread - log_variance / 2)
     return _Noise(runs[:, 0], jnp.sqrt(runs) * level, squares, runs[:, 0])
@@ -205,14 +203,11 @@ def _resolvable(
 
     Less noise could change no value, and the derivatives of its reciprocal would overflow.
     """
-    sd, gradient_sd = (
-        jnp.asarray(level, float) for level in (simulator.value_sd, simulator.gradient_sd)
-    )
+    sd = jnp.asarray(simulator.value_sd, float)
+    gradient_sd = jnp.asarray(simulator.gradient_sd, float)
     size = jnp.ptp(simulator.truth(index)[0]) + jnp.max(sd) + jnp.max(gradient_sd) * half_width
     unit = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
     least = 10 * jnp.finfo(unit.dtype).eps * unit
-    floored = (
-        jnp.maximum(sd, least),
-        jnp.maximum(gradient_sd, jax.lax.stop_gradient(least / half_width)),
-    )
-    return dataclasses.replace(simulator, value_sd=floored[0], gradient_sd=floored[1]), unit
+    sd = jnp.maximum(sd, least)
+    gradient_sd = jnp.maximum(gradient_sd, jax.lax.stop_gradient(least / half_width))
+    return dataclasses.replace(simulator, value_sd=sd, gradient_sd=gradient_sd), unit

@@ -22,13 +22,14 @@ from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
 
 P = TypeVar("P", bound=Policy)
+Form = tuple[Problem, Array]  # problems that differ only in their numbers, and their replications
 _DESIGNS_IN_A_HALF = 2048  # in all the rollouts of half a step
 _FEWEST_ROLLOUTS = 2  # in half a step
 _MOST_ROLLOUTS = 128
 
 
-def _lifted_loss(run: RelaxedRollout) -> Array:
-    """All but the log loss, so that a rollout that misses by far still shows the way."""
+def _power_loss(run: RelaxedRollout) -> Array:
+    """A power loss with exponent 0.1, so that a rollout that misses by far still has a gradient."""
     return -((run.correct + 1e-18) ** 0.1)
 
 
@@ -58,8 +59,8 @@ def train(
         learning_rate: At the first step.
         rounds: As in `relaxed_rollout`.
         temperature: As in `relaxed_rollout`.
-        loss: Of one rollout, such as `lambda run: run.opportunity_cost`. By default, all but
-            the negative logarithm of `run.correct`.
+        loss: Of one rollout, such as `lambda run: run.opportunity_cost`. By default, the power
+            loss `-run.correct**0.1`, which is close to the log loss.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     import optax  # slow to import, and most runs never need it
@@ -67,16 +68,15 @@ def train(
     forms = _by_form(checked_policy(policy), problems, replications)
     steps = checks.whole_number("steps", steps, 1)
     key = seed_key(checks.seed_number(seed))
-    rate = float(checks.scalar("learning_rate", checks.positive("learning_rate", learning_rate)))
+    rate = float(checks.positive_scalar("learning_rate", learning_rate))
     if not jax.tree.leaves(policy):
         raise ValueError(f"{policy!r} has no weights to train: name them in its `traced`")
     policy = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), policy)
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
 
     def one_loss(policy: P, problem: Problem, runs: Array, key: PRNGKeyArray) -> Array:
-        return (loss or _lifted_loss)(
-            relaxed_rollout(problem, policy, key, runs, rounds=rounds, temperature=temperature)
-        )
+        run = relaxed_rollout(problem, policy, key, runs, rounds=rounds, temperature=temperature)
+        return (loss or _power_loss)(run)
 
     @jax.jit
     def update(policy: P, state: Any, halves: list[P]) -> tuple[P, Any]:
@@ -105,7 +105,7 @@ def _finished(program: Callable[..., Any], *arguments: Any) -> Any:
     return jax.block_until_ready(program(*arguments))
 
 
-def _by_form(policy: Policy, problems: Any, replications: ArrayLike) -> list[tuple[Problem, Array]]:
+def _by_form(policy: Policy, problems: Any, replications: ArrayLike) -> list[Form]:
     """The problems and their replications, stacked where they differ only in their numbers."""
     listed = list(problems) if isinstance(problems, Sequence) else [problems]
     runs = checks.positive("replications", replications)
@@ -127,13 +127,9 @@ def _by_form(policy: Policy, problems: Any, replications: ArrayLike) -> list[tup
     ]
 
 
-def _mean_gradient(
-    loss: Callable[..., Array],
-    policy: P,
-    form: tuple[Problem, Array],
-    key: PRNGKeyArray,
-    step: Array,
-) -> P:
+def _mean_gradient(loss: Callable, policy: P, form: Form, key: PRNGKeyArray, step: Array) -> P:
+    """The mean of some rollouts' gradients, each clipped by its norm."""
+
     def one(key: PRNGKeyArray) -> tuple[P, Array]:
         pick, run = jax.random.split(key)
         chosen = take(form, jax.random.randint(pick, (), 0, len(form[1])))
@@ -145,9 +141,9 @@ def _mean_gradient(
     gradients, norms = jax.vmap(one)(jax.random.split(jax.random.fold_in(key, step), count))
     # A few rollouts have huge gradients. The limit is wide, since those in which the best design
     # has an unlucky start are rare, and teach most.
-    sound = jnp.isfinite(norms)
-    limit = 20 * jnp.mean(jnp.sqrt(jnp.where(sound, norms, 0))) ** 2
-    scales = jnp.where(sound, jnp.minimum(limit / (norms + 1e-30), 1), 0) / count
+    finite = jnp.isfinite(norms)
+    limit = 20 * jnp.mean(jnp.sqrt(jnp.where(finite, norms, 0))) ** 2
+    scales = jnp.where(finite, jnp.minimum(limit / (norms + 1e-30), 1), 0) / count
 
     def mean(leaf: Array) -> Array:
         weights = jnp.expand_dims(scales, range(1, leaf.ndim))
