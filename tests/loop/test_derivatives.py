@@ -67,7 +67,16 @@ def test_a_plan_follows_the_policys_shares(name):
 
     fractions, counts = both(0.5)
     assert fractions.sum() == pytest.approx(counts.sum())
-    assert name == "EA-RS" or np.abs(fractions - counts).max() < 1
+    assert np.abs(fractions - counts).max() < 1
+
+
+@pytest.mark.parametrize("name", ["EA", "EA-RS"])
+def test_equal_allocation_levels_uneven_totals(name):
+    """Its shares are of all the runs, so a batch goes to the designs that are behind."""
+    state = state_at(0.5)
+    plan = jax.jit(POLICIES[name].allocate)(state, jnp.int32(16))
+    np.testing.assert_allclose(POLICIES[name].shares(state), 1 / 11, 1e-6)
+    np.testing.assert_array_equal(state.table.count + plan.by_design(11), [4] * 6 + [5] + [4] * 4)
 
 
 def test_the_relaxed_loss_of_names_counts_the_policys_own_mistakes():
