@@ -24,9 +24,15 @@ def assert_mostly_right(results, right, rate=0.9):
 
 
 @pytest.mark.filterwarnings("ignore:The gradients disagree")
+@pytest.mark.parametrize("seeds", [5, pytest.param(60, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
-def test_an_ordinary_simulator_is_selected_correctly(name):
-    assert_mostly_right([CASES[name].select(seed) for seed in range(5)], CASES[name].right, 0.95)
+def test_an_ordinary_simulator_is_selected_correctly(name, seeds):
+    """Five seeds catch only a gross failure.
+
+    Of sixty, 52 must be right. A method that is right 70% of the time does that once in 450 tries.
+    """
+    results = [CASES[name].select(seed) for seed in range(seeds)]
+    assert_mostly_right(results, CASES[name].right, 0.95)
 
 
 @pytest.mark.parametrize("policy", [None, ocbag.OCBAG(), ocbag.OCBA()], ids=repr)
