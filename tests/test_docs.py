@@ -1,7 +1,7 @@
 """Every example runs: the manual's, the docstrings' and the notebooks'."""
 
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 import shlex
@@ -14,11 +14,14 @@ from typer.testing import CliRunner
 import ocbag_jax
 from experiments import exact_vs_closed
 from ocbag_jax._src.command.app import app
+from tests.printed import differences
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "experiments/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The CI script runs the install lines. The others start a cluster or a long study.
-RUN_ELSEWHERE = ("pip ", "python ", "srun ", "gcloud ", "#")
+RUN_ELSEWHERE = ("pip ", "python ", "srun ", "gcloud ")
+# A block of code, and the block of output if one directly follows it.
+SNIPPET = re.compile(r"```(python|sh)\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -27,18 +30,38 @@ def scratch(tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
 
 
+def run_commands(code):
+    """What the commands print, or None if some of them are run elsewhere."""
+    lines = [line for line in code.splitlines() if not line.startswith("#")]
+    printed = []
+    for line in lines:
+        if not line.startswith(RUN_ELSEWHERE):
+            program, *arguments = shlex.split(line, comments=True)
+            result = CliRunner().invoke(app, arguments)
+            assert (program, result.exit_code) == ("ocbag", 0), result.output
+            printed.append(result.output)
+    return "".join(printed) if len(printed) == len(lines) else None
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
-    text, names = page.read_text(), {"__name__": __name__}
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+def test_a_pages_snippets_run_and_print_what_it_shows(page, capsys):
+    names = {"__name__": __name__}
+    failures = []
+    for language, code, shown in SNIPPET.findall(page.read_text()):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), names)
-            continue
-        for line in code.splitlines():
-            if not line.startswith(RUN_ELSEWHERE):
-                program, *arguments = shlex.split(line, comments=True)
-                result = CliRunner().invoke(app, arguments)
-                assert (program, result.exit_code) == ("ocbag", 0), result.output
+            printed = capsys.readouterr().out
+        else:
+            printed = run_commands(code)
+        if shown and printed is not None and (found := differences(code, printed, shown)):
+            failures.append(f"{'; '.join(found)}\nprinted:\n{printed}shown:\n{shown}")
+    assert not failures, "\n".join(failures)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    text = page.read_text()
     for module in re.findall(r"python -m (experiments[\w.]+)", text):
         assert importlib.util.find_spec(module)
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
