@@ -82,18 +82,20 @@ def closeness_of(gaps: Float[Array, " k"]) -> Float[Array, " k"]:
 
 
 def _log_error(counts: Array, means: Array, variances: Array) -> Float[Array, ""]:
-    best, errors = jnp.argmin(means), variances / (counts + 1e-12)
+    best = jnp.argmin(means)
+    errors = variances / (counts + 1e-12)
     scores = (means - means[best]) * jax.lax.rsqrt(errors + errors[best])
     return jax.nn.logsumexp(normal.log_tail(scores).at[best].set(-1e30))
 
 
 def _checked(means: ArrayLike, variances: ArrayLike, budget: ArrayLike) -> tuple[Array, ...]:
-    centres, spreads = checks.finite("means", means), checks.positive("variances", variances)
+    centres = checks.finite("means", means)
+    spreads = checks.positive("variances", variances)
     if centres.ndim != 1 or len(centres) < 2 or spreads.shape not in ((), centres.shape):
         raise ValueError(
             "means must list two or more numbers, and variances one number or as many; got shapes "
             f"{centres.shape} and {spreads.shape}"
         )
-    runs = checks.scalar("budget", checks.positive("budget", budget))
+    runs = checks.positive_scalar("budget", budget)
     gaps = jnp.asarray(centres - centres.min(), float)
     return gaps, jnp.broadcast_to(jnp.asarray(spreads, float), gaps.shape), jnp.asarray(runs, float)
