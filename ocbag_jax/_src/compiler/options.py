@@ -32,6 +32,10 @@ FOR_DECISIONS: dict[str, object] = {
     "xla_cpu_parallel_codegen_split_count": 1,  # the programs already compile side by side
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+# XLA's simplifier is a third of that wait, and gains little. Only our programs are tested without.
+FOR_OUR_DECISIONS = FOR_DECISIONS | {
+    "xla_disable_hlo_passes": "simplification,post_scatter_expansion_simplification"
+}
 _CROWDED = 0.7
 
 

@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -27,6 +28,7 @@ from jaxtyping import PyTree
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import (
     FOR_DECISIONS,
+    FOR_OUR_DECISIONS,
     FOR_STUDIES,
     cpu_options,
     memory_maps_are_crowded,
@@ -39,7 +41,8 @@ from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
 Function = Callable[..., PyTree]
 _programs: dict[Hashable, Future] = {}
 # Counting the maps can take 50 ms, and in this time compiling adds only a few thousand.
-_SECONDS_BETWEEN_COUNTS, _next_count = 2.0, 0.0
+_SECONDS_BETWEEN_COUNTS = 2.0
+_next_count = 0.0
 
 
 def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
@@ -47,7 +50,8 @@ def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
 
     A `small` program runs in milliseconds, so it is compiled quickly and not well.
     """
-    key, pending = prepare(function, small, *arguments)
+    key, _ = prepare(function, small, *arguments)
+    pending = _programs[key]
     try:
         with contextlib.nullcontext() if pending.done() else compiling():
             program = pending.result()
@@ -57,15 +61,19 @@ def run(function: Function, small: bool, *arguments: PyTree) -> PyTree:
     return jax.device_get(program(*map(_on_deciding_device, jax.tree.leaves(arguments))))
 
 
-def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashable, Future]:
-    """Start to load or compile the program, and return without waiting."""
+def prepare(function: Function, small: bool, *arguments: PyTree) -> tuple[Hashable, PyTree]:
+    """Start to load or compile the program, and return without waiting.
+
+    It gives the program's key and, if it has just been traced, the shapes of its result.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
     key = function, small, structure, shapes, checks.float_dtype()
-    if key not in _programs:
-        with compiling():
-            _programs[key] = _start(function, small, structure, shapes)
-    return key, _programs[key]
+    if key in _programs:
+        return key, None
+    with compiling():
+        _programs[key], lowered = _start(function, small, structure, shapes)
+    return key, lowered and lowered.out_info
 
 
 def release_programs_if_crowded() -> None:
@@ -91,7 +99,9 @@ def _on_deciding_device(leaf: PyTree) -> PyTree:
     return jax.device_put(leaf, deciding_device()) if isinstance(leaf, jax.Array) else leaf
 
 
-def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple) -> Future:
+def _start(
+    function: Function, small: bool, structure: PyTreeDef, shapes: tuple
+) -> tuple[Future, Any]:
     """Trace in this thread, which holds the user's settings, and load or compile in another.
 
     Only a stored entry that fails to load is traced in that other thread.
@@ -99,11 +109,12 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
     device = deciding_device()
     on_cpu = device.platform == "cpu"
     wide = checks.float_dtype().itemsize == 8
+    ours = is_ours(structure)
     storable = (
         on_cpu
         and jax.process_count() == 1
         and jax.config.values["jax_enable_compilation_cache"]
-        and is_ours(structure)
+        and ours
     )
     folder = cache_folder() if storable else None
     name = _entry_name(function, small, structure, shapes) if folder else ""
@@ -116,24 +127,30 @@ def _start(function: Function, small: bool, structure: PyTreeDef, shapes: tuple)
 
     content = read_entry(folder, name) if folder else None
     lowered = None if content else lower()
+    was_loaded = False
 
     def load_or_compile() -> Function:
+        nonlocal was_loaded
         with jax.enable_x64(wide):
             if program := _loaded(content, device):
+                was_loaded = True
                 return program
-            options = cpu_options(FOR_DECISIONS if small else FOR_STUDIES) if on_cpu else None
-            program = (lowered or lower()).compile(options)  # type: ignore[arg-type]
-            # One that came from JAX's own cache cannot be stored a second time.
-            if folder and not jax.config.values["jax_compilation_cache_dir"]:
-                with contextlib.suppress(Exception):
-                    write_entry(folder, name, pickle.dumps(serialize_executable.serialize(program)))
-        return program
+            options = (FOR_OUR_DECISIONS if ours else FOR_DECISIONS) if small else FOR_STUDIES
+            return (lowered or lower()).compile(cpu_options(options) if on_cpu else None)  # type: ignore[arg-type]
+
+    def store(pending: Future) -> None:
+        # One that came from JAX's own cache cannot be stored a second time.
+        if folder and not was_loaded and not jax.config.values["jax_compilation_cache_dir"]:
+            with contextlib.suppress(Exception):
+                write_entry(
+                    folder, name, pickle.dumps(serialize_executable.serialize(pending.result()))
+                )
 
     thread = ThreadPoolExecutor(1)
-    try:
-        return thread.submit(load_or_compile)
-    finally:
-        thread.shutdown(wait=False)
+    pending = thread.submit(load_or_compile)
+    thread.submit(store, pending)  # while the program already runs
+    thread.shutdown(wait=False)
+    return pending, lowered
 
 
 def _loaded(content: bytes | None, device: jax.Device) -> Function | None:

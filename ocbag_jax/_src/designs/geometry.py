@@ -35,7 +35,8 @@ def log_scale(numeric: np.ndarray, dtype: np.dtype) -> LogScale | None:
     logs = [_logarithm(column) for column in numeric.T]
     if all(found is None for found in logs):
         return None
-    positions, stretch = [], []
+    positions = []
+    stretch = []
     for column, found in zip(numeric.T, logs, strict=True):
         values, derivative = found or (column, np.ones_like(column))
         positions.append(2 * (values - values.min()) / np.ptp(values) - 1)
@@ -49,7 +50,8 @@ def _logarithm(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     positive = levels[levels > 0]
     if levels[0] < 0 or len(positive) < 3 or positive[-1] < _LEAST_RATIO * positive[0]:
         return None
-    steps, log_steps = np.diff(positive), np.diff(np.log(positive))
+    steps = np.diff(positive)
+    log_steps = np.diff(np.log(positive))
     if 1.5 * log_steps.std() / log_steps.mean() > steps.std() / steps.mean():
         return None
     # A value of 0, as in "no decay", stands one step below the smallest other.
@@ -196,7 +198,8 @@ class Grid(_Padded):
 @functools.cache
 def spreading_order(size: int) -> np.ndarray:
     """Every rank, in an order whose every beginning is spread evenly: the ends, then halving."""
-    fractions, level = [np.array([0.0, 1.0])], np.array([0.5])
+    fractions = [np.array([0.0, 1.0])]
+    level = np.array([0.5])
     while len(level) < 2 * size:
         fractions.append(level)
         level = np.stack([level / 2, level / 2 + 0.5], axis=1).ravel()
@@ -222,13 +225,13 @@ class Space(_Padded):
     @staticmethod
     def of(numeric: AnyArray, categories: AnyArray, levels: tuple[int, ...]) -> "Space":
         """Scale the designs, in float64 unless they are traced."""
-        xp, dtype = namespace(numeric, categories), checks.float_dtype()
-        low, high = numeric.min(axis=0), numeric.max(axis=0)
+        xp = namespace(numeric, categories)
+        dtype = checks.float_dtype()
+        low = numeric.min(axis=0)
+        high = numeric.max(axis=0)
         half_width = xp.where(high > low, (high - low) / 2, 1)
-        positions, codes = (
-            ((numeric - low) / half_width - 1).astype(dtype),
-            categories.astype(np.int32),
-        )
+        positions = ((numeric - low) / half_width - 1).astype(dtype)
+        codes = categories.astype(np.int32)
         if xp is np and len(np.unique(np.hstack([positions, codes]), axis=0)) < len(codes):
             raise ValueError(
                 f"two designs are too close for {dtype} to tell apart over their range; rescale "
@@ -262,8 +265,10 @@ class Space(_Padded):
 
 def _farthest_first(positions: AnyArray, codes: AnyArray) -> AnyArray:
     """From the centre, always on to the design that is farthest from all those taken."""
-    xp, length = namespace(positions, codes), min(len(positions), SPREAD_DESIGNS)
-    columns, code_columns = positions.T.copy(), codes.T.copy()
+    xp = namespace(positions, codes)
+    length = min(len(positions), SPREAD_DESIGNS)
+    columns = positions.T.copy()
+    code_columns = codes.T.copy()
 
     def take_next(nearest: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
         chosen = xp.argmax(nearest).astype(np.int32)

@@ -102,7 +102,8 @@ class LowRank(Gaussian):
         return sum(self.factor.shape[-2:])
 
     def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
-        own, shared = shocks[: len(self.mean)], shocks[len(self.mean) :]
+        own = shocks[: len(self.mean)]
+        shared = shocks[len(self.mean) :]
         return jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * own + dot(self.factor, shared)
 
     def look_ahead(
@@ -153,7 +154,8 @@ def weigh_outliers(
     """Each design's odds of being an outlier, from its leave-one-out residual."""
     # An offset is on the scale of the curve or of the design's own error, and within two standard
     # deviations of the noise. Its prior is widened to let the design be the best, or fit its runs.
-    mean, noise_var = points.filled(fit.gaussian.mean), noise.variance[0]
+    mean = points.filled(fit.gaussian.mean)
+    noise_var = noise.variance[0]
     height = mean - least(mean)
     own_var = 1 / jnp.maximum(fit.precision, 1 / noise_var)
     usual = jnp.minimum(greatest(height) ** 2 / 4 + 4 * own_var, 4 * noise_var)

@@ -28,11 +28,15 @@ _LEVELS, _STEP = np.linspace(-1.2, 2.4, 5, retstep=True)
 TIED = (Component("independent", ("tied",), part=float(_STEP)),) * len(_LEVELS)
 # The chance that a design is in the tie. Then, in standard deviations of the true means: the width
 # of the tie, and the others' height above it and their spread.
-_IN_TIE, _TIE_WIDTH, _HEIGHT, _SPREAD = 0.25, 0.025, 2.2, 1.3
+_IN_TIE = 0.25
+_TIE_WIDTH = 0.025
+_HEIGHT = 2.2
+_SPREAD = 1.3
 ONE_AHEAD = (Component("independent", ("tied",), part=0.3),)
 # The mean and the deviation of that lead, in the standard errors of an even share of the runs. A
 # larger lead shows as an outlier under any hypothesis.
-_LEAD, _LEAD_SD = 2.0, 0.8
+_LEAD = 2.0
+_LEAD_SD = 0.8
 
 
 def fit(readings: Readings) -> Hypotheses:
@@ -60,7 +64,8 @@ def scatter_variances(readings: Readings, means: Array, precision: Array) -> Flo
     sample means happen to agree are not taken to be alike (Gelman, 2006).
     """
     counted = jnp.where(readings.penalised, 0, precision)
-    designs, runs = jnp.sum(counted > 0), jnp.sum(jnp.where(counted > 0, readings.counts[0], 0))
+    designs = jnp.sum(counted > 0)
+    runs = jnp.sum(jnp.where(counted > 0, readings.counts[0], 0))
     usual = ratio(jnp.sum(jnp.log(jnp.where(counted > 0, counted, 1))), designs)
     stderr = jnp.exp(-usual / 2)
     least = jnp.log(jnp.clip(stderr / 30, 1e-5, 1))
@@ -68,7 +73,8 @@ def scatter_variances(readings: Readings, means: Array, precision: Array) -> Flo
     noise_sd = stderr * jnp.sqrt(ratio(runs, designs) + 1)
     evidence = jax.vmap(lambda log: _level(means, counted, jnp.exp(2 * log))[2])(logs)
     mass = jax.nn.softmax(evidence + jax.nn.log_sigmoid(logs - jnp.log(noise_sd)))
-    count, reached = len(SCATTERED), jnp.cumsum(mass)[None]
+    count = len(SCATTERED)
+    reached = jnp.cumsum(mass)[None]
     ends = count * reached - np.arange(count, dtype=means.dtype)[:, None]
     within = jnp.clip(ends, 0, 1) - jnp.clip(ends - count * mass[None], 0, 1)
     return jnp.exp(2 * jnp.sum(within * logs[None], axis=1))
@@ -84,27 +90,33 @@ def _level(means: Array, precision: Array, scatter_var: Array) -> tuple[Array, A
 
 
 def _scattered(readings: Readings, scatter_var: Array) -> tuple[Fitted, Array]:
-    means, precision = readings.means[0], readings.precision[0]
+    means = readings.means[0]
+    precision = readings.precision[0]
     counted = jnp.where(readings.penalised, 0, precision)
     level, level_var, log_evidence = _level(means, counted, scatter_var)
     keep = 1 / (1 + precision * scatter_var)  # the common level's part in a design's mean
-    residual, factor = keep * (means - level), keep[:, None] * jnp.sqrt(level_var)
+    residual = keep * (means - level)
+    factor = keep[:, None] * jnp.sqrt(level_var)
     gaussian = LowRank.of(means - residual, factor, keep * scatter_var, readings.noise.variance[0])
     return Fitted(gaussian, residual, precision, precision * gaussian.variance), log_evidence
 
 
 def _one_ahead(readings: Readings) -> Hypotheses:
     """The slippage configuration. The design that is ahead is this hypothesis's outlier."""
-    means, noise_var = readings.means[0], readings.noise.variance[0]
+    means = readings.means[0]
+    noise_var = readings.noise.variance[0]
     counted = jnp.where(readings.penalised, 0, readings.precision[0])
     designs = jnp.asarray(readings.points.count, float)
     error = 1 / (jnp.sum(counted) / designs + 1e-12)
-    tie_var, lead, lead_var = _TIE_WIDTH**2 * error, _LEAD * jnp.sqrt(error), _LEAD_SD**2 * error
+    tie_var = _TIE_WIDTH**2 * error
+    lead = _LEAD * jnp.sqrt(error)
+    lead_var = _LEAD_SD**2 * error
     level, level_var, log_evidence = _level(means, counted, tie_var)
     # Each design's lead over the level of the others, and the precision of that.
     weights = counted / (1 + counted * tie_var)
     free = jnp.maximum(1 - weights * level_var, 1e-3)
-    ahead, precision = (level - means) / free, weights * free
+    ahead = (level - means) / free
+    precision = weights * free
     keep = 1 / (1 + precision * lead_var)
     log_factors = (jnp.log(keep) + precision * (ahead**2 - keep * (ahead - lead) ** 2)) / 2
     log_factors = jnp.where(readings.penalised, -CERTAIN, log_factors)
@@ -126,7 +138,8 @@ def _one_ahead(readings: Readings) -> Hypotheses:
 
 def _tied(readings: Readings, sd: Array) -> Hypotheses:
     """The designs outside the tie are this hypothesis's outliers."""
-    means, precision = readings.means[0], readings.precision[0]
+    means = readings.means[0]
+    precision = readings.precision[0]
     counted = jnp.where(readings.penalised, 0, precision)
     stderr = jax.lax.rsqrt(counted + 1e-6)
     surest = jnp.argmin(means + stderr)

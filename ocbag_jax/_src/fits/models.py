@@ -16,6 +16,7 @@ from ocbag_jax._src.fits import independent as independent_model
 from ocbag_jax._src.fits import prior
 from ocbag_jax._src.fits.hypotheses import CERTAIN, Hypotheses, Outliers
 from ocbag_jax._src.fits.kriging import model as kriging_model
+from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.fits.readings import SPREAD, Readings
 from ocbag_jax._src.fits.spline import model as spline_model
@@ -67,11 +68,12 @@ def _on_each_scale(
     readings = Readings.of(grid, table)
     if grid.log_scale is None:
         return _mixture(fit(readings), readings, table)
-    plain = readings.on_plain_scale(grid)
-    both = jax.tree.map(lambda *pair: joining.stack(pair), readings, plain)
+    stretch = jnp.asarray(grid.log_scale.stretch)[:, : len(readings.means) - 1]
+    positions = joining.stack([readings.points.positions, Points.of(grid).positions])
+    factors = joining.stack([jnp.ones_like(stretch), 1 / stretch])
     differs = grid.log_scale.differs
     wanted = None if differs is None else joining.stack([True, differs])
-    found = map_where(fit, both, wanted)
+    found = map_where(lambda scale: fit(readings.on_scale(*scale)), (positions, factors), wanted)
     used = True if wanted is None else jnp.repeat(wanted, len(found.components))
     components = tuple(
         component._replace(part=component.part * part)
@@ -85,7 +87,9 @@ def _on_each_scale(
 
 def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior:
     """The hypotheses, weighed by their prior and their evidence."""
-    gaussians, odd, components = found.gaussians, found.odd, found.components
+    gaussians = found.gaussians
+    odd = found.odd
+    components = found.components
     log_weights = found.log_evidence + prior.log_prior(components).astype(readings.unit.dtype)
     finite = jnp.isfinite(log_weights + jnp.sum(gaussians.mean + gaussians.variance, axis=1))
     possible = finite & (

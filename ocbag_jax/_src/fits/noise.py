@@ -41,8 +41,10 @@ class TwoOutcomes(NamedTuple):
     def of(table: Summary) -> "TwoOutcomes":
         """The skewness of any design that has varied gives its rate, and so the two outcomes."""
         assert table.tails is not None
-        means, scatter = table.value_mean, table.value_scatter
-        runs, source = jnp.maximum(table.count, 1).astype(means.dtype), jnp.argmax(scatter)
+        means = table.value_mean
+        scatter = table.value_scatter
+        runs = jnp.maximum(table.count, 1).astype(means.dtype)
+        source = jnp.argmax(scatter)
         skewness = table.tails.skew[source] * jnp.sqrt(runs[source])
         spread = jnp.sqrt(scatter[source] / runs[source] + 1e-18)
         span = spread * jnp.sqrt(4 + skewness**2)
@@ -98,7 +100,8 @@ def estimate_noise(
 
     # With heavy tails a sample variance says less: a replication is worth 2 / (kurtosis − 1).
     discount = 2 / jnp.maximum(_kurtosis(table, levels[2, 0]) - 1, 2)
-    dof, scatter = discount * runs, discount * scatter
+    dof = discount * runs
+    scatter = discount * scatter
     worth = _WORTH.astype(scatter.dtype)[:, None, None]
     evidence = _log_evidence(scatter, jnp.where(ordinary[None], dof, 0), worth, levels)
     weights = jax.nn.softmax(evidence + np.log(_PRIOR).astype(scatter.dtype)[:, None], axis=0)
@@ -177,7 +180,9 @@ def _log_evidence(
 ) -> Float[Array, "priors channels"]:
     """Student's predictive density of the designs' scatter. Exact agreement counts for nothing."""
     n = jnp.where(scatter > 0, jnp.minimum(dof, 1000), 0)
-    n, scatter, mass = n[None], (scatter * ratio(n, dof))[None], worth * levels
+    scatter = (scatter * ratio(n, dof))[None]
+    n = n[None]
+    mass = worth * levels
     density = _log_gamma((worth + n) / 2) - _log_gamma(worth / 2)
     density -= (worth * log1p(scatter / mass) + n * jnp.log(mass + scatter)) / 2
     return jnp.sum(once(density), axis=2)
@@ -221,7 +226,8 @@ def _missed_event_variance(table: Summary) -> Float[Array, " k"]:
     if table.tails is None:  # or XLA works the zeros out itself, for seconds in a large block
         return jnp.zeros_like(table.value_scatter)
     count = jnp.maximum(table.count, 1).astype(table.value_scatter.dtype)
-    variance, excess = table.value_scatter / count, excess_kurtosis(table)
+    variance = table.value_scatter / count
+    excess = excess_kurtosis(table)
     event = greatest(excess * variance)  # the square of its size
     source = jnp.max(jnp.where(excess > 0, variance, 0))
     return jnp.minimum(event / count, jnp.maximum(source - variance, 0))

@@ -54,7 +54,8 @@ class Posterior:
 
         `dof` is the degrees of freedom behind it. A rule needs `noise_var`, that of one run.
         """
-        zero, one = jnp.zeros((), mean.dtype), jnp.ones_like(mean)
+        zero = jnp.zeros((), mean.dtype)
+        one = jnp.ones_like(mean)
         parts = (
             LowRank.of(mean, factor, own_var * one, noise_var * one),
             Outliers(-CERTAIN * one, 0 * one, 0 * one),
@@ -128,7 +129,8 @@ class Posterior:
         return jnp.clip(self.average(chances), 0, 1)
 
     def shocks(self, stream: Draws, count: int) -> "Shocks":
-        size, half = len(self.dof), (count + 1) // 2
+        size = len(self.dof)
+        half = (count + 1) // 2
         normals = stream.normals(self.gaussians.num_shocks + size, half)
         normals = joining.concatenate([normals, -normals], axis=1)[:, :count]
         level = stream.at(1).uniforms(size, count)
@@ -142,7 +144,8 @@ class Posterior:
 
     def draws(self, stream: Draws, count: int) -> Float[Array, "k count"]:
         """The designs' means, drawn from the posterior."""
-        shocks, scale = self.shocks(stream, count), self.tail_scales(stream, count)
+        shocks = self.shocks(stream, count)
+        scale = self.tail_scales(stream, count)
         choice = stream.at(2).uniforms(count)
         chosen = jnp.sum(jnp.cumsum(self.weights)[:-1, None] < choice[None], 0)
 
@@ -167,7 +170,8 @@ class Posterior:
 
     def _departures(self) -> tuple[Float[Array, "hypotheses k"], Float[Array, "hypotheses k"]]:
         """Each hypothesis's means less the centre, and the variance that outliers add to them."""
-        chance, shift = self.odd.chance, self.odd.shift
+        chance = self.odd.chance
+        shift = self.odd.shift
         own_var = chance * (self.odd.variance + (1 - chance) * shift * shift)
         return self.gaussians.mean + chance * shift - self._centre()[None], own_var
 

@@ -24,16 +24,19 @@ SPREAD = 32  # designs that stand for the range, as those near the best would no
 
 def lowest_mean(table: Summary) -> Float[Array, ""]:
     """Of the designs with data; 0 when there are none."""
-    xp, seen = namespace(table.value_mean), table.count > 0
+    xp = namespace(table.value_mean)
+    seen = table.count > 0
     return xp.where(xp.any(seen), xp.min(xp.where(seen, table.value_mean, xp.inf)), 0)
 
 
 def penalty_ceiling(table: Summary) -> Float[Array, ""]:
     """How far above the lowest mean a mean may lie without being a penalty. It may be infinite."""
-    xp, seen = namespace(table.value_mean), table.count > 0
+    xp = namespace(table.value_mean)
+    seen = table.count > 0
     height = xp.where(seen, table.value_mean - lowest_mean(table), 0)
     sd = root(ratio(table.value_scatter, degrees_of_freedom(table.count)))
-    others, reach = seen & (height > 0), height + sd
+    others = seen & (height > 0)
+    reach = height + sd
     nearest = xp.min(xp.where(others, reach, xp.inf)) + xp.max(xp.where(height == 0, sd, 0))
     typical = xp.exp(ratio(xp.sum(xp.log(xp.where(others, reach, 1))), xp.sum(others)))
     # Widen twice from a typical height, so that a wall which rises by steps stays in the fit.
@@ -50,7 +53,8 @@ def capped(table: Summary, ceiling: Float[Array, ""]) -> tuple[Summary, Bool[Arr
     A penalty's scatter shrinks with its height, so a rare huge loss stays a rare large one. Its
     gradients are left out.
     """
-    xp, lowest = namespace(table.value_mean), lowest_mean(table)
+    xp = namespace(table.value_mean)
+    lowest = lowest_mean(table)
     height = xp.where(table.count > 0, table.value_mean - lowest, 0)
     penalised = height > ceiling
     shrink = xp.where(penalised, ceiling, 1) / xp.where(penalised, height, 1)
@@ -69,7 +73,8 @@ def capped(table: Summary, ceiling: Float[Array, ""]) -> tuple[Summary, Bool[Arr
 
 def standardised(table: Summary) -> tuple[Summary, Float[Array, ""], Float[Array, ""]]:
     """The table of `(value - origin) / unit`, the origin and the unit. Its lowest mean is 0."""
-    xp, origin = namespace(table.value_mean), lowest_mean(table)
+    xp = namespace(table.value_mean)
+    origin = lowest_mean(table)
     top = xp.max(xp.where(table.count > 0, table.value_mean - origin, 0))
     sd = root(ratio(xp.sum(table.value_scatter), xp.sum(degrees_of_freedom(table.count))))
     unit = top + xp.max(xp.abs(table.gradient_mean), initial=0) / 4 + sd
@@ -100,7 +105,7 @@ class Readings(NamedTuple):
             points = Points(points.positions[:, :0], points.categories[:, :0], points.present)
         elif grid.log_scale is not None:
             points = points._replace(positions=jnp.asarray(grid.log_scale.positions))
-            table = table.rescaled(0, 1, _stretch(grid, table))
+            table = table.rescaled(0, 1, grid.log_scale.stretch)
         table, penalised = capped(table, penalty_ceiling(table))
         table, origin, unit = standardised(table)
         noise = estimate_noise(
@@ -110,15 +115,13 @@ class Readings(NamedTuple):
         ranks = jnp.asarray(grid.spread_rank)
         return Readings(points, ranks, table, noise, penalised, origin, unit, *_means(table, noise))
 
-    def on_plain_scale(self, grid: Geometry) -> "Readings":
-        factor = 1 / _stretch(grid, self.table)
+    def on_scale(self, positions: Array, factor: Float[Array, "k partials"]) -> "Readings":
+        """The same readings at other positions, in which the gradients are `factor` times these."""
         table = self.table.rescaled(0, 1, factor)
         noise = self.noise._replace(variance=self.noise.variance.at[1:].multiply(factor.T**2))
         _, means, precision = _means(table, noise)
-        points = Points.of(grid)
-        return self._replace(
-            points=points, table=table, noise=noise, means=means, precision=precision
-        )
+        moved = self._replace(points=self.points._replace(positions=positions), table=table)
+        return moved._replace(noise=noise, means=means, precision=precision)
 
     @property
     def has_gradients(self) -> Bool[Array, ""]:
@@ -142,8 +145,3 @@ def _means(table: Summary, noise: Noise) -> tuple[Array, Array, Array]:
     counts = by_channel(table.count, table.gradient_count).astype(means.dtype)
     rounding = (4 * jnp.finfo(means.dtype).eps * means) ** 2 + 1e-16
     return counts, means, counts / (noise.variance + counts * rounding)
-
-
-def _stretch(grid: Geometry, table: Summary) -> Float[Array, "k partials"]:
-    assert grid.log_scale is not None
-    return jnp.asarray(grid.log_scale.stretch)[:, : table.gradient_mean.shape[1]]

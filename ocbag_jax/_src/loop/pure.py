@@ -132,11 +132,13 @@ def absorb(
     if isinstance(state.data, Summary):
         slots = slots.shaped_like(state.data)
     runs, failures, losses = each(screen, ranks, slots)
-    failed, added = greatest(failures), total(runs)
+    failed = greatest(failures)
+    added = total(runs)
     state = flag(state, failed >= 0, Status.NOT_FINITE, state.grid.index_of(failed))
     # The best of the first means is near where the digits will be needed.
     fresh = (state.spent == 0) & (added > 0)
-    lowest, data = state.sign * jax.lax.stop_gradient(least(losses)), state.data
+    lowest = state.sign * jax.lax.stop_gradient(least(losses))
+    data = state.data
     if isinstance(data, Summary):
         # If the first means were all penalties, the origin moves when ordinary ones arrive.
         lower = state.sign * (lowest - state.origin) < 0

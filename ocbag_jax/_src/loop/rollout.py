@@ -66,7 +66,8 @@ class Rollout:
         confirmed: ArrayLike,
         refuted: ArrayLike,
     ) -> "Rollout":
-        regret, selected = None, chosen.best_index >= 0
+        regret = None
+        selected = chosen.best_index >= 0
         if problem.regrets is not None:
             regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)  # type: ignore[arg-type]
             regret = jnp.where(selected, regret, jnp.inf)
@@ -95,7 +96,8 @@ def begin(
     stream = Stream.of(key)
     aside = stream.at(-1)
     state = empty_state(problem.grid, problem.maximize, tolerance, aside.bits(1)[0])
-    names, objectives = required_outputs(problem), None
+    names = required_outputs(problem)
+    objectives = None
     if problem.further:
         index = jnp.asarray([names.index(name) for name in problem.further], jnp.int32)
         objectives = Objectives(index, jnp.asarray(problem.scales, float))
@@ -145,7 +147,8 @@ def run_kn(
 
     starting = jnp.arange(policy.initial, dtype=jnp.int32)
     first = jax.lax.map(lambda number: replicate(number, 1)[0], starting).T
-    centre, reaches = jnp.mean(first, axis=1), policy.reaches(first, empty.tolerance)
+    centre = jnp.mean(first, axis=1)
+    reaches = policy.reaches(first, empty.tolerance)
     height = centre - jnp.min(centre)
 
     def screened(race: _Race) -> _Race:
@@ -164,18 +167,18 @@ def run_kn(
             going = goes_on(race)
             due = race.alive & going
             values = jnp.where(due, drawn - centre, 0)
-            sums, squares = race.sums + values, race.squares + values**2
-            counts, runs = race.counts + due.astype(jnp.int32), race.runs + going.astype(jnp.int32)
+            sums = race.sums + values
+            squares = race.squares + values**2
+            counts = race.counts + due.astype(jnp.int32)
+            runs = race.runs + going.astype(jnp.int32)
             return screened(_Race(race.alive, counts, sums, squares, runs)), None
 
         def play_rounds(race: _Race) -> _Race:
             return jax.lax.scan(play_round, race, replicate(race.runs, _ROUNDS_DRAWN))[0]
 
         race = jax.lax.while_loop(goes_on, play_rounds, race)
-        shift, spent = (
-            race.sums / race.counts.astype(height.dtype),
-            jnp.sum(race.counts, dtype=jnp.int32),
-        )
+        shift = race.sums / race.counts.astype(height.dtype)
+        spent = jnp.sum(race.counts, dtype=jnp.int32)
         table = dataclasses.replace(
             Summary.empty(len(index)).without_tails(),
             count=race.counts,
@@ -193,10 +196,8 @@ def run_kn(
             problem, state, recommendation_of(found, state), found.stopping_pcs == 1, False
         )
 
-    counts, scatter = (
-        jnp.full_like(index, policy.initial),
-        jnp.sum((first - centre[:, None]) ** 2, axis=1),
-    )
+    counts = jnp.full_like(index, policy.initial)
+    scatter = jnp.sum((first - centre[:, None]) ** 2, axis=1)
     start = _Race(counts > 0, counts, jnp.zeros_like(centre), scatter, jnp.int32(policy.initial))
     return jax.lax.scan(reach, screened(start), targets)[1]
 

@@ -33,7 +33,8 @@ BEGINS_AT_PCS = 0.95  # or at the confidence, if that is lower
 BEGINS_AFTER = 10  # times `confirm`, the runs after which confirming begins at any PCS
 # The odds that refute the gradients. A dip or a wave between the designs that have runs can pass
 # for a wrong gradient, so it takes far more while some have none.
-ODDS_WITH_ALL_SEEN, ODDS_WITH_GAPS = 200.0, 1e5
+ODDS_WITH_ALL_SEEN = 200.0
+ODDS_WITH_GAPS = 1e5
 TELLING_ODDS = 10.0  # for the gradients or against them
 
 

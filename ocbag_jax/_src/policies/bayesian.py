@@ -24,8 +24,9 @@ from ocbag_jax._src.policies.protocol import (
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan, Summary
 
-SURVEY = 17  # designs
-SURVEY_WITH_GRADIENTS, SURVEY_WITH_VALUES = 6, 9  # designs for each variable
+SURVEY = 17  # designs, in one variable
+SURVEY_WITH_GRADIENTS = 6  # designs for each variable
+SURVEY_WITH_VALUES = 9
 
 
 class GreedyPolicy(ModelPolicy):
@@ -59,7 +60,8 @@ class GreedyPolicy(ModelPolicy):
         """None, since the survey sees to the start."""
 
     def reserved(self, state: State, size: Array) -> Array:
-        counts, order = state.table.count, jnp.asarray(state.grid.spread_order)
+        counts = state.table.count
+        order = jnp.asarray(state.grid.spread_order)
         designs = jnp.minimum(state.grid.count, len(order))
         survey = jnp.minimum(self.survey(state), designs)
         spread = exploring_runs(counts[order], designs, state.spent, size, survey, self.initial)

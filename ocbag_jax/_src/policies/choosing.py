@@ -100,7 +100,8 @@ def resolved(policy: object, grid: Geometry, values_only: bool = False) -> Polic
     if not isinstance(policy, str | None):
         return checked_policy(policy)
     name, _, listed = ("default" if policy is None else policy).partition(":")
-    name, known = name.strip().lower(), POLICIES | {"default": type(default_policy(grid))}
+    name = name.strip().lower()
+    known = POLICIES | {"default": type(default_policy(grid))}
     made = known.get(name) or _BY_CLASS_NAME.get(name)
     if made is None:
         raise ValueError(f"policy (or --policy) must be one of {', '.join(known)}; got {name!r}")

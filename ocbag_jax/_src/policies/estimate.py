@@ -32,7 +32,8 @@ def feasibility_of(state: State, model: Model) -> Feasibility | None:
     """Which designs may be selected, under this model of the outputs. None if all may."""
     if state.bounds is None:
         return Feasibility.among(state.allowed)
-    bounds, has_runs = jnp.asarray(state.bounds), state.table.seen
+    bounds = jnp.asarray(state.bounds)
+    has_runs = state.table.seen
     # Models expect the far side to be the high one, so a lone lower bound is turned over.
     signs = jnp.where(jnp.isinf(bounds[:, 1]), -1, 1).astype(bounds.dtype)
 
@@ -131,7 +132,9 @@ class Estimate:
 def read_off(standings: Sequence[Standing], state: State) -> Estimate:
     """The estimate for the selection of these standings."""
     first, *others = standings
-    posterior, best, feasibility = first.posterior, first.best, first.feasibility
+    posterior = first.posterior
+    best = first.best
+    feasibility = first.feasibility
     gap_variances = posterior.gap_variances(best)
     verdict = verdict_on(standings, goal_of(state), gap_variances)
     return Estimate(

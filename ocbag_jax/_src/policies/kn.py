@@ -88,7 +88,8 @@ class KN(Policy):
     ) -> Bool[Array, " k"]:
         """The survivors, when each design that is `alive` has this total over `runs` runs."""
         # Computed twice, a total can differ from itself by a fused multiply-add's rounding.
-        totals, ranks = once(jnp.where(alive, totals, jnp.inf)), np.arange(len(totals))
+        totals = once(jnp.where(alive, totals, jnp.inf))
+        ranks = np.arange(len(totals))
         closed = tolerance * runs.astype(totals.dtype) / 2
 
         def beats(rank: ArrayLike, total: Array, reach: Array) -> Bool[Array, " k"]:
@@ -126,13 +127,15 @@ class KN(Policy):
 
         A round may be unfinished, so the screening before the latest run is done again too.
         """
-        table, numbered = state.table, state.table.numbered
+        table = state.table
+        numbered = state.table.numbered
         if numbered is None or self.confidence is None:
             raise ValueError(
                 "KN's guarantee needs its own order of runs: use it in select, rollout or a study"
             )
         reaches = self.reaches(numbered.sums[:, : self.initial], state.tolerance)
-        runs, totals = jnp.max(table.count), jnp.sum(numbered.sums, axis=1)
+        runs = jnp.max(table.count)
+        totals = jnp.sum(numbered.sums, axis=1)
         ahead = table.count == runs
         before = totals - jnp.where(ahead, numbered.latest, 0)
         earlier = self.screen(table.count >= runs - 1, before, runs - 1, reaches, state.tolerance)

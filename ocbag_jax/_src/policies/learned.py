@@ -22,7 +22,8 @@ from ocbag_jax._src.policies.regression import QuadraticPolicy, first_designs, l
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan
 
-OF_A_DESIGN, OF_THE_STATE = 4, 5
+OF_A_DESIGN = 4
+OF_THE_STATE = 5
 ONE_VARIABLE = 6
 _NETWORK = {"hidden", "bias", "output", "direct"}  # all that release 1.0 had
 _MIXING = {"mix_hidden", "mix_output", "mix_bias"}
@@ -32,7 +33,8 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
     """Those of each design, and those that all designs share."""
     fit = linear_fit(state, use_gradients=True)
     _, squares, vectors = squared_scores(fit, state.tolerance)
-    squares, precision = jnp.minimum(squares, 1e4), channel_precision(fit)
+    squares = jnp.minimum(squares, 1e4)
+    precision = channel_precision(fit)
     lengths = jnp.sum(vectors**2, axis=1, keepdims=True)
     directions = vectors * jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
     # Not `dot`, whose derivative here the GPU compiler of JAX 0.10 cannot tile.
@@ -66,7 +68,8 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
 
 def one_variable_features(state: State) -> Float[Array, "k features"]:
     """For weights that were saved with release 1.0."""
-    fit, x = fit_moments(state.moments, use_gradients=True), state.grid.positions
+    fit = fit_moments(state.moments, use_gradients=True)
+    x = state.grid.positions
     comparison = compare_on_grid(fit, one_variable(state.grid))
     midpoint = (comparison.best + comparison.rivals[0]) / 2
     # The covariance of each design's value and gradient with the slope at the midpoint.

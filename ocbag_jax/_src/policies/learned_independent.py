@@ -22,7 +22,8 @@ from ocbag_jax._src.policies.bayesian import IndependentPolicy
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.storage.files import refuse_if_newer, replace_file
 
-FORMAT, VERSION = "ocbag learned policy", 1
+FORMAT = "ocbag learned policy"
+VERSION = 1
 SHIPPED = Path(__file__).with_suffix(".json")  # from `python -m experiments.train_independent`
 
 
@@ -108,7 +109,8 @@ class LearnedIndependent(IndependentPolicy):
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "LearnedIndependent":
         """The policy that `save` wrote."""
-        content, fault = Path(path).read_bytes(), f"{path} is damaged, or is not a saved policy"
+        content = Path(path).read_bytes()
+        fault = f"{path} is damaged, or is not a saved policy"
         try:
             stored = dict(json.loads(content))
         except (TypeError, ValueError):

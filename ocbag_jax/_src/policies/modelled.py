@@ -115,10 +115,24 @@ class ModelPolicy(Policy):
     def _under(
         self, model: models.Model, state: State, feasibility: Feasibility | None
     ) -> Standings:
-        table = state.table.with_partials()
-        first = model(state.grid, table if self.uses_gradients else table.values_only())
+        owner, first = vars(state).get("_posterior", (None, None))
+        if owner != model:
+            first = fit_objective(self, state.grid, state.table, model)
         posteriors = first, *further_objectives(state, model)
         return standings_of(posteriors, goal_of(state), state.tolerance, feasibility)
+
+
+def fit_objective(
+    policy: ModelPolicy, grid: Geometry, table: Summary, model: models.Model | None = None
+) -> Posterior:
+    """The posterior of the first objective, under the policy's model or another."""
+    table = table.with_partials()
+    return (model or policy.model)(grid, table if policy.uses_gradients else table.values_only())
+
+
+def with_posterior(state: State, policy: ModelPolicy, posterior: Posterior) -> State:
+    """A state that brings the policy's `fit_objective` with it, from a program of its own."""
+    return _with(state, _posterior=(policy.model, posterior))
 
 
 def _with(state: State, **attributes: object) -> State:

@@ -47,7 +47,9 @@ class QuadraticPolicy(Policy):
     def estimate(self, state: State) -> Estimate:
         if isinstance(state.grid, Space):
             return _estimate_surface(linear_fit(state, self.uses_gradients), state)
-        fit, grid, x = self.fit(state), state.grid, state.grid.positions
+        fit = self.fit(state)
+        grid = state.grid
+        x = state.grid.positions
         best = lowest_rank(fit, grid)
         dof = state.moments.value_noise.dof.astype(x.dtype)
 
@@ -106,7 +108,8 @@ class FewSupportsPolicy(QuadraticPolicy):
 
 def linear_fit(state: State, use_gradients: bool) -> LinearFit:
     """The quadratic in any number of variables, from the table."""
-    grid, table = state.grid, state.table
+    grid = state.grid
+    table = state.table
     if not isinstance(grid, Space):
         rows = full_rows(jnp.asarray(grid.positions)[:, None], 1 + use_gradients)
         return LinearFit.of_table(rows, table.with_partials())
@@ -116,7 +119,8 @@ def linear_fit(state: State, use_gradients: bool) -> LinearFit:
 
 def _estimate_surface(fit: LinearFit, state: State) -> Estimate:
     best, squares, vectors = squared_scores(fit, state.tolerance)
-    table, gap_sd = state.table, jnp.sqrt(jnp.sum(vectors**2, axis=1) + 1e-30)
+    table = state.table
+    gap_sd = jnp.sqrt(jnp.sum(vectors**2, axis=1) + 1e-30)
     dof = jnp.sum(degrees_of_freedom(table.count)).astype(gap_sd.dtype)
     scores = normal.from_student(jnp.sqrt(jnp.minimum(squares, 1e20)), dof).at[best].set(40)
     directions = vectors / gap_sd[:, None]

@@ -86,7 +86,8 @@ class OCBAm(OCBA):
         return isinstance(goal, Top)
 
     def _targets(self, state: State) -> Float[Array, " k"]:
-        means, variances = _means(state), sample_variances(state.table)
+        means = _means(state)
+        variances = sample_variances(state.table)
         if len(means) == 1:
             return jnp.ones_like(means)
         size = state.goal.size if isinstance(state.goal, Top) else 1
@@ -147,7 +148,8 @@ class ExploreFirstGreedy(Policy):
         return Plan.over_all(apportion(shares, size, state.spent))
 
     def _shares(self, state: State, size: Float[Array, ""]) -> Float[Array, " k"]:
-        counts, means = state.table.count.astype(float), state.table.value_mean
+        counts = state.table.count.astype(float)
+        means = state.table.value_mean
         if len(means) == 1:
             return jnp.ones(1)
         lacking = jnp.sum(jnp.maximum(self._each(state) - counts, 0))

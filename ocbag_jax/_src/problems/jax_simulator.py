@@ -15,6 +15,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, pytree, static
 from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler.options import outside_any_mesh
+from ocbag_jax._src.designs.geometry import padded_rows
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
 from ocbag_jax._src.problems import tracing
 from ocbag_jax._src.problems.identity import Identity, identify
@@ -85,6 +86,10 @@ class JaxSimulator(Simulator):
         point = jnp.asarray(self.points, float)[index]
         group = jnp.asarray(self.groups)[index]
         return program(self.numbers[gradients], point, group.astype(jnp.int32), stream.key(draw))
+
+    def padded(self, size: int) -> "JaxSimulator":
+        points = padded_rows(self.points, size, "edge")
+        return dataclasses.replace(self, points=points, groups=padded_rows(self.groups, size))
 
     def identity(self) -> Identity:
         return self.known_as.identity

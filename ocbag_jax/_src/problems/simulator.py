@@ -103,6 +103,10 @@ class Simulator:
 
         return _repeat(add_one, ends[-1], 1)
 
+    def padded(self, size: int) -> Self:
+        """The same simulator, if it can be with arrays for `size` designs, to share a program."""
+        return self
+
     def instance(self, key: PRNGKeyArray) -> tuple[Self, Float[Array, " k"]] | None:
         """For a random problem, the simulator that one selection faces and its regrets."""
         return None

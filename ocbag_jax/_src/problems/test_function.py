@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, ratio, static
 from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.compiler.fusion import each, total
+from ocbag_jax._src.designs.geometry import padded_rows
 from ocbag_jax._src.designs.listing import Designs, label
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
@@ -207,6 +208,11 @@ class TabulatedFunction(GaussianSimulator):
             return found.without_tails().rescaled(-mean, 1, 0)
 
         return tuple(observed(*pair) for pair in enumerate(self.outputs))
+
+    def padded(self, size: int) -> Self:
+        if type(self) is not TabulatedFunction:  # a prior's own program has the number of designs
+            return self
+        return jax.tree.map(lambda x: padded_rows(x, size) if np.ndim(x) else x, self)
 
     def identity(self) -> Identity:
         curve = digest(self.offset, self.means, self.slopes, *(a for o in self.outputs for a in o))

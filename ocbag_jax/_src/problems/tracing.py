@@ -232,7 +232,7 @@ def _on_host(function: Callable[..., Any], designs: np.ndarray) -> list[np.ndarr
         if checks.is_traced(program.consts):
             return None
         with jax.ensure_compile_time_eval():
-            run = jax.jit(functools.partial(jax.core.eval_jaxpr, program))
+            run = jax.jit(functools.partial(jax.core.eval_jaxpr, program))  # type: ignore[arg-type]
             return [np.asarray(part) for part in run(program.consts, jnp.asarray(designs, float))]
 
     if checks.float_dtype() == np.float64:

@@ -29,7 +29,8 @@ def log_tail_and_hazard(z: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Floa
     fraction = far
     for term in range(40 if z.dtype == jnp.float64 else 8, 0, -1):
         fraction = far + term / fraction
-    smaller, log_density = tail(jnp.abs(z)), -0.5 * z * z - _LOG_ROOT_TWO_PI
+    smaller = tail(jnp.abs(z))
+    log_density = -0.5 * z * z - _LOG_ROOT_TWO_PI
     near = jnp.where(z < 0, 1 - smaller, smaller)
     hazard = jnp.where(z < _FAR, jnp.exp(log_density) / near, fraction)
     logarithm = jnp.log(jnp.where(z < _FAR, near, hazard))
@@ -40,7 +41,8 @@ def log_tail_and_hazard(z: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Floa
 
 @log_tail_and_hazard.defjvp
 def _tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    (z,), (change,) = primals, tangents
+    (z,) = primals
+    (change,) = tangents
     logarithm, hazard = log_tail_and_hazard(z)
     return (logarithm, hazard), (-change * hazard, change * hazard_slope(z, hazard))
 

@@ -117,12 +117,14 @@ def seed_key(seed: int) -> PRNGKeyArray:
 def threefry(key0: Bits, key1: Bits, x0: Bits, x1: Bits) -> tuple[Bits, Bits]:
     """Threefry-2x32 with 20 rounds (Salmon and others, 2011): JAX's own cipher, unrolled."""
     keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
-    x0, x1 = x0 + key0, x1 + key1
+    x0 = x0 + key0
+    x1 = x1 + key1
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1
             x1 = x0 ^ ((x1 << rotation) | (x1 >> (32 - rotation)))
-        x0, x1 = x0 + keys[group % 3], x1 + (keys[(group + 1) % 3] + group)
+        x0 = x0 + keys[group % 3]
+        x1 = x1 + (keys[(group + 1) % 3] + group)
     return x0, x1
 
 
@@ -146,10 +148,8 @@ def normal(bits: Bits) -> Float[Array, "*n"]:
         return once(math.sqrt(2) * jax.lax.erf_inv(x))
     # `erf_inv` without its log1p, which took a fifth of a study. Both factors here are exact.
     w = -jnp.log((1 - x) * (1 + x))
-    centre, tails = (
-        _polynomial(_ERF_INV_CENTRE, w - 2.5),
-        _polynomial(_ERF_INV_TAILS, jnp.sqrt(w) - 3),
-    )
+    centre = _polynomial(_ERF_INV_CENTRE, w - 2.5)
+    tails = _polynomial(_ERF_INV_TAILS, jnp.sqrt(w) - 3)
     return once(math.sqrt(2) * x * jnp.where(w < 5, centre, tails))
 
 

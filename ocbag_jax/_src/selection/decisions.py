@@ -21,6 +21,7 @@ from ocbag_jax._src.loop.rollout import needs_gradients
 from ocbag_jax._src.loop.step import Decision, Step
 from ocbag_jax._src.policies.choosing import takes_padding
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of
+from ocbag_jax._src.policies.modelled import ModelPolicy, fit_objective, with_posterior
 from ocbag_jax._src.policies.protocol import Policy, check_goal
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
@@ -68,6 +69,9 @@ class Asked(NamedTuple):
     def run(self, function: programs.Function, *arguments: Any) -> Any:
         return programs.run(function, self.state.grid.size <= _FEW_DESIGNS, *arguments)
 
+    def _prepare(self, function: programs.Function, *arguments: Any) -> Any:
+        return programs.prepare(function, self.state.grid.size <= _FEW_DESIGNS, *arguments)[1]
+
     def step(
         self,
         sizes: tuple[int, int] = (1, 1),
@@ -82,7 +86,16 @@ class Asked(NamedTuple):
         marks = np.ones(self.grid.size, bool) if endorsed is None else _by_rank(endorsed, self.grid)
         numbers = *np.int32([max(sizes[0], 1), sizes[1], confirm]), np.bool_(supervised)  # type: ignore[arg-type, misc]
         question = Question(*numbers, padded_rows(marks, self.state.grid.size))  # type: ignore[call-arg]
-        by_design, posteriors = self.run(_step, self.policy, self.state, question)
+        step = _step, self.policy, self.state, question
+        posterior = None
+        if isinstance(self.policy, ModelPolicy):
+            # The fit is a program of its own. So it serves every goal, and the two compile at once.
+            table = dataclasses.replace(self.state.table, outputs=())
+            fit = fit_objective, self.policy, self.state.grid, table
+            if shapes := self._prepare(*fit):
+                self._prepare(*step, shapes)
+            posterior = self.run(*fit)
+        by_design, posteriors = self.run(*step, posterior)
         (found, review, plan), objectives = self.in_callers_order(by_design)
         if 0 <= found.best < self.grid.size:
             best = found.best if self.grid.order is None else self.grid.order[found.best]
@@ -113,8 +126,12 @@ def _is_padded(policy: Policy, problem: Problem) -> bool:
     return ours and takes_padding(policy, problem.grid) and problem.grid.size <= LARGEST_SIZE_CLASS
 
 
-def _step(policy: Policy, state: State, question: Question) -> tuple[tuple, dict[str, Any]]:
+def _step(
+    policy: Policy, state: State, question: Question, posterior: Posterior | None
+) -> tuple[tuple, dict[str, Any]]:
     """The arrays that have a row for each design, and then the posteriors."""
+    if posterior is not None and isinstance(policy, ModelPolicy):
+        state = with_posterior(state, policy, posterior)
     size = jnp.clip(next_size(policy, state), question.least, question.most)
     step = Step(policy, state, size, *question[2:])
     found = step.estimate

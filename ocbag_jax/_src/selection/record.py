@@ -56,7 +56,8 @@ class Record:
     def empty(
         problem: Problem, tolerance: float, seed: int | None, numbered: bool = False
     ) -> "Record":
-        size, shape = problem.grid.size, problem.grid.gradient_shape
+        size = problem.grid.size
+        shape = problem.grid.gradient_shape
         required = required_outputs(problem)
         table = Summary.empty(size, np, shape, len(required))
         settings = float(checks.tolerance_size(tolerance)), checks.seed_number(seed)
@@ -107,10 +108,8 @@ class Record:
         self, by_design: Summary, names: Sequence[str] = (), paid: int = 0
     ) -> "Record":
         """`names` are those of its outputs, and `paid` is the gradients that were paid for."""
-        every, blank = (
-            tuple(dict.fromkeys([*self.output_names, *names])),
-            Summary.empty(self.grid.size, np),
-        )
+        every = tuple(dict.fromkeys([*self.output_names, *names]))
+        blank = Summary.empty(self.grid.size, np)
 
         def aligned(table: Summary, its_names: Sequence[str]) -> Summary:
             outputs = dict(zip(its_names, table.outputs, strict=True))
@@ -157,7 +156,8 @@ class Record:
     @functools.cached_property
     def scaled(self) -> Scaled:
         """The data as a policy sees them: centred and scaled before they are cast."""
-        sign, dtype = -1.0 if self.problem.maximize else 1.0, checks.float_dtype()
+        sign = -1.0 if self.problem.maximize else 1.0
+        dtype = checks.float_dtype()
         losses = self.table.rescaled(0, sign, sign * np.asarray(self.grid.half_width, np.float64))
         losses = losses if self.has_gradients else losses.values_only()
         table, origin, unit, penalised = self._in_own_units(losses)
@@ -191,7 +191,8 @@ class Record:
 
     def _constrained_outputs(self) -> tuple[list[Summary], list[np.ndarray]]:
         """Each constrained output in its own units, and its bounds in those."""
-        outputs, bounds = [], []
+        outputs = []
+        bounds = []
         rows = () if self.problem.bounds is None else np.asarray(self.problem.bounds)
         for given, ends in zip(self.table.outputs, rows, strict=False):
             # Turned so that failing designs and penalties lie on the infeasible side.
@@ -206,10 +207,13 @@ class Record:
 
     def _further_objectives(self, unit: float) -> tuple[list[Summary], list[float], list[Scale]]:
         """Each further objective's table, its factor to the first's `unit`, and its scale."""
-        outputs, scales, ways_back = [], [], []
+        outputs = []
+        scales = []
+        ways_back = []
         for number, name in enumerate(self.problem.further):
             scale = np.asarray(self.problem.scales)[number]
-            given, turn = self.table.outputs[self.output_names.index(name)], np.sign(scale)
+            given = self.table.outputs[self.output_names.index(name)]
+            turn = np.sign(scale)
             output, zero, one, penalised = self._in_own_units(given.rescaled(0, turn, 1))
             outputs.append(output)
             # The factor matters only to the tolerance, so it is kept well within float32.
@@ -221,7 +225,8 @@ class Record:
         self, losses: Summary, bound: float | None = None
     ) -> tuple[Summary, float, float, np.ndarray]:
         """The standardised table and its `Scale`. No penalty is capped to within the `bound`."""
-        lowest, ceiling = lowest_mean(losses), _PENALTY_HEADROOM * penalty_ceiling(losses)
+        lowest = lowest_mean(losses)
+        ceiling = _PENALTY_HEADROOM * penalty_ceiling(losses)
         beyond = 0 if bound is None else 10 * abs(bound - lowest)
         losses, penalised = capped(losses, np.maximum(ceiling, beyond))  # type: ignore[arg-type]
         failing = self.pseudo_observations > 0

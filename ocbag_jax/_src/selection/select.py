@@ -111,8 +111,10 @@ def select(
     named = resolved(policy, problem.grid)
     check_pair(problem, named)
     checks.one_of("on_failure", on_failure, "raise", "skip")
-    budget, skip = checks.whole_number("budget", budget, -(2**63)), on_failure == "skip"
-    confidence, tolerance = checks.confidence_level(confidence), float(within)  # type: ignore[arg-type]
+    budget = checks.whole_number("budget", budget, -(2**63))
+    skip = on_failure == "skip"
+    confidence = checks.confidence_level(confidence)
+    tolerance = float(within)  # type: ignore[arg-type]
     rules = rules_for(problem, named, confirm, confidence, tolerance, bool(common_random_numbers))
     release_programs_if_crowded()
     seed = logged_seed(log) if seed is None and log is not None else seed
@@ -121,7 +123,8 @@ def select(
         stack.enter_context(outside_any_mesh())
         check_estimate(rules.policy, record)
         replications = replications_within(budget, problem, rules.policy)
-        pool, opened = stack.enter_context(executor_for(problem, executor, workers, timeout)), None
+        pool = stack.enter_context(executor_for(problem, executor, workers, timeout))
+        opened = None
         if log is not None:
             opened = stack.enter_context(
                 open_log(log, problem, record.seed, budget, rules.common_random_numbers)
@@ -131,7 +134,8 @@ def select(
         advance = stack.enter_context(progress_bar("Replications", replications, progress))
 
         source: Source
-        simulated, batch = problem, 0
+        simulated = problem
+        batch = 0
         if not isinstance(problem.simulator, PythonSimulator):
             source = compiled = JaxSource(problem, rules.policy, record.seed, advance, deadline)
             simulated = (
@@ -225,10 +229,12 @@ def play_to_each(
     A batch that a budget cuts short does not count toward the next budget, so each ending is what
     a selection with that budget alone gives. A policy that uses the budget begins each anew.
     """
-    policy, fork = start.rules.policy, (start, batch)
+    policy = start.rules.policy
+    fork = (start, batch)
     for budget in budgets:
         current, batch = fork
-        stopped_by, shared = None, not policy.uses_budget
+        stopped_by = None
+        shared = not policy.uses_budget
         if policy.uses_budget:
             runs = affordable(budget, replication_cost(problem, policy.uses_gradients))
             current = Assessment(current.rules, dataclasses.replace(current.record, budget=runs))
@@ -280,6 +286,7 @@ def _buys_gradients(problem: Problem, current: Assessment) -> bool:
 
 def _affordable_runs(problem: Problem, source: Source, current: Assessment, budget: int) -> int:
     """How many more replications the record can take, those that wait in a log included."""
-    waiting, cost = source.waiting, replication_cost(problem, _buys_gradients(problem, current))
+    waiting = source.waiting
+    cost = replication_cost(problem, _buys_gradients(problem, current))
     paid = current.record.spent + cost_of(waiting, float(np.asarray(problem.gradient_cost)))
     return len(waiting) + affordable(budget, cost, paid)

@@ -75,13 +75,15 @@ class Selector:
     ) -> None:
         problem, self._reader = described(designs, maximize, 0.0, objective, constraints)
         problem, within = posed(problem, top, goal, tolerance)  # type: ignore[arg-type]
-        self._policy, self._confirm = resolved(policy, problem.grid), checked_confirm(confirm)
+        self._policy = resolved(policy, problem.grid)
+        self._confirm = checked_confirm(confirm)
         check_goal(self._policy, problem.goal)
         if self._policy.has_guarantee:
             raise ValueError(
                 "KN's guarantee needs its own order of runs: use it in select or a study"
             )
-        self._locator, self._streams = Locator(problem.designs), Streams()
+        self._locator = Locator(problem.designs)
+        self._streams = Streams()
         record = Record.empty(problem, float(within), 0, bool(common_random_numbers))  # type: ignore[arg-type]
         if budget is not None:
             record = dataclasses.replace(record, budget=checks.whole_number("budget", budget, 1))
@@ -111,7 +113,8 @@ class Selector:
                 wanted = int(counts.sum())
             if running.any():
                 counts = _beyond(self._now.plan(wanted + int(running.sum())), running, wanted)
-        designs, index = self._now.record.designs, np.repeat(np.arange(len(counts)), counts)
+        designs = self._now.record.designs
+        index = np.repeat(np.arange(len(counts)), counts)
         return (
             [design_at(designs, i) for i in index.tolist()]
             if isinstance(designs, DesignTable)
@@ -126,7 +129,8 @@ class Selector:
         They are those that other designs have had and this one has not, and then new integers.
         `pending` has a pair (design, replication) for each run that has started and is not told.
         """
-        streams, pairs = self._streams, list(pending)
+        streams = self._streams
+        pairs = list(pending)
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
             raise TypeError("pending must list a pair (design, replication) for each run")
         if pairs:
@@ -154,7 +158,8 @@ class Selector:
                 numbers were.
             seed: Another name for `replication`.
         """
-        record, labels = self._now.record, seed if replication is None else replication
+        record = self._now.record
+        labels = seed if replication is None else replication
         told = read_told(self._locator, self._reader, x, value, gradient, labels)
         for row in np.flatnonzero(~told.is_finite())[:1]:
             raise ValueError(
@@ -163,7 +168,8 @@ class Selector:
                 f"at design {label(record.designs, told.index[row])}"
                 + "".join(f", with {name} {column[row]}" for name, column in told.outputs.items())
             )
-        numbers, streams = None, self._streams
+        numbers = None
+        streams = self._streams
         if labels is not None or record.table.numbered is not None:
             streams, numbers = streams.with_runs(told.index, told.labels, record.designs)
             record = record.with_numbering()
@@ -172,7 +178,8 @@ class Selector:
 
     def tell_summary(self, x: object, mean: ArrayLike, sd: ArrayLike, count: ArrayLike) -> None:
         """Add replications that are known only by their mean, standard deviation and number."""
-        record, index = self._now.record, self._locator.indices(x)
+        record = self._now.record
+        index = self._locator.indices(x)
         if record.problem.constrained or record.problem.further:
             raise ValueError(
                 "with constraints or several objectives, tell each replication with its outputs"
@@ -264,10 +271,8 @@ def read_told(
     ):
         rows = [reader.split(row) for row in value]
         names = dict.fromkeys(name for row in rows for name in row.outputs)
-        value, others = (
-            [row.value for row in rows],
-            {n: [row.outputs.get(n) for row in rows] for n in names},
-        )
+        value = [row.value for row in rows]
+        others = {n: [row.outputs.get(n) for row in rows] for n in names}
     elif isinstance(value, Mapping) or hasattr(value, "_fields") or reader.objective:
         value, own_gradient, others = reader.split(value)
         gradient = own_gradient if gradient is None else gradient
@@ -293,7 +298,8 @@ def read_told(
     index = np.zeros(len(values), np.int64)
     index[np.broadcast_to(~no_x, values.shape)] = found if len(found) else 0
 
-    kept, outputs = ~(no_x | no_value), {}
+    kept = ~(no_x | no_value)
+    outputs = {}
     for name, column in others.items():
         try:
             outputs[name] = np.broadcast_to(_unmasked(column)[0], values.shape)[kept]
@@ -327,7 +333,8 @@ def _masked_floats(numbers: object) -> np.ma.MaskedArray:
 
 
 def _gradients(reader: Reader, gradient: object, runs: int) -> np.ndarray:
-    width, sloped = len(reader.variables), list(reader.sloped)
+    width = len(reader.variables)
+    sloped = list(reader.sloped)
     if gradient is None or not sloped:
         return np.full((runs, len(sloped)), np.nan)
     if isinstance(gradient, Mapping):
@@ -369,8 +376,10 @@ class Streams:
         self, index: np.ndarray, labels: Sequence[Hashable] | None, designs: Designs
     ) -> tuple["Streams", np.ndarray]:
         """These streams with the runs added, and each run's number. No label means the next."""
-        streams, added = copy.copy(self), dict[int, set[int]]()
-        streams._numbers, found = dict(self._numbers), []
+        streams = copy.copy(self)
+        added = dict[int, set[int]]()
+        streams._numbers = dict(self._numbers)
+        found = []
         for design, name in zip(
             index.tolist(), self.next_for(index) if labels is None else labels, strict=True
         ):

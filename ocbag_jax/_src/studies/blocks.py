@@ -52,7 +52,8 @@ def from_every_host(devices: Sequence[jax.Device], number: int) -> np.ndarray:
     """The number that each device's host gave. Every host of the study must call it."""
     if len({device.process_index for device in devices}) == 1:
         return np.array([number])
-    mesh, own = Mesh(np.array(devices), ("runs",)), np.array([number], np.int32)
+    mesh = Mesh(np.array(devices), ("runs",))
+    own = np.array([number], np.int32)
     spread = jax.make_array_from_callback(
         (len(devices),), NamedSharding(mesh, PartitionSpec("runs")), lambda _: own
     )
@@ -240,7 +241,8 @@ class DeviceBlocks:
         settings: Settings,
         devices: Sequence[Any],
     ) -> None:
-        self.devices, self.macro_reps = devices, settings.macro_reps
+        self.devices = devices
+        self.macro_reps = settings.macro_reps
         mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
         self.place = NamedSharding(mesh, PartitionSpec()) if mesh else devices[0]
         key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))

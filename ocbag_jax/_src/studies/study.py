@@ -72,7 +72,8 @@ def cell_of(problem: Problem, policy: Policy, baseline: int, settings: Settings)
 
 def checked_targets(cell: Cell, settings: Settings) -> list[int]:
     """The replications that each budget buys. It raises if the cell cannot be studied."""
-    problem, policy = cell.problem, cell.policy
+    problem = cell.problem
+    policy = cell.policy
     if problem.regrets is None:
         raise ValueError(
             "scoring needs the true means: give the problem true_means= (or --true-means)"
@@ -118,7 +119,9 @@ def _run_setting(
     done = int(tally.done[rows[0]])
     if done == settings.macro_reps:
         return
-    threads, streams, chunk = ThreadPoolExecutor(num_cores()), [], _CHUNK
+    threads = ThreadPoolExecutor(num_cores())
+    streams = []
+    chunk = _CHUNK
     try:
         for row in rows:
             problem, policy = cells[row][:2]
@@ -199,9 +202,11 @@ def _in_python(
     cost = replication_cost(problem, rules.policy.uses_gradients)
     for number in range(first, settings.macro_reps):
         source = PythonSource(problem, rules, (settings.seed, number), executor)
-        endings, rows = play_to_each(problem, source, start, settings.budgets), []
+        endings = play_to_each(problem, source, start, settings.budgets)
+        rows = []
         for budget, (end, stopped_by) in zip(settings.budgets, endings, strict=True):
-            found, record = end.estimate, end.record
+            found = end.estimate
+            record = end.record
             regret = np.asarray(problem.regrets)[found.best]
             if problem.goal is not None:
                 regret = np.asarray(

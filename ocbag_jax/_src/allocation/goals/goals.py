@@ -82,7 +82,8 @@ def on_grid(values: Float[Array, "objectives k ..."], means: Means, present: Any
 
 def ruling_out(means: Means, excluded: Selected, rank: Array | float = 0.0) -> Means:
     """The means with the `excluded` designs behind all others, and further as `rank` rises."""
-    highest, extent = jnp.max(means, axis=1, keepdims=True), jnp.ptp(means, axis=1, keepdims=True)
+    highest = jnp.max(means, axis=1, keepdims=True)
+    extent = jnp.ptp(means, axis=1, keepdims=True)
     step = jnp.where(extent > 0, extent, jnp.abs(highest) + 1)
     return jnp.where(excluded[None], highest + step * (1 + jnp.reshape(rank, (1, -1))), means)
 
@@ -139,7 +140,8 @@ class Pareto(Goal):
     def shortfall(self, means: Means, selected: Selected) -> Float[Array, ""]:
         def add(member: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             leads, tied = _leads(means, member)
-            beaten_by, trails_by = _least(-leads, tied)[0], -_least(leads, tied)[0]
+            beaten_by = _least(-leads, tied)[0]
+            trails_by = -_least(leads, tied)[0]
             return jnp.maximum(found[0], jnp.max(beaten_by)), jnp.minimum(found[1], trails_by)
 
         start = jnp.zeros((), means.dtype), jnp.full_like(means[0], jnp.inf)

@@ -143,7 +143,8 @@ def standings_of(
         shocks = posterior.shocks(FixedStream(), _PAIR_DRAWS).regular
 
         def under(gaussian: Gaussian, odd: Outliers, curve: Array) -> tuple[Array, ...]:
-            added, gaps = odd.thresholded * odd.variance, curve - curve[partners]
+            added = odd.thresholded * odd.variance
+            gaps = curve - curve[partners]
             variance = gaussian.pair_variances(partners, shocks) + added + added[partners]
             decides = compared & (objectives == number)
             return partners, selected, decides, jnp.where(selected, -gaps, gaps), variance
@@ -164,7 +165,8 @@ def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility |
         return jnp.argmin(means).astype(jnp.int32)
 
     def under(gaussian: Gaussian, odd: Outliers, curve: Array) -> tuple[Array, ...]:
-        leader, added = lowest(curve), odd.thresholded * odd.variance
+        leader = lowest(curve)
+        added = odd.thresholded * odd.variance
         variance = gaussian.gap_variance(leader) + added + added[leader]
         return leader[None], ranks == leader, ranks != leader, curve - curve[leader], variance
 
@@ -184,7 +186,9 @@ def _after_near_ties(standing: Standing) -> Rank:
 
     A faint chance of roughness can move the means by more than parts two neighbours.
     """
-    average, lowest, leaders = standing.posterior.average, standing.best, standing.partners[:, 0]
+    average = standing.posterior.average
+    lowest = standing.best
+    leaders = standing.partners[:, 0]
     upsets = normal.tail(jnp.clip(standing.gaps * jax.lax.rsqrt(standing.gap_variance), 0, 10))
     odds = jnp.where(standing.is_rival, upsets / (1 - upsets), standing.leads.astype(upsets.dtype))
     chances = average(odds / jnp.sum(odds, axis=1, keepdims=True))

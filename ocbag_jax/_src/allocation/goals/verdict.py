@@ -20,7 +20,9 @@ from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.variates import Draws, FixedStream
 
-DRAWS, FEWEST_DRAWS, MOST_NUMBERS = 256, 32, 2**19  # for each hypothesis
+DRAWS = 256  # for each hypothesis, or fewer if they would hold over `MOST_NUMBERS`
+FEWEST_DRAWS = 32
+MOST_NUMBERS = 2**19
 CLOSEST_RIVALS = 48  # whose correlations are worked out
 REPEATED_LOOKS = 0.82
 _SCORE_OF_CERTAINTY = 7.0345  # that of 1 − 1e-12
@@ -62,15 +64,18 @@ def judge(
 
 def verdicts(standing: Standing) -> Verdict:
     """Under each hypothesis, a single best's `pcs`, `probability_best` and `expected_loss`."""
-    posterior, best = standing.posterior, standing.best
+    posterior = standing.posterior
+    best = standing.best
     gap_variances = posterior.gap_variances(best)
     return _judge_each(posterior, best, gap_variances, standing.tolerance, standing.feasibility)
 
 
 def _judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
     """The verdict on a set. It counts the draws in which the set is right, so has no derivative."""
-    first, stream = standings[0], FixedStream()
-    count, tolerance = 2 * _draws(len(first.selected)), first.tolerance * first.posterior.unit
+    first = standings[0]
+    stream = FixedStream()
+    count = 2 * _draws(len(first.selected))
+    tolerance = first.tolerance * first.posterior.unit
     posteriors = [standing.posterior for standing in standings]
     centres = joining.stack([posterior.means() for posterior in posteriors])
     drawn = draw_objectives(posteriors, stream, count)
@@ -112,9 +117,12 @@ def _judge_each(
     restriction: Feasibility | None,
 ) -> Verdict:
     """The verdict under each hypothesis, in its units. Every call has the same random numbers."""
-    size, stream = len(posterior.dof), FixedStream()
-    count, dof = _draws(size), posterior.gap_dof(best)
-    shocks, scales = posterior.shocks(stream, count), posterior.tail_scales(stream, count)
+    size = len(posterior.dof)
+    stream = FixedStream()
+    count = _draws(size)
+    dof = posterior.gap_dof(best)
+    shocks = posterior.shocks(stream, count)
+    scales = posterior.tail_scales(stream, count)
     feasible = restriction and restriction.in_draws(stream, count)
     is_best = jnp.arange(size, dtype=jnp.int32) == best
     counted = ~is_best[:, None] if feasible is None else ~is_best[:, None] & feasible
@@ -199,10 +207,8 @@ def probability_best(
 
     # Each pair of neighbours, as an outer design and an inner one.
     above = ranks[1:] > best
-    outer, inner = (
-        jnp.where(above, scores[1:], scores[:-1]),
-        jnp.where(above, scores[:-1], scores[1:]),
-    )
+    outer = jnp.where(above, scores[1:], scores[:-1])
+    inner = jnp.where(above, scores[:-1], scores[1:])
     sd = jnp.sqrt(jnp.where(ranks == best, 1, gap_variance))
     apart = jnp.maximum(step_variance[1:] - jnp.diff(sd) ** 2, 0) / (2 * sd[1:] * sd[:-1])
     risk = _wins_alone(outer, inner, apart)
@@ -223,7 +229,8 @@ def probability_best_of_many(
         correlations_of: Gives the correlations among some rivals' gaps.
     """
     closeness, rivals = jax.lax.top_k(-scores, min(CLOSEST_RIVALS, len(scores)))
-    z, ranks = jnp.clip(-closeness, -20, 20), jnp.arange(len(rivals))
+    z = jnp.clip(-closeness, -20, 20)
+    ranks = jnp.arange(len(rivals))
     earlier = jnp.where(ranks[None, :] < ranks[:, None], correlations_of(rivals), -1)
     risk = _wins_alone(
         z, z[jnp.argmax(earlier, axis=1)], jnp.maximum(1 - jnp.max(earlier, axis=1), 0)
@@ -234,7 +241,8 @@ def probability_best_of_many(
 
 def _wins_alone(outer: Array, inner: Array, apart: Array) -> Array:
     """The chance that one rival wins given that another does not. `apart` is 1 − correlation."""
-    wins, other_wins = normal.tail(outer), normal.tail(inner)
+    wins = normal.tail(outer)
+    other_wins = normal.tail(inner)
     fresh = jnp.maximum(wins - other_wins, 0) + _split(outer, inner, jnp.minimum(apart, 1.5))
     fresh = jnp.where(apart < 1.5, jnp.minimum(fresh, wins), wins)
     return jnp.minimum(fresh / jnp.maximum(1 - other_wins, 1e-6), 1)

@@ -65,7 +65,9 @@ def runs_for_outliers(
 
 def _outlier_upsets(standing: Standing) -> Float[Array, " k"]:
     """The chance that each design is an outlier, and that this upsets its comparison."""
-    posterior, odd, is_rival = standing.posterior, standing.posterior.odd, standing.is_rival
+    posterior = standing.posterior
+    odd = standing.posterior.odd
+    is_rival = standing.is_rival
     # A leader has no comparison of its own, and stands or falls with its closest rival's.
     closest = least(jnp.where(is_rival, standing.gaps, 1e15), axis=1)[:, None]
     shift = (1 - odd.thresholded) * odd.shift
@@ -81,7 +83,8 @@ def _feasibility_doubts(
     standings: Sequence[Standing],
 ) -> tuple[Float[Array, ""], Float[Array, " k"]]:
     """The chance of being wrong over feasibility, and each design's claim on the runs for that."""
-    feasibility, selected = standings[0].feasibility, standings[0].selected
+    feasibility = standings[0].feasibility
+    selected = standings[0].selected
     assert feasibility is not None
     better = sum(
         one.posterior.average(jnp.where(one.decides, normal.tail(one.scores), 0))
@@ -106,7 +109,8 @@ def greedy(
 
     A run may serve best far from the designs that are compared, if the model ties them together.
     """
-    posterior, spent = standing.posterior, jnp.rint(jnp.sum(counts)).astype(jnp.int32)
+    posterior = standing.posterior
+    spent = jnp.rint(jnp.sum(counts)).astype(jnp.int32)
     direct = runs_for_outliers(standing, counts, size)
     squares = jnp.where(standing.is_rival, jnp.clip(standing.scores, 0, 1e6) ** 2, 1e15)
     sampled = _quantiles(_worth(standing, squares), COMPONENTS, evenly_varying(spent))

@@ -18,10 +18,12 @@ from ocbag_jax._src.samples import normal
 
 # A challenger's chance is divided by its runs to this power, so that a design with an unlucky start
 # comes back, and then raised to `SHARPNESS`, so that a small budget is not spread too thin.
-RUNS_PENALTY, SHARPNESS = 0.45, 4.0
+RUNS_PENALTY = 0.45
+SHARPNESS = 4.0
 _PARTS = 8  # of a batch, for the knowledge gradient
 _NEAR_BEST = 0.002  # designs whose gains are about this close share a part, so that rule is smooth
-OF_A_DESIGN, OF_ALL = 7, 6  # inputs
+OF_A_DESIGN = 7  # inputs of the network
+OF_ALL = 6
 _LEADER_SHARPNESS = 4.0  # the lead passes smoothly between designs, so that gradients see it pass
 Weights = Mapping[str, Array]
 
@@ -34,7 +36,8 @@ def top_two(
     Each comparison gets a part by its chance of being upset. The two designs split that as their
     standard errors call for (You, Qin, Wang and Yang, 2023).
     """
-    posterior, runs = standing.posterior, jnp.maximum(counts, 1)
+    posterior = standing.posterior
+    runs = jnp.maximum(counts, 1)
     variance = posterior.noise_var / runs
 
     def under(gaussian: Gaussian, scores: Array, is_rival: Array, partners: Array) -> Array:
@@ -65,7 +68,8 @@ def knowledge_gradient(
         distance = jnp.where(leads, least(gaps), gaps)
 
         def place_part(planned: Array, runs: Array) -> tuple[Array, None]:
-            have, more = jnp.maximum(counts + planned, 1), jnp.maximum(runs, 1)
+            have = jnp.maximum(counts + planned, 1)
+            more = jnp.maximum(runs, 1)
             change = jnp.sqrt(posterior.noise_var * more / (have * (have + more)))
             z = jnp.minimum(distance, 1e6 * change) / change
             # f(−z) = φ(z) (1 − z / hazard(z)), which is φ(z) / z² far out.
@@ -161,7 +165,8 @@ def _inputs(
     # Among many designs the lowest sample mean is a lucky one, so the leader is chosen with care.
     cautious = (means + jnp.sqrt(errors)) * jax.lax.rsqrt(usual_error)
     merit = jnp.where(is_open, -_LEADER_SHARPNESS * jnp.minimum(cautious, 1e6), -1e12)
-    leads, is_first = jax.nn.softmax(merit), jnp.arange(len(means)) == jnp.argmax(merit)
+    leads = jax.nn.softmax(merit)
+    is_first = jnp.arange(len(means)) == jnp.argmax(merit)
     seconds = jax.nn.softmax(jnp.where(is_first, -1e15, merit))
 
     def of_others(values: Array) -> Array:

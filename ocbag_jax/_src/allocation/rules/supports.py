@@ -32,7 +32,8 @@ def closed_form(supports: ArrayLike, midpoint: ArrayLike) -> Float[Array, " 2"]:
     """
     pair = checked_supports(supports)
     centre = checks.scalar("midpoint", checks.finite("midpoint", midpoint))
-    left, right = abs(pair[0] - centre), abs(pair[1] - centre)
+    left = abs(pair[0] - centre)
+    right = abs(pair[1] - centre)
     return joining.stack([jnp.asarray(far / (left + right), float) for far in (right, left)])
 
 
@@ -53,7 +54,8 @@ def optimal_supports(
     grid = Grid.of(x)
     middle = checks.scalar("midpoint", checks.finite("midpoint", midpoint))
     ratio = checks.scalar("variance_ratio", checks.non_negative("variance_ratio", variance_ratio))
-    centre, scaled_ratio = (middle - x.min()) / grid.half_width - 1, ratio / grid.half_width**2
+    centre = (middle - x.min()) / grid.half_width - 1
+    scaled_ratio = ratio / grid.half_width**2
     ranks = support_ranks(grid, jnp.asarray(centre, float), jnp.asarray(scaled_ratio, float))
     return jnp.asarray(x, float)[grid.index_of(joining.stack(ranks))]
 
@@ -128,10 +130,8 @@ def for_closest_rival(
     which is what the closed form (18) does in one variable.
     """
     best, squares, _ = squared_scores(fit, tolerance)
-    contrast, precision = (
-        fit.rows[0, jnp.argmin(squares)] - fit.rows[0, best],
-        channel_precision(fit),
-    )
+    contrast = fit.rows[0, jnp.argmin(squares)] - fit.rows[0, best]
+    precision = channel_precision(fit)
 
     def place_part(matrix: Array, size: Array) -> tuple[Array, Array]:
         root = covariance_root(matrix)

@@ -53,7 +53,9 @@ class KrigingData(NamedTuple):
 
     @staticmethod
     def of(readings: Readings) -> "KrigingData":
-        points, means, precision = readings.points, readings.means, readings.precision
+        points = readings.points
+        means = readings.means
+        precision = readings.precision
         if points.dimension:
             # A smooth surface cannot climb a penalty's wall, so it counts as the worst of the rest.
             means = means.at[0].divide(jnp.where(readings.penalised, PENALTY_RATIO, 1))
@@ -86,8 +88,10 @@ def _merit(readings: Readings, means: Array) -> Float[Array, " k"]:
 
     A low mean earns no place, or the matrix would fill with lucky designs and bias the fit.
     """
-    counts, dtype = readings.counts[0], means.dtype
-    runs, visited = jnp.maximum(counts, 1), jnp.sum(counts > 0).astype(dtype)
+    counts = readings.counts[0]
+    dtype = means.dtype
+    runs = jnp.maximum(counts, 1)
+    visited = jnp.sum(counts > 0).astype(dtype)
     luck = 2 * jnp.sqrt(2 * jnp.log(visited + 1) * readings.noise.variance[0] / runs)
     height = ratio(jnp.maximum(means - luck, 0), ratio(jnp.sum(means), visited))
     surveyed = (readings.spread_rank < readings.points.dimension + 3).astype(dtype)
@@ -104,14 +108,16 @@ def _highest(merit: Array, size: int) -> Int[Array, " size"]:
 
 def _regime_nugget(readings: Readings) -> Float[Array, " k"]:
     """A design that is far noisier than most may be in another regime."""
-    sd, known = jnp.sqrt(readings.noise.seen_var), readings.counts[0] > 1
+    sd = jnp.sqrt(readings.noise.seen_var)
+    known = readings.counts[0] > 1
     usual = jnp.exp(ratio(jnp.sum(jnp.where(known, jnp.log(sd), 0)), jnp.sum(known)))
     return jnp.where(known, jnp.maximum(sd - REGIME_RATIO * usual, 0) ** 2, 0)
 
 
 def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
     """With the matrix's readings corrected by each other, and their errors correlated."""
-    numbered, dtype = readings.table.numbered, data.means.dtype
+    numbered = readings.table.numbered
+    dtype = data.means.dtype
     assert numbered is not None
 
     def correct(index: Array, sums: Array, counts: Array, noise: Array, used: Array) -> Corrected:
@@ -124,7 +130,8 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
 
     usable = (data.precision > 0) & ~readings.penalised[None]
     values = correct(data.members, numbered.sums, numbered.counts, data.noise[0], usable[0])
-    means, blocks = data.means.at[0, data.members].set(values.means), [values.covariance]
+    means = data.means.at[0, data.members].set(values.means)
+    blocks = [values.covariance]
     if data.channels > 1:
         slopes = jax.vmap(correct, (None, 1, 1, 0, 0))(
             data.sloped, numbered.slope_sums, numbered.slope_counts, data.noise[1:], usable[1:]
@@ -139,7 +146,8 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
         )
         blocks += list((1 + _REPEATED * shared / (data.channels - 1)) * slopes.covariance)
 
-    size, start = sum(map(len, blocks)), 0
+    size = sum(map(len, blocks))
+    start = 0
     covariance = jnp.zeros((size, size), dtype)
     for block in blocks:
         covariance += jnp.pad(block, (start, size - start - len(block)))
@@ -233,7 +241,8 @@ def row_covariance(data: KrigingData, model: Model) -> Float[Array, "rows rows"]
 
 def row_covariance_times(data: KrigingData, model: Model, weights: Array) -> Float[Array, " rows"]:
     """K times the `weights`, at far less cost than forming K."""
-    members, size = take(data.points, data.members), len(data.members)
+    members = take(data.points, data.members)
+    size = len(data.members)
     own = data.rows(own_variances(data, model)) * weights
     values = dot(kernel.of_values(members, members, model.metric), weights[:size])
     if data.channels == 1:
@@ -260,7 +269,8 @@ def condition(
     trend = dot(whiten, w[:, None] * data.rows(terms))
     readings = dot(whiten, w * data.rows(data.means))
     prior = kernel.trend_precision(data.points.positions.shape[1]).astype(w.dtype)
-    parts, size = [(trend, readings)], data.means.shape[1]
+    parts = [(trend, readings)]
+    size = data.means.shape[1]
     weight, own_weight, volume = _outsiders(data, model)
     others = weight[:, :, None] * terms, weight * data.means
     has_other_values = not rows_only and len(data.members) < size
@@ -287,7 +297,8 @@ def _fit_trend(parts: list[tuple[Array, Array]], prior: np.ndarray) -> tuple[Arr
     """From pairs of whitened terms and readings: the root of its covariance, and its mean."""
     information = sum(dot(part.T, part) for part, _ in parts) + jnp.diag(prior)
     information += jnp.diag(10 * jnp.finfo(prior.dtype).eps * jnp.diag(information))
-    root, coefficients = inverse_root(information), jnp.zeros_like(prior)
+    root = inverse_root(information)
+    coefficients = jnp.zeros_like(prior)
     for _ in range(2):  # the second pass mends the rounding of the normal equations
         pull = sum(dot(y - dot(part, coefficients), part) for part, y in parts)
         coefficients += dot(dot(root, pull - prior * coefficients), root)
@@ -302,7 +313,8 @@ def _outsiders(data: KrigingData, model: Model) -> tuple[Array, Array, Array]:
     """
     precision = jnp.where(data.in_matrix, 0, data.precision)
     many = jnp.sum(precision > 0, axis=1, keepdims=True).astype(precision.dtype)
-    own, shared = own_variances(data, model), model.variances(data.channels)
+    own = own_variances(data, model)
+    shared = model.variances(data.channels)
     widened = own + jnp.maximum(many / len(data.members), 1) * shared
     widening = 1 + (own + shared)[0] * precision[0]
     weight = jnp.sqrt(precision / (1 + widened * precision) + 1e-30)

@@ -65,7 +65,8 @@ def of_slopes_with_values(a: Points, b: Points, metric: Metric) -> Float[Array, 
 
 
 def of_slopes(a: Points, b: Points, metric: Metric) -> Float[Array, "d*a d*b"]:
-    (r, decay), offsets = _distance_and_decay(a, b, metric), _offsets(a, b, metric)
+    r, decay = _distance_and_decay(a, b, metric)
+    offsets = _offsets(a, b, metric)
     same = dot(metric.axes.T, metric.axes)[:, None, :, None]
     products = offsets[:, :, None, :] * offsets.transpose(1, 0, 2)[None]
     blocks = decay[None, :, None, :] * ((1 + r)[None, :, None, :] * same - products)

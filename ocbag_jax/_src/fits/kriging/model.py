@@ -36,10 +36,14 @@ from ocbag_jax._src.fits.readings import Readings
 AMPLITUDE, WALL, OFFSETS, BIAS, LENGTHS = range(5)
 # The prior median of each variance, and the standard deviation of its logarithm. The amplitude is
 # in standardised values. Offsets and biases are over the square of the typical height.
-_MEDIANS, _SPREADS = (0.05, 1e-3, 0.1, 0.5), (3.0, 2.0, 1.5, 1.5)
+_MEDIANS = (0.05, 1e-3, 0.1, 0.5)
+_SPREADS = (3.0, 2.0, 1.5, 1.5)
 # The median length in two variables, which grows as the root of their number, and the standard
 # deviations that all log lengths share, that each has of its own, and of a shear.
-_LENGTH, _SHARED_SPREAD, _OWN_SPREAD, _SHEAR_SPREAD = 1.2, 0.6, 0.7, 0.5
+_LENGTH = 1.2
+_SHARED_SPREAD = 0.6
+_OWN_SPREAD = 0.7
+_SHEAR_SPREAD = 0.5
 _STEP_LIMITS = (2.5, 2.0, 1.2, 0.7)  # on a log variance; the others may move a third as far
 _ROUGHER = 1.5  # posterior standard deviations toward shorter lengths, for the wavy hypothesis
 
@@ -56,7 +60,8 @@ COMPONENTS, _PARTS = zip(
 
 
 def fit(readings: Readings) -> Hypotheses:
-    data, dtype = KrigingData.of(readings), readings.unit.dtype
+    data = KrigingData.of(readings)
+    dtype = readings.unit.dtype
     components = tuple(
         component for component in COMPONENTS if data.channels > 1 or not component.biased
     )
@@ -70,7 +75,8 @@ def fit(readings: Readings) -> Hypotheses:
     shift = _ROUGHER * dot(direction, root) / jnp.linalg.norm(direction)
     parameters = logs[None] + rougher[:, None] * shift[None]
     used = np.repeat(process[:, None], len(centre), axis=1)
-    used[:, OFFSETS], used[:, BIAS] = offsets, [component.biased for component in components]
+    used[:, OFFSETS] = offsets
+    used[:, BIAS] = [component.biased for component in components]
     # A part that was fitted pays for its prior density, and for how much the data narrowed it. The
     # wavy hypothesis stands for one side of the posterior, whose density there is lower.
     departures = used * (parameters - centre[None])
@@ -95,7 +101,8 @@ def fit_scattered(readings: Readings, unrelated: bool = False) -> Hypotheses:
         unshared = 1 - ratio(jnp.sum(pairs * data.error_correlation), jnp.sum(pairs))
         precision = data.precision[0] / jnp.maximum(unshared, 1e-4)
         scatters = independent.scatter_variances(readings, data.means[0], precision)
-    size, zero = len(scatters), jnp.zeros_like(scatters)
+    size = len(scatters)
+    zero = jnp.zeros_like(scatters)
     metric = Metric(jnp.zeros((size, 0, 0), zero.dtype), jnp.zeros((size, 0), zero.dtype))
     fitted, _ = _condition_each(data, Model(zero, zero, scatters, zero, metric))
     return Hypotheses.of(independent.SCATTERED[:size], fitted, zero, readings)
@@ -110,10 +117,8 @@ def _condition_each(data: KrigingData, models: Model) -> tuple[Fitted, Array]:
 
 
 def _model(logs: Array, used: Array, data: KrigingData) -> Model:
-    log_lengths, shears = (
-        logs[LENGTHS:][: data.points.dimension],
-        logs[LENGTHS:][data.points.dimension :],
-    )
+    log_lengths = logs[LENGTHS:][: data.points.dimension]
+    shears = logs[LENGTHS:][data.points.dimension :]
     metric = Metric.of(log_lengths, shears, data.points.positions.shape[1])
     amplitude, wall, offsets, bias = used[:LENGTHS] * jnp.exp(logs[:LENGTHS])
     return Model(amplitude, wall, offsets, bias, metric)
@@ -121,7 +126,8 @@ def _model(logs: Array, used: Array, data: KrigingData) -> Model:
 
 def _prior(readings: Readings) -> tuple[Float[Array, " n"], np.ndarray]:
     """The parameters' mean and precision."""
-    size, dtype = readings.points.dimension, readings.unit.dtype
+    size = readings.points.dimension
+    dtype = readings.unit.dtype
     shears = len(sheared_pairs(readings.points.positions.shape[1])[0])
     centre = np.log([*_MEDIANS, *[_LENGTH * math.sqrt(max(size, 2) / 2)] * size, *[1] * shears])
     covariance = np.diag(np.square([*_SPREADS, *[_OWN_SPREAD] * size, *[_SHEAR_SPREAD] * shears]))

@@ -64,7 +64,8 @@ class Surface(Gaussian):
         return size + min(size, PIVOTS) + terms
 
     def deviations(self, shocks: Float[Array, "shocks count"]) -> Float[Array, "k count"]:
-        size, height = len(self.mean), self.mean - jnp.min(self.data.points.filled(self.mean))
+        size = len(self.mean)
+        height = self.mean - jnp.min(self.data.points.filled(self.mean))
         contention = -height * jax.lax.rsqrt(self.variance + LEAST_VARIANCE)
         contention = masked(self.data.points.present, contention, -jnp.inf)
         pivots = jax.lax.top_k(contention, PIVOTS)[1] if size > PIVOTS else jnp.arange(size)
@@ -81,11 +82,14 @@ class Surface(Gaussian):
     def look_ahead(
         self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
     ) -> LookAhead:
-        data, model, conditioned = self.data, self.model, self.conditioned
+        data = self.data
+        model = self.model
+        conditioned = self.conditioned
         compared = joining.append(partners, rivals)
         candidates = self._candidates(partners, rivals, spent)
         index = jnp.arange(len(self.mean), dtype=jnp.int32) if candidates is None else candidates
-        explained, by_trend = self.explained[:, compared].T, self.by_trend[:, compared].T
+        explained = self.explained[:, compared].T
+        by_trend = self.by_trend[:, compared].T
         covariance = self._prior_with(compared)[:, index] + dot(by_trend, self.by_trend[:, index])
         covariance = (covariance - dot(explained, self.explained[:, index]))[:, None]
         variance = self.variance[None, index]
@@ -110,7 +114,8 @@ class Surface(Gaussian):
         return self.data.run_correlation is not None
 
     def shares_noise(self, partners: Partners) -> Bool[Array, " k"]:
-        data, none = self.data, super().shares_noise(partners)
+        data = self.data
+        none = super().shares_noise(partners)
         if data.run_correlation is None:
             return none
         theirs = jnp.broadcast_to(partners, none.shape)[data.members]
@@ -118,7 +123,8 @@ class Surface(Gaussian):
         return none.at[data.members].set(jnp.any(is_partner & (data.run_correlation > 0.5), axis=1))
 
     def _prior_with(self, index: Int[Array, " n"]) -> Float[Array, "n k"]:
-        data, ranks = self.data, jnp.arange(len(self.mean), dtype=index.dtype)
+        data = self.data
+        ranks = jnp.arange(len(self.mean), dtype=index.dtype)
         process = kernel.of_values(take(data.points, index), data.points, self.model.metric)
         prior = self.model.value_amplitude * jnp.outer(self.share[index], self.share) * process
         same = index[:, None] == ranks[None]
@@ -131,14 +137,16 @@ class Surface(Gaussian):
         return prior + jnp.where(same, self.own_var[None], 0)
 
     def _candidates(self, partners: Array, rivals: Array, spent: Array) -> Int[Array, " n"] | None:
-        data, size = self.data, len(self.mean)
+        data = self.data
+        size = len(self.mean)
         if size * data.channels <= ALL_READINGS:
             return None
         runs = (data.precision[0] * data.noise[0])[data.members]
         visited = data.members[jax.lax.top_k(runs, min(MOST_VISITED, len(runs)))[1]]
         turns = evenly_varying(spent * OTHERS + jnp.arange(OTHERS, dtype=spent.dtype))
         # For each rival, the design that would say most of its gap if the mean were a quadratic.
-        terms, root = kernel.trend_rows(data.points, data.channels), self.conditioned.trend_root
+        terms = kernel.trend_rows(data.points, data.channels)
+        root = self.conditioned.trend_root
         levers = dot(terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, partners]).T)))
         weights = jnp.where(jnp.any(data.precision > 0, axis=1, keepdims=True), 1 / data.noise, 0)
         telling = jnp.argmax(jnp.sum(levers**2 * weights[:, :, None], axis=0), axis=0)
@@ -153,8 +161,11 @@ class Surface(Gaussian):
 
 def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted:
     """The posterior of the mean at every design."""
-    readings, precision, own = data.means[0], data.precision[0], own_variances(data, model)[0]
-    is_member, w = data.in_matrix[0], conditioned.root_precision
+    readings = data.means[0]
+    precision = data.precision[0]
+    own = own_variances(data, model)[0]
+    is_member = data.in_matrix[0]
+    w = conditioned.root_precision
     direct = is_member & (precision * (own + model.value_amplitude) > 1)
     error_var = 1 / jnp.where(precision > 0, precision, 1)
     picks = _picks(data)
@@ -188,10 +199,13 @@ def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted
 
 def _beside_shared_errors(fitted: Fitted, surface: Surface) -> Fitted:
     """The members' residuals and precisions, once their errors have corrected each other."""
-    data, conditioned = surface.data, surface.conditioned
-    size, members = len(data.members), data.members
+    data = surface.data
+    conditioned = surface.conditioned
+    size = len(data.members)
+    members = data.members
     assert data.error_correlation is not None
-    w, whiten = conditioned.root_precision[:size], conditioned.whiten
+    w = conditioned.root_precision[:size]
+    whiten = conditioned.whiten
     of_trend = dot(conditioned.trend_root, dot(conditioned.trend.T, whiten))
     projection = dot(whiten[:, :size].T, whiten) - dot(of_trend[:, :size].T, of_trend)
     free = jnp.clip(jnp.sum(projection * data.error_correlation[:size], axis=1), 1e-3, 1)

@@ -116,7 +116,8 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
     def step(
         carry: tuple[InformationFactor, Array], row: Evidence
     ) -> tuple[tuple[InformationFactor, Array], Any]:
-        (factor, deviance), h = carry, row.spacing
+        factor, deviance = carry
+        h = row.spacing
         factor = _advance(factor, h)
         roughness = model.roughness * jnp.exp(model.steep * row.boost)
         shortest = jnp.maximum(h, 1e-7)
@@ -124,7 +125,8 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
         # Biased gradients do not show where a kink lies, and their bias may jump with it.
         biased = model.drift > 1e-20
         kink = model.kinked * jnp.where(biased, row.blind_kink, row.kink)
-        drift, bending = model.drift * h + jnp.where(biased, kink, 0), intensity * h * h / 12
+        drift = model.drift * h + jnp.where(biased, kink, 0)
+        bending = intensity * h * h / 12
         # A kink at either end of the step moves y by ±jump·h/2: one standard deviation.
         straying = (bending / 60 + kink / 4) * h * h + row.jump + model.walk * h
         variances = straying, bending + kink, intensity, drift
@@ -194,7 +196,8 @@ def _add_process_noise(
     factor: InformationFactor, direction: Vector, variance: Array
 ) -> tuple[InformationFactor, ProcessNoise, Any]:
     """The time update for noise along `direction`, and the ratio by which its variance shrinks."""
-    weights, rows = list(factor.weights), list(factor.rows)
+    weights = list(factor.weights)
+    rows = list(factor.rows)
     gain: list[Any] = []
     shrinkage: Any = 1.0
     for j in reversed(range(len(direction))):
@@ -205,7 +208,8 @@ def _add_process_noise(
             rows[j] = [entry - reach * known for entry, known in zip(rows[j], gain, strict=True)]
         news = [pull * keep * entry for entry in rows[j]]
         gain = [pull * keep, *(map(jnp.add, gain, news) if gain else news)]
-        weights[j], shrinkage = weights[j] * keep, shrinkage * keep
+        weights[j] = weights[j] * keep
+        shrinkage = shrinkage * keep
     return InformationFactor(weights, rows), ProcessNoise(gain, variance * shrinkage), shrinkage
 
 
@@ -213,12 +217,14 @@ def _read(
     factor: InformationFactor, weight: Array, reading: Vector
 ) -> tuple[InformationFactor, Array]:
     """The measurement update for a reading (its last coefficients, then its target); its error²."""
-    weights, rows = list(factor.weights), list(factor.rows)
+    weights = list(factor.weights)
+    rows = list(factor.rows)
     for j in range(len(weights) + 1 - len(reading), len(weights)):
         lead, *reading = reading
         weights[j] = factor.weights[j] + weight * lead * lead
         unit = 1 / weights[j]
-        keep, take = factor.weights[j] * unit, weight * lead * unit
+        keep = factor.weights[j] * unit
+        take = weight * lead * unit
         pairs = list(zip(rows[j], reading, strict=True))
         rows[j] = [keep * old + take * new for old, new in pairs]
         reading = [new - lead * old for old, new in pairs]
@@ -292,7 +298,8 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     size = len(filtered.last.weights)
 
     def backward(carry: Any, row: Any) -> Any:
-        (mean, upper), (h, noises) = carry, row
+        mean, upper = carry
+        h, noises = row
         a, c = once(_step_back_matrices(h, noises, size))
         moved = once([_apply(_full(upper), a[i]) for i in range(size)])
         earlier = [[dot(moved[i], a[j]) + c[i][j - i] for j in range(i, size)] for i in range(size)]
@@ -306,7 +313,9 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     rows = filtered.spacing, filtered.noises
     transition, step_noise, mean, upper = jax.lax.scan(backward, last, rows, reverse=True)[1]
 
-    precision, coupling, curve_var = evidence.value_weight, evidence.coupling, upper[0][0]
+    precision = evidence.value_weight
+    coupling = evidence.coupling
+    curve_var = upper[0][0]
     cross, gradient_var = _of_gradient(_full(upper))
     miss = jnp.where(precision > 0, evidence.value - mean[0] + coupling * _gradient(mean), 0)
     keep = 1 / (1 + precision * offsets)
@@ -345,7 +354,8 @@ def _curve_gap_variance(chain: Chain, reference: Rank) -> Float[Array, " k"]:
     size = len(links[0])
 
     def backward(carry: Any, row: Any) -> Any:
-        (with_state, gap), (rank, a, c, upper) = carry, row
+        with_state, gap = carry
+        rank, a, c, upper = row
         with_state = [jnp.where(rank < reference, x, 0) for x in with_state]
         gap = jnp.where(rank < reference, gap, 0)
         rise = (a[0][0] - 1, *a[0][1:])
@@ -354,7 +364,8 @@ def _curve_gap_variance(chain: Chain, reference: Rank) -> Float[Array, " k"]:
         return (_plus(_apply(a, _plus(with_state, with_rise)), c[0]), earlier), gap
 
     def forward(carry: Any, row: Any) -> Any:
-        (link, unexplained), (rank, a, c, upper) = carry, row
+        link, unexplained = carry
+        rank, a, c, upper = row
         beyond = rank > reference
         unexplained = jnp.where(beyond, unexplained + dot(link, _apply(_full(c), link)), 0)
         moved = _apply(_transpose(a), link)

@@ -31,7 +31,8 @@ SIGNIFICANT = 2.5  # standard errors, for a gradient's sign to be believed
 T = TypeVar("T")
 
 FAINTEST = 3000.0  # λ times the information in all the data, below which the curve looks quadratic
-_NONE, _FOUND = -0.6, 9.0  # the level at which λ is 0, and a stand-in for one that the data give
+_NONE = -0.6  # the level at which λ is 0
+_FOUND = 9.0  # stands in for the level that the data give
 
 
 class _Side(NamedTuple):
@@ -56,8 +57,11 @@ def local_roughness(spacing: Array, readings: Readings) -> tuple[Array, Array, A
     table = readings.table
     noise = readings.noise
     # Sums over the one column of gradients, or over none.
-    paired, slope = jnp.sum(table.gradient_count, axis=1), jnp.sum(table.gradient_mean, axis=1)
-    seen, sloped, gradient_var = table.count > 0, paired > 0, jnp.sum(noise.variance[1:], axis=0)
+    paired = jnp.sum(table.gradient_count, axis=1)
+    slope = jnp.sum(table.gradient_mean, axis=1)
+    seen = table.count > 0
+    sloped = paired > 0
+    gradient_var = jnp.sum(noise.variance[1:], axis=0)
     evidence = paired.astype(spacing.dtype) * slope**2
     clear = evidence > SIGNIFICANT**2 * gradient_var
     at = jnp.cumsum(spacing)
@@ -91,10 +95,8 @@ def _jump(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
     """
     penalties = left.penalised + right.penalised
     to_penalty = jnp.maximum(left.value, right.value) * jnp.where(penalties == 2, 1 / 8, 1)
-    quiet, loud = (
-        jnp.minimum(left.noise_sd, right.noise_sd),
-        jnp.maximum(left.noise_sd, right.noise_sd),
-    )
+    quiet = jnp.minimum(left.noise_sd, right.noise_sd)
+    loud = jnp.maximum(left.noise_sd, right.noise_sd)
     size = jnp.where(penalties > 0, to_penalty, loud - REGIME_RATIO * quiet)
     share = spacing / jnp.maximum(right.value_at - left.value_at, spacing + 1e-12)
     return jnp.maximum(size, 0) ** 2 * share * left.has_value * right.has_value
@@ -173,7 +175,9 @@ def _spaced(first: float, last: float, count: int) -> tuple[float, ...]:
     return tuple(np.linspace(first, last, count).tolist())
 
 
-_WALKS, _OFFSETS, _BIASES = (0.5, 1.6), (0.2, 0.7), ((0.55, 0.4), (2.0, 1.4))
+_WALKS = (0.5, 1.6)
+_OFFSETS = (0.2, 0.7)
+_BIASES = ((0.55, 0.4), (2.0, 1.4))
 _STEADY_BIAS = 1.0, 0.05
 SMOOTH = (
     Family(("quadratic",), (_NONE,)),
@@ -202,7 +206,8 @@ BIASED = (
 
 def fit(readings: Readings) -> Hypotheses:
     evidence, noise = _evidence(readings)
-    has_gradients, dtype = len(noise) > 1, noise.dtype
+    has_gradients = len(noise) > 1
+    dtype = noise.dtype
     name = "spline with gradients" if has_gradients else "spline"
     further = UNEVEN + (BIASED if has_gradients else ())
     components = tuple(
@@ -289,21 +294,25 @@ def _sizing(readings: Readings, evidence: kalman.Evidence) -> Callable[[Array], 
 
 def _evidence(readings: Readings) -> tuple[kalman.Evidence, Float[Array, "channels k"]]:
     """The sample means as independent readings, and the noise of one run in those."""
-    positions, noise = readings.points.positions[:, 0], readings.noise
+    positions = readings.points.positions[:, 0]
+    noise = readings.noise
     spacing = jnp.pad(positions[1:] - positions[:-1], (1, 0))
     shapes = local_roughness(spacing, readings)
-    means, precision = readings.means, readings.precision
+    means = readings.means
+    precision = readings.precision
     if len(means) == 1:
         values = means[0], precision[0], jnp.zeros_like(spacing)
         return kalman.Evidence(spacing, *shapes, *values, None, None), noise.variance
 
-    (count, paired), (value_var, gradient_var) = readings.counts, noise.variance
+    count, paired = readings.counts
+    value_var, gradient_var = noise.variance
     # Rounding counts as noise, or a gradient that is all but exact would get a huge coupling.
     rounding = 4 * jnp.finfo(spacing.dtype).eps
     rounded_var = gradient_var + paired * (rounding * (4 + jnp.abs(means[1]))) ** 2
     cross = noise.correlation[0] * jnp.sqrt(value_var) * jnp.sqrt(gradient_var)
     coupling = jnp.where(count > 0, ratio(paired, count), 1) * cross / rounded_var
-    value, left = means[0] - coupling * means[1], value_var - coupling * cross
+    value = means[0] - coupling * means[1]
+    left = value_var - coupling * cross
     value_weight = count / (left + count * ((rounding * value) ** 2 + 1e-16))
     columns = value, value_weight, coupling, means[1], paired / rounded_var
     run_noise = noise.variance.at[0].set(left)

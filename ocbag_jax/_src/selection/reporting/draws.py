@@ -22,7 +22,9 @@ from ocbag_jax._src.selection.reporting.findings import Findings
 _MOST_DRAWS = 10**7
 DEFAULT_LEVEL = 0.95
 _RESOLVED = 20  # designs; the chances of more are too small for the draws that gave them
-_DRAWS_EACH, _FEWEST_DRAWS, _MOST_NUMBERS = 40, 8000, 2**26
+_DRAWS_EACH = 40
+_FEWEST_DRAWS = 8000
+_MOST_NUMBERS = 2**26
 _TELLING = 3  # draws; fewer may be luck
 
 
@@ -90,7 +92,8 @@ def _draw(
 
 
 def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray:
-    best, size = result.best_index, len(result.counts)
+    best = result.best_index
+    size = len(result.counts)
     if result.goal == "best" and result.pcs >= level:
         return np.array([best])
     chances = result.probability_best
@@ -112,10 +115,13 @@ def shortlist_of(result: Findings, sampler: Sampler, level: float) -> np.ndarray
 
 def _by_gain(good: np.ndarray, first: int, scores: np.ndarray) -> np.ndarray:
     """Next is the design that is good in most draws that are left, and in the end the closest."""
-    listed, left, gains = [first], ~good[:, first], good[~good[:, first]].sum(axis=0)
+    listed = [first]
+    left = ~good[:, first]
+    gains = good[~good[:, first]].sum(axis=0)
     while gains.max() >= _TELLING:
         listed.append(int(gains.argmax()))
         covered = left & good[:, listed[-1]]
-        left, gains = left & ~covered, gains - good[covered].sum(axis=0)
+        left = left & ~covered
+        gains = gains - good[covered].sum(axis=0)
     rest = np.argsort(scores, kind="stable")
     return np.append(listed, rest[~np.isin(rest, listed)])

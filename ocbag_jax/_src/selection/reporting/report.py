@@ -33,14 +33,13 @@ def report(
     assessment: Assessment, stopped_by: str | None = None, known_doubts: Sequence[str] = ()
 ) -> tuple[Result, list[str]]:
     """The result, and those of its warnings that are to be raised."""
-    result, record = _result(assessment, stopped_by), assessment.record
+    result = _result(assessment, stopped_by)
+    record = assessment.record
     if assessment.gradients_refuted:
         alone = _result(assessment.values_only, stopped_by)
         result = dataclasses.replace(result, gradients_disagree=True, values_only=alone)
-    doubts, tables = (
-        [*known_doubts, *_doubts(assessment, result)],
-        (record.table, *record.table.outputs),
-    )
+    doubts = [*known_doubts, *_doubts(assessment, result)]
+    tables = (record.table, *record.table.outputs)
     varied = record.table.count.max() < 2 or any(table.value_scatter.any() for table in tables)
     notices = [] if varied or record.problem.simulator.is_test_function else [_NEVER_VARIED]
     for notice in notices:  # not raised, since a simulator without noise rightly gives such data
@@ -56,7 +55,8 @@ def warned(result: Result, doubts: Sequence[str]) -> Result:
 
 
 def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
-    record, policy = assessment.record, assessment.rules.policy.as_named
+    record = assessment.record
+    policy = assessment.rules.policy.as_named
     level = assessment.rules.confidence or SURELY_FEASIBLE
     if result.feasible is not None and (chance := result.feasible[result.best_index]) < level:
         finding, advice = (
@@ -118,8 +118,11 @@ def _wrong_gradients(assessment: Assessment, alone: Result) -> str:
 
 def _unchecked(assessment: Assessment) -> str | None:
     """What the confirmation still lacks, in a line."""
-    reviewed, confirm = assessment.review, assessment.rules.confirm
-    lacking, unvisited, gaps = reviewed.lacking_at_best.sum(), reviewed.unvisited.sum(), []
+    reviewed = assessment.review
+    confirm = assessment.rules.confirm
+    lacking = reviewed.lacking_at_best.sum()
+    unvisited = reviewed.unvisited.sum()
+    gaps = []
     if lacking and assessment.record.problem.goal is not None:
         gaps.append(f"the selected designs lack {lacking} runs, to have {confirm} each")
     elif lacking:
@@ -133,7 +136,8 @@ def _unchecked(assessment: Assessment) -> str | None:
 
 def _why_not_stopped(assessment: Assessment, stopped_by: str | None) -> str | None:
     """Why the budget ended a run whose PCS had passed the confidence."""
-    found, confidence = assessment.estimate, assessment.rules.confidence
+    found = assessment.estimate
+    confidence = assessment.rules.confidence
     if stopped_by != "budget" or not confidence or found.pcs < confidence:
         return None
     if assessment.rules.policy.has_guarantee:
@@ -147,7 +151,9 @@ def _why_not_stopped(assessment: Assessment, stopped_by: str | None) -> str | No
 
 
 def _result(assessment: Assessment, stopped_by: str | None) -> Result:
-    found, record, rules = assessment.estimate, assessment.record, assessment.rules
+    found = assessment.estimate
+    record = assessment.record
+    rules = assessment.rules
     table = record.table
     problem = record.problem
     best = int(found.best)

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ocbag_jax._src.designs.geometry import padded_rows, size_class
 from ocbag_jax._src.designs.listing import Locator, variables_of, varying_columns
 from ocbag_jax._src.designs.table import Design
 from ocbag_jax._src.display.progress import compiling
-from ocbag_jax._src.loop.rollout import begin
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
 from ocbag_jax._src.problems.problem import Problem, reader_of
@@ -34,11 +34,15 @@ class JaxSource:
     def __init__(
         self, problem: Problem, policy: Policy, seed: int, advance: Advance, deadline: Deadline
     ) -> None:
-        self.deadline, self._latest = deadline, cast(Record | None, None)
-        self._problem, self._policy, self._advance = problem, policy, advance
+        self.deadline = deadline
+        self._latest = cast(Record | None, None)
+        self._problem = problem
+        self._policy = policy
+        self._advance = advance
         self._offset = float(np.asarray(problem.offset))
+        simulator = problem.simulator.padded(size_class(problem.grid.size))
         with compiling():
-            self._simulator, self._stream = _instance(problem, seed_key(seed))
+            self._simulator, self._stream = _instance(simulator, seed_key(seed))
         self._compiled_slots: set[int] = set()
         self._gradients = policy.uses_gradients and problem.has_gradients
 
@@ -46,11 +50,11 @@ class JaxSource:
         if self.deadline.has_passed:
             return record
         # Among many designs only those that get runs have a slot. Powers of four recompile seldom.
-        slots = min(
-            len(counts), 4 ** max(4, int(np.count_nonzero(counts) - 1).bit_length() + 1 >> 1)
-        )
+        needed = 4 ** max(4, int(np.count_nonzero(counts) - 1).bit_length() + 1 >> 1)
+        slots = min(size_class(len(counts)), needed)
         index = np.sort(np.argsort(counts == 0, kind="stable")[:slots]).astype(np.int32)
-        plan = Plan(index, counts[index].astype(np.int32))  # type: ignore[arg-type]
+        plan = Plan(padded_rows(index, slots), padded_rows(counts[index].astype(np.int32), slots))
+        index = np.asarray(plan.index)
         arguments = self._simulator, plan, self._stream, np.uint32(batch), self._gradients
         with contextlib.nullcontext() if slots in self._compiled_slots else compiling():
             drawn = _wide(_draw(*arguments))
@@ -77,7 +81,8 @@ class JaxSource:
 
     def one_at_a_time(self) -> Problem:
         """The same problem as a Python function, so that each replication has its own stream."""
-        problem, locator = self._problem, Locator(self._problem.designs)
+        problem = self._problem
+        locator = Locator(self._problem.designs)
         names = [variables_of(problem.designs)[n].name for n in varying_columns(problem.designs)[0]]
         reader = reader_of(problem)
 
@@ -107,9 +112,11 @@ def _wide(summary: Summary) -> Summary:
 
 
 @jax.jit
-def _instance(problem: Problem, key: jax.Array) -> tuple[Simulator, Stream]:
-    instance, _, stream = begin(problem, key, 0.0)
-    return instance.simulator, stream
+def _instance(simulator: Simulator, key: jax.Array) -> tuple[Simulator, Stream]:
+    """The simulator and the noise that a rollout with this key would have."""
+    stream = Stream.of(key)
+    drawn = simulator.instance(stream.at(-1).key(0))
+    return simulator if drawn is None else drawn[0], stream
 
 
 @functools.partial(jax.jit, static_argnums=4)

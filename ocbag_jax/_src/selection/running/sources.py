@@ -127,7 +127,8 @@ class PythonSource:
             self._logged[run.batch].append(run)
         self._taken = {(run.design, run.replication) for run in self.waiting}
         self._counted_failures = np.zeros(self.problem.grid.size, np.int64)
-        self._failures_in_a_row, self._latest_error = 0, cast(Exception | None, None)
+        self._failures_in_a_row = 0
+        self._latest_error = cast(Exception | None, None)
         self._copies = CopyWatch(self._simulator.simulate)
         self._latest: tuple[Record, list[Run]] | None = None  # and the runs that it lacks
 
@@ -148,7 +149,8 @@ class PythonSource:
         return record, last
 
     def play(self, record: Record, batch: int, counts: np.ndarray, gradients: bool) -> Record:
-        runs, lock = self._logged.pop(batch, []), threading.Lock()
+        runs = self._logged.pop(batch, [])
+        lock = threading.Lock()
         done = np.bincount([run.design for run in runs], minlength=len(counts))
         # A log may come from another policy or budget, whose last batch was planned otherwise.
         missing = np.repeat(np.arange(len(counts)), np.maximum(counts - done, 0))
@@ -188,7 +190,8 @@ class PythonSource:
         label = batch, job.design, job.replication
         if not isinstance(outcome, Exception):
             self._failures_in_a_row = 0
-            value, gradient = outcome.value, outcome.gradient
+            value = outcome.value
+            gradient = outcome.gradient
             outputs = self.log.named_as_logged(outcome.outputs) if self.log else outcome.outputs
             return Run(*label, value, gradient, outputs, has_gradient(gradient))
         if not can_be_skipped(outcome):
@@ -201,7 +204,8 @@ class PythonSource:
             raise outcome
         # A new design that fails is no sign that the simulator has broken.
         self._failures_in_a_row += bool(not record.replications or record.table.count[job.design])
-        self._latest_error, missing = outcome, (math.nan,) * len(job.reader.sloped)
+        self._latest_error = outcome
+        missing = (math.nan,) * len(job.reader.sloped)
         paid = job.gradients and (job.stencils is not None or record.has_gradients)
         return Run(*label, math.nan, missing, {}, paid, f"{type(outcome).__name__}: {outcome}")
 
@@ -234,10 +238,8 @@ class PythonSource:
         outputs = {
             name: np.array([run.outputs.get(name, np.nan) for run in made]) for name in names
         }
-        values, paid = (
-            np.array([run.value for run in made], np.float64),
-            sum(run.gradient_paid for run in runs),
-        )
+        values = np.array([run.value for run in made], np.float64)
+        paid = sum(run.gradient_paid for run in runs)
         record = record.with_runs(index, values, gradients, outputs, numbers, paid)
         failed = [run.design for run in runs if run.failure]
         if record.replications:
