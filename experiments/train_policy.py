@@ -1,7 +1,7 @@
 """Train `LearnedPolicy` through the relaxed rollout, and score it on the true procedure."""
 
 import functools
-import pprint
+import json
 import time
 from pathlib import Path
 from typing import Annotated
@@ -90,7 +90,7 @@ def main(
     macro_reps: int = 50_000,
     seed: int = 0,
     write: Annotated[
-        Path | None, typer.Option(help="Write the weights as a Python module.")
+        Path | None, typer.Option(help="Write the weights as JSON, like the shipped learned.json.")
     ] = None,
 ) -> None:
     """Train, and score on other seeds. With 0 steps, score the shipped weights."""
@@ -101,8 +101,7 @@ def main(
         weights = {
             name: np.float64(leaf).round(4).tolist() for name, leaf in policy.parameters.items()
         }
-        heading = '"""The weights of `LearnedPolicy`, from `experiments.train_policy`."""'
-        write.write_text(f"{heading}\n\nTRAINED = {pprint.pformat(weights, compact=True)}\n")
+        write.write_text(f"{json.dumps(weights)}\n")
     score(policy, macro_reps, seed + 1)
 
 

@@ -4,10 +4,11 @@ import shutil
 import tempfile
 
 import jax
+import psutil
 import pytest
 from hypothesis import settings
 
-from ocbag_jax._src.compiler.programs import release_programs_if_crowded
+from ocbag_jax._src.compiler import programs
 from tests.support import CORES
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -20,6 +21,10 @@ QUICK_TO_COMPILE = [
 ]
 if jax.__version_info__ < (0, 11):
     QUICK_TO_COMPILE.append("--xla_cpu_use_fusion_emitters=false")
+
+
+MOST_BYTES = 2.3e9  # of a worker, beyond which it drops its compiled programs
+after_release = [0]
 
 
 def keep_to_one_core():
@@ -66,11 +71,21 @@ def float64():
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no worker is left alone with one at the end."""
-    longest = ("test_docs", "test_spline", "test_examples", "test_studies", "test_policies")
+    longest = (
+        "test_docs",
+        "test_spline",
+        "test_studies",
+        "test_policies",
+        "test_confirmation",
+        "test_goals",
+    )
     items.sort(key=lambda item: item.path.stem not in longest)
 
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Tests of the pure layer compile outside the drivers, which would otherwise see to this."""
-    release_programs_if_crowded()
+    programs.release_programs_if_crowded()
+    if psutil.Process().memory_info().rss > max(MOST_BYTES, 1.1 * after_release[0]):
+        programs.release_programs()
+        after_release[0] = psutil.Process().memory_info().rss

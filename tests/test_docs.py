@@ -43,6 +43,7 @@ def run_commands(code):
     return "".join(printed) if len(printed) == len(lines) else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_snippets_run_and_print_what_it_shows(page, capsys):
     names = {"__name__": __name__}
@@ -71,6 +72,7 @@ def test_a_pages_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text().lower(), anchor
 
 
+@pytest.mark.slow
 def test_the_docstrings_examples():
     modules = (module.name for module in pkgutil.walk_packages(ocbag_jax.__path__, "ocbag_jax."))
     results = [doctest.testmod(importlib.import_module(name)) for name in modules]
@@ -78,6 +80,7 @@ def test_the_docstrings_examples():
     assert not any(result.failed for result in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.setenv("OCBAG_QUICK", "1")
@@ -88,6 +91,7 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
 
 
+@pytest.mark.slow
 def test_the_allocation_study_runs_at_a_small_size(tmp_path, monkeypatch):
     monkeypatch.setattr(exact_vs_closed, "OPTIMA", exact_vs_closed.OPTIMA[:2])
     exact_vs_closed.main(macro_reps=8, out=tmp_path)

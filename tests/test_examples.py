@@ -9,12 +9,14 @@ def test_the_examples_find_the_optima_known_from_theory():
     assert newsvendor.main().best_design == 115
 
 
+@pytest.mark.slow
 def test_the_examples_with_several_variables_find_their_exact_optima():
     for example, tolerance in [(inventory, 0.2), (activity_network, 0)]:
         lowest = min(map(example.exact_cost, example.DESIGNS))
         assert example.exact_cost(example.main().best_design) <= lowest + tolerance
 
 
+@pytest.mark.slow
 def test_the_staffing_example_agrees_with_erlangs_formula():
     result = staffing.main()
     enough = min(n for n in staffing.AGENTS if staffing.erlang_wait(n) <= staffing.LONGEST_WAIT)

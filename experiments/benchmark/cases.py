@@ -285,6 +285,56 @@ def first_select() -> Iterator[Row]:
         yield slower("The same with the cache filled", warm, importing)
 
 
+_LATER = """
+import dataclasses, sys, time, jax, numpy as np, ocbag_jax as ocbag
+
+def select(designs, confidence=None):
+    problem = ocbag.Problem.from_callable(lambda x, rng: rng.normal(), designs)
+    ocbag.select(problem, confidence=confidence)
+
+@dataclasses.dataclass(frozen=True)
+class Softmax(ocbag.Policy):
+    initial: int = 5
+    def shares(self, state):
+        return jax.nn.softmax(-2 * state.table.value_mean)
+
+def study(policy):
+    names = list("abcdefghij")
+    problem = ocbag.Problem.from_function(lambda name: 0.2 * names.index(name), names)
+    ocbag.estimate_pcs(problem, policy, [1000], 2000)
+
+exec(sys.argv[1])
+started = time.perf_counter()
+exec(sys.argv[2])
+print(time.perf_counter() - started)
+"""
+
+
+def later_calls() -> Iterator[Row]:
+    """The wait for a call that follows a different one in the same process."""
+    calls = {
+        "A `select` among 32 numbers, after one among 13": (
+            "select(range(13))",
+            "select(np.arange(32)[::-1] ** 1.1, 0.99)",
+        ),
+        "Among 32 names, after 4": ("select(list('abcd'))", "select(list(map(str, range(32))))"),
+        "Among 30 points, after 25": (
+            "select(ocbag.grid(a=range(5), b=range(5)))",
+            "select(ocbag.grid(a=range(5), b=range(6)))",
+        ),
+        "A study of a new rule, after one of OCBA": ("study('ocba')", "study(Softmax())"),
+    }
+    settings = os.environ | {"OCBAG_CACHE": "off"}
+    for name, pair in calls.items():
+        command = [sys.executable, "-c", _LATER, *pair]
+        later, importing = in_turns(
+            lambda command=command: float(subprocess.check_output(command, env=settings)),
+            timed(lambda: subprocess.check_call([sys.executable, "-c", "import jax"])),
+            repeats=5,
+        )
+        yield slower(f"{name}, against `import jax`", later, importing)
+
+
 def command() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"OCBAG_CACHE": str(Path(folder) / "cache")}
@@ -322,6 +372,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(engine, scaling, footprint, scaling_of_other_policies, footprint_of_other_policies),
-        *(scaling_of_goals, queue, exact, ocba, kn, spline, overhead, first_select, command),
+        *(scaling_of_goals, queue, exact, ocba, kn, spline, overhead),
+        *(first_select, later_calls, command),
     )
 }

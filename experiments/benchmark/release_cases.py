@@ -11,7 +11,7 @@ from pathlib import Path
 
 from experiments.benchmark.timing import ROOT, Row, in_turns, slower
 
-RELEASE = "917fd43"
+RELEASE = "7773f66"
 # The arguments of `estimate_pcs`, in words that both versions know.
 STUDIES = {
     "Experiment 2 at 100,000 macro-replications": (

@@ -160,6 +160,7 @@ def outputs(p):
     return jnp.stack([exact.shares[0], exact.apcs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gaps", "budget"),
     [

@@ -15,6 +15,7 @@ def stacked(instances):
     return jax.tree.map(lambda *leaves: np.array(leaves), *instances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "size"), [(2, 40), (3, 30)])
 def test_the_solver_matches_scipy_and_its_certificate_holds(dimension, size):
     instances = [oracle.random_instance(seed, dimension, size) for seed in range(100)]
@@ -49,6 +50,7 @@ def test_rivals_that_tie_with_the_best_leave_the_shares_sound(tied):
     assert np.all(found.apcs <= 1 - tied / 2 + 1e-4)
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_equal_finite_differences(float64):
     def outputs(instance):
         found = allocation.over_all_designs(*instance)
@@ -100,6 +102,7 @@ def test_the_fit_and_apcs_equal_dense_gls():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "designs",
     [
@@ -115,6 +118,7 @@ def test_designs_that_cannot_identify_a_quadratic_still_work(designs, rule):
     assert (problem.regrets[result.best_index], result.pcs > 0.95) == (0, True)
 
 
+@pytest.mark.slow
 def test_ocbag_selects_on_a_bowl_and_reports_what_it_achieves():
     curve = ocbag.estimate_pcs(
         ocbag.problems.random_bowl(), ocbag.OCBAG(), [300, 1000], 1024, reported=True
@@ -123,6 +127,7 @@ def test_ocbag_selects_on_a_bowl_and_reports_what_it_achieves():
     assert np.all(np.abs(curve.reported_pcs - curve.pcs) < 0.02 + 3 * curve.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [optax.sm3(0.05), optax.lookahead(optax.adam(0.05), 5, 0.5), optax.contrib.sophia(0.01)],

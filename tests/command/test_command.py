@@ -60,6 +60,7 @@ def test_a_users_models():
         assert part in broken.stderr
 
 
+@pytest.mark.slow
 def test_workers_and_a_log_from_a_real_process(folder):
     line = f"run model.py:plain {GRID} --budget 60"
     process = start_python(

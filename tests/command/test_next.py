@@ -124,6 +124,7 @@ def test_narrower_designs_keep_the_earlier_rows(folder):
     assert {step["design"] for step in found["next"]} <= {0.3, 0.5, 0.6}
 
 
+@pytest.mark.slow
 def test_several_variables_with_a_partial_derivative(folder):
     a, b = np.tile(np.mgrid[:7, :6].reshape(2, -1), 3)
     noise = np.random.default_rng(0).normal(size=(2, len(a))) / 20
@@ -138,6 +139,7 @@ def test_several_variables_with_a_partial_derivative(folder):
         assert isinstance(found["next"][0]["design"]["a"], int)
 
 
+@pytest.mark.slow
 def test_names_with_seeds_and_a_constraint(folder):
     rng, names = np.random.default_rng(0), np.repeat(["small", "medium", "large"], 30)
     cost = np.repeat([1, 2, 3], 30) + np.tile(50 * rng.normal(size=30), 3) + rng.normal(size=90) / 9
@@ -148,6 +150,7 @@ def test_names_with_seeds_and_a_constraint(folder):
     assert found["next"][0]["replications"][:2] == [30, 31]
 
 
+@pytest.mark.slow
 def test_a_log_says_its_own_designs_constraints_and_cost(folder):
     (folder / "model.py").write_text(
         "def simulate(x, rng):\n"

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 
 import ocbag_jax as ocbag
 from ocbag_jax._src.compiler import options, programs
@@ -12,7 +13,7 @@ from ocbag_jax._src.storage import cache
 from tests.support import output_of, start_python
 
 SCRIPT = """
-import os, pathlib, jax, numpy as np
+import os, pathlib, threading, jax, numpy as np
 from ocbag_jax._src.compiler import programs
 traces, settings = [], dict(jax.config.values)
 def double(x):
@@ -21,6 +22,8 @@ def double(x):
 def run(size=2):
     programs._programs.clear()
     assert programs.run(double, True, np.ones(size, np.float32)).tolist() == [2] * size
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        thread.join()  # it stores the program
     print(len(traces))
 run(), run()
 (entry,) = pathlib.Path(os.environ["OCBAG_CACHE"]).iterdir()
@@ -73,6 +76,7 @@ def test_the_estimate_of_the_time_left_leaves_out_compiling(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_users_mesh_is_left_alone():
     script = """
 import jax, numpy as np, ocbag_jax as ocbag

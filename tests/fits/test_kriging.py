@@ -131,6 +131,7 @@ def test_the_quick_product_with_the_covariance_equals_the_dense_one():
     )
 
 
+@pytest.mark.slow
 def test_the_kernel_learns_which_direction_matters():
     def stiffness(direction, mean):
         state = state_of(25, 25, mean)[1]

@@ -1,5 +1,7 @@
 """The noise model, and the parts of a fit that guard against odd designs and heavy tails."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,9 @@ from scipy import special, stats
 
 import ocbag_jax as ocbag
 from ocbag_jax._src.designs.geometry import log_scale
-from ocbag_jax._src.fits import hypotheses as odd_designs
-from ocbag_jax._src.fits.hypotheses import Fitted, Gaussian
+from ocbag_jax._src.fits.hypotheses import EXPECTED_OUTLIERS, Fitted, Gaussian, weigh_outliers
 from ocbag_jax._src.fits.noise import Noise, excess_kurtosis
+from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.readings import Readings
 from ocbag_jax._src.samples.summary import Summary
 
@@ -47,7 +49,9 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
     hat = basis @ np.linalg.pinv(basis)
     mean, leverage, one = hat @ y, np.diag(hat), np.ones(9)
     fit = Fitted(Gaussian(mean, leverage / precision), y - mean, precision * one, leverage)
-    found = odd_designs.weigh_outliers(fit, Noise(0.4 * one[None], None, 1e4 * one, None), one > 0)
+    noise = Noise(0.4 * one[None], None, 1e4 * one, None)
+    readings = types.SimpleNamespace(noise=noise, points=Points(one[:, None], None))
+    found = weigh_outliers(fit, readings, one > 0)
     height = mean - mean.min()
     usual = min(height.max() ** 2 / 4 + 4 / precision, 1.6)
     for design, offset_var in enumerate(usual + height**2 + (y - mean) ** 2):
@@ -55,7 +59,7 @@ def test_the_chance_of_an_odd_design_equals_that_from_refitting_without_it():
         weights = basis[design] @ np.linalg.pinv(basis[others])
         miss, variance = y[design] - weights @ y[others], (1 + weights @ weights) / precision
         odd, plain = stats.norm.logpdf(miss, scale=np.sqrt([variance + offset_var, variance]))
-        chance = special.expit(odd - plain + np.log(odd_designs.EXPECTED_OUTLIERS / 9))
+        chance = special.expit(odd - plain + np.log(EXPECTED_OUTLIERS / 9))
         np.testing.assert_allclose(found.chance[design], chance, rtol=0.02)
     assert np.argmax(found.chance) == 6
 

@@ -39,6 +39,7 @@ def summed(policy):
     return of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy", [ocbag.OCBAG(), ocbag.SplineOCBAG(), ocbag.KrigingOCBAG()], ids=repr
 )
@@ -47,6 +48,7 @@ def test_a_recommendation_has_the_right_derivative_in_float32(policy):
     assert_slope_equals_differences(summed(policy), 0.5, 2e-3, 0.05)
 
 
+@pytest.mark.slow
 def test_a_recommendation_among_names_has_the_right_derivative_in_float64(float64):
     assert_slope_equals_differences(summed(policies.TopTwo()), 0.5, 1e-6, 1e-5)
 
@@ -95,6 +97,7 @@ def test_the_relaxed_loss_of_names_counts_the_policys_own_mistakes():
         ocbag.relaxed_rollout(problem, policies.KN(), KEY, 250)
 
 
+@pytest.mark.slow
 def test_the_default_for_names_has_the_right_relaxed_derivative(float64):
     """In its weights, the noise and the true means at once."""
     shipped = policies.LearnedIndependent()

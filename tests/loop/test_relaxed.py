@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import jax
@@ -23,6 +24,7 @@ def relaxed_losses(policy, temperature=1.0, runs=16, ratio=1.0):
     )(jax.random.split(KEY, runs))
 
 
+@pytest.mark.slow
 def test_the_relaxed_gradient_equals_finite_differences(float64):
     policy = LearnedPolicy(jax.tree.map(jnp.asarray, LearnedPolicy().parameters))
     loss = jax.jit(lambda policy, ratio: relaxed_losses(policy, ratio=ratio).mean())
@@ -56,6 +58,7 @@ def test_the_cold_relaxed_loss_counts_the_wrong_selections(mean, budget):
         ocbag.relaxed_rollout(problem, policy, KEY, 3)
 
 
+@pytest.mark.slow
 def test_training_from_equal_shares_raises_the_true_pcs(request):
     untrained = LearnedPolicy.untrained(KEY)
     state = ocbag.tell(ocbag.init(DESIGNS), Batch.of([0, 0, 10, 10], [1, 2, 0, 1], [-2, -1, 1, 2]))
@@ -74,6 +77,7 @@ def test_training_from_equal_shares_raises_the_true_pcs(request):
     assert shipped["pcs"] > paper["pcs"] - 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "designs", [DESIGNS, np.mgrid[-1:1:4j, -1:1:3j].reshape(2, -1).T], ids=["one", "two"]
 )
@@ -104,3 +108,16 @@ def test_weights_saved_with_release_1_give_the_shares_that_they_gave():
 def test_a_seed_in_place_of_a_key_is_refused(run):
     with pytest.raises(TypeError, match=r"key must be a JAX random key, .* not 7"):
         run(ocbag.problems.random_quadratic(), ocbag.OCBAG(), 7, 100)
+
+
+def test_a_few_steps_of_training_sharpen_a_rule_that_is_too_flat():
+    @dataclasses.dataclass(frozen=True)
+    class Soft(ocbag.Policy):
+        traced = ("sharpness",)
+        sharpness: float = 0.0
+
+        def shares(self, state):
+            return jax.nn.softmax(-self.sharpness * state.table.value_mean)
+
+    problem = ocbag.Problem.from_prior(lambda key: np.array([0, 0.3, 3, 3, 3]), list("abcde"))
+    assert ocbag.train(Soft(), problem, 100, steps=10, rounds=2, learning_rate=0.1).sharpness > 0.1

@@ -47,6 +47,7 @@ def test_the_best_feasible_design_is_selected_logged_and_drawn(kind, tmp_path):
     np.testing.assert_array_equal(again.feasible, result.feasible)
 
 
+@pytest.mark.slow
 def test_a_lower_bound_with_a_maximised_objective_in_jax():
     def simulate(x, key):
         return {"served": 1 - x + 0.1 * jax.random.normal(key), "profit": x}

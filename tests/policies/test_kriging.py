@@ -41,6 +41,7 @@ def test_a_gradient_may_cover_some_variables_and_the_stop_is_confirmed(tmp_path)
     np.testing.assert_array_equal(resumed.means, result.means)
 
 
+@pytest.mark.slow
 def test_a_biased_partial_derivative_is_dropped():
     problem = Problem.from_callable(lambda x, rng: sloped(x, rng, offset=0.2), DESIGNS)
     with pytest.warns(SelectionWarning, match="were dropped"):
@@ -90,6 +91,7 @@ def test_a_selector_takes_dictionaries():
     assert selector.result().best_design == pytest.approx(BEST)
 
 
+@pytest.mark.slow
 def test_no_run_is_forgotten_beyond_the_designs_in_the_matrix(tmp_path):
     rng = np.random.default_rng(0)
     designs = rng.uniform(-1, 1, (5000, 3))
@@ -104,6 +106,7 @@ def test_no_run_is_forgotten_beyond_the_designs_in_the_matrix(tmp_path):
     assert len(selector.result().plot(tmp_path / "slices.png").axes) == 3
 
 
+@pytest.mark.slow
 def test_a_study_with_a_category_is_vmapped():
     designs = ocbag.grid(x=np.linspace(-1, 1, 6), rule=["fifo", "lifo", "random"])
 

@@ -43,6 +43,7 @@ def test_a_jax_simulator_takes_names():
     assert ocbag.select(problem, budget=600).best_design == "=1+1"
 
 
+@pytest.mark.slow
 def test_the_adaptive_policies_beat_equal_shares_and_a_sweep_keeps_their_names(tmp_path):
     named = {"_old": "ea", "low_$5_or_$10": policies.TopTwo(), "=1+1": policies.KnowledgeGradient()}
     table = ocbag.sweep(scenarios(0.15 * np.arange(10)), named, [800], 1024)
@@ -93,6 +94,7 @@ def test_kn_makes_the_runs_of_the_published_procedure(seed, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [False, True])
 def test_kn_keeps_its_guarantee_in_a_study_and_spends_as_the_oracle_does(common):
     curve = ocbag.estimate_pcs(
@@ -157,6 +159,7 @@ def test_a_selector_pairs_by_seed_as_scipy_does():
         selector.tell(NAMES[0], 1.0, seed=7)
 
 
+@pytest.mark.slow
 def test_common_numbers_pay_with_numeric_designs_and_never_overclaim():
     x = np.linspace(0, 1, 11)
 

@@ -25,7 +25,9 @@ def rollouts(problem, policy, replications):
     return jax.vmap(lambda key: ocbag.rollout(problem, policy, key, replications))(KEYS)
 
 
-@pytest.mark.parametrize("kind", ["function", "simulator", "callable"])
+@pytest.mark.parametrize(
+    "kind", ["function", pytest.param("simulator", marks=pytest.mark.slow), "callable"]
+)
 @pytest.mark.parametrize("name", POLICIES)
 def test_every_policy_on_every_kind_of_problem(name, kind):
     if kind == "callable":
@@ -43,6 +45,7 @@ def test_every_policy_on_every_kind_of_problem(name, kind):
     assert np.all(runs.state.table.count.sum(1) == 2003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "value_sd", "gradient_sd", "best"),
     [
@@ -86,6 +89,7 @@ def test_degenerate_problems(name, mean, value_sd, gradient_sd, best):
     assert chosen.pcs.mean() > 0.9 or len(best) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("designs", [[4.0], [1.0, 0.0]], ids=["one", "two"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_one_or_two_designs(name, designs):
@@ -95,6 +99,7 @@ def test_one_or_two_designs(name, designs):
     assert np.isfinite(result.means).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_unsorted_uneven_designs_maximised(name):
     designs = np.array([0.9, -1, 0.25, 0.5, -0.7, 0, 2, -0.1, 0.65, 1.4, -0.4])
@@ -105,6 +110,7 @@ def test_unsorted_uneven_designs_maximised(name):
     assert np.all(np.abs(error) < 5 * runs.recommendation.stderr)
 
 
+@pytest.mark.slow
 def test_a_batch_of_one_is_as_good_as_a_larger_one():
     problem = ocbag.problems.random_quadratic()
     single, usual = (
@@ -150,6 +156,7 @@ def test_a_variance_baseline_follows_the_variances():
     np.testing.assert_allclose(counts[[0, 5, 10]] / 30_000, np.array([1, 2, 3]) / 6, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [ocbag.OCBA(), ocbag.OSD()], ids=repr)
 def test_partitioned_wraps_any_policy_down_to_groups_of_one(policy):
     runs = rollouts(

@@ -21,6 +21,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_it_converges_and_its_claims_hold(name, optimised):
     budgets = [30, 100, 300, 1000, 50_000]
@@ -32,6 +33,7 @@ def test_it_converges_and_its_claims_hold(name, optimised):
     assert np.all((curve.reported_pcs - curve.pcs < 0.05 + 3 * curve.stderr)[claimed])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quadratic", "kink", "lopsided kink"])
 def test_it_is_right_when_it_stops_with_confidence(name, optimised):
     curve = ocbag.estimate_pcs(HARD[name], None, [50_000], 256, confidence=0.95)
@@ -39,6 +41,7 @@ def test_it_is_right_when_it_stops_with_confidence(name, optimised):
     assert curve.pcs_when_stopped[0] > 0.93 - 3 * np.sqrt(0.93 * 0.07 / 256)
 
 
+@pytest.mark.slow
 def test_on_a_quadratic_it_is_nearly_as_good_as_the_papers_rule():
     curve = ocbag.estimate_pcs(ocbag.problems.random_quadratic(11, 0.5), None, [500], 512)
     assert curve.pcs[0] > 0.89 - 3 * curve.stderr[0]

@@ -64,6 +64,7 @@ for _ in range(2):
     assert output_of(start_python("-W", "error", "-c", script)).split() == ["float32"] * 4
 
 
+@pytest.mark.slow
 def test_float64_works_when_it_is_turned_on(float64):
     problem = Problem.from_simulator(
         lambda x, key: 1e9 + bowl(x) + 0.1 * jax.random.normal(key),

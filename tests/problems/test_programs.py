@@ -63,6 +63,7 @@ def test_numpys_random_numbers_in_a_loop_are_refused():
         Problem.from_simulator(lambda x, key: jax.lax.fori_loop(0, 3, draws_from_numpy, x), DESIGNS)
 
 
+@pytest.mark.slow
 def test_closures_that_differ_only_in_numbers_share_a_program():
     def problem(centre, sd):
         def simulate(x, key):

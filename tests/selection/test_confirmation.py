@@ -1,6 +1,7 @@
 """The confirmed stop, and the simulators that call for it."""
 
 import collections
+import itertools
 import sys
 
 import jax
@@ -24,15 +25,21 @@ def assert_mostly_right(results, right, rate=0.9):
 
 
 @pytest.mark.filterwarnings("ignore:The gradients disagree")
-@pytest.mark.parametrize("seeds", [5, pytest.param(60, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", CASES)
-def test_an_ordinary_simulator_is_selected_correctly(name, seeds):
-    """Five seeds catch only a gross failure.
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "penalty")) for name in CASES]
+)
+def test_an_ordinary_simulator_is_selected_correctly(name):
+    """Wald's sequential test of "right 95% of the time" against "70%", on 16 seeds or more.
 
-    Of sixty, 52 must be right. A method that is right 70% of the time does that once in 450 tries.
+    The worse method passes at most once in 100, and the better fails at most once in 1,000.
     """
-    results = [CASES[name].select(seed) for seed in range(seeds)]
-    assert_mostly_right(results, CASES[name].right, 0.95)
+    log_ratio = 0.0
+    for seed in itertools.count():
+        right = np.isclose(CASES[name].select(seed).best_design, CASES[name].right).any()
+        log_ratio += np.log(0.95 / 0.7 if right else 0.05 / 0.3)
+        assert log_ratio > -np.log(1000)
+        if log_ratio > np.log(100):
+            break
 
 
 @pytest.mark.parametrize("policy", [None, ocbag.OCBAG(), ocbag.OCBA()], ids=repr)
@@ -76,6 +83,7 @@ def test_a_selector_plans_the_runs_that_confirm():
     assert selector.result().confirmed
 
 
+@pytest.mark.slow
 def test_a_rollout_confirms_and_drops_wrong_gradients():
     def run(offset, key):
         def simulate(x, key):
@@ -157,6 +165,7 @@ def test_a_finite_difference_across_a_penalty_is_left_out():
     assert (result.best_design, result.pcs > 0.95) == (0.5, True)
 
 
+@pytest.mark.slow
 def test_a_rollout_that_starts_on_penalties_keeps_its_digits():
     def mean(x):
         return jax.numpy.where(abs(x - 0.25) < 0.2, bowl(x), 1e12)

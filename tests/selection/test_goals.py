@@ -69,6 +69,7 @@ def test_the_top_few_are_selected_and_confirmed(designs, tmp_path):
     result.plot(tmp_path / "top.png")
 
 
+@pytest.mark.slow
 def test_a_constrained_pareto_set_with_a_tie_is_selected_logged_and_read_again(tmp_path):
     problem = Problem.from_callable(outputs, NAMES, constraints={"load": (None, 0.5)}, **BOTH)
     log = tmp_path / "log.csv"
@@ -85,6 +86,7 @@ def test_a_constrained_pareto_set_with_a_tie_is_selected_logged_and_read_again(t
     np.testing.assert_allclose(found["objectives"]["profit"]["means"], profit.means, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saturated_design_leaves_the_front_as_it_is():
     selector, rng = Selector(NAMES, objective=["cost", "wait"]), np.random.default_rng(0)
     costs, waits = np.array([10, 11, 12, 9, 12]), np.array([0.9, 0.6, 0.3, 1e7, 0.8])
@@ -115,6 +117,7 @@ def test_a_long_shortlist_holds_the_best_as_often_as_it_says():
     assert_same_rate(len(shortlist_of(result, Flat(), 0.95)) / 3000, 0.95, 1000)
 
 
+@pytest.mark.slow
 def test_a_set_with_too_few_feasible_designs_warns():
     selector = Selector(NAMES, top=2, objective="cost", constraints={"load": (0.5, None)})
     rng = np.random.default_rng(0)
@@ -144,6 +147,7 @@ def test_ocba_m_aims_at_its_published_totals():
     np.testing.assert_allclose(totals, 2030 * targets / targets.sum(), atol=1)
 
 
+@pytest.mark.slow
 def test_a_study_scores_a_front_as_numpy_does():
     cost, profit = np.array([0, 0.3, 0.6, 0.5, 2]), np.array([0, 0.4, 0.7, 0.1, 0])
     problem = Problem.from_prior(lambda _: {"cost": cost, "profit": profit}, NAMES, **BOTH)

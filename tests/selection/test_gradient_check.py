@@ -27,6 +27,7 @@ def test_wrong_gradients_are_caught_and_values_offered(fault):
     assert ocbag.select(problem, ocbag.SplineOCBAG(use_gradients=False)).best_index == BEST
 
 
+@pytest.mark.slow
 def test_a_wave_between_the_visited_designs_is_seldom_taken_for_a_wrong_gradient():
     designs, rng, trials = np.linspace(0, 5, 101), np.random.default_rng(0), 300
     index = np.repeat(ocbag.init(designs).grid.spread_order[:10], 2)

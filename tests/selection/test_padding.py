@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import ocbag_jax as ocbag
 from ocbag_jax import policies
@@ -108,6 +109,14 @@ def test_one_program_serves_any_number_order_spacing_and_confidence(lists):
         ocbag.select(problem, budget=140, confidence=confidence)
         compiled.append(set(programs._programs))
     assert all(later <= compiled[0] for later in compiled)
+
+
+def test_two_numbers_are_compared_as_by_a_t_test():
+    selector = ocbag.Selector([0.0, 4.0])
+    selector.tell_summary([0.0, 4.0], [0.4, 0.0], 1.0, 50)
+    result = selector.result()
+    assert result.pcs == pytest.approx(stats.t.cdf(0.4 / np.sqrt(2 / 50), 98), abs=0.01)
+    assert result.upper - result.means == pytest.approx(stats.t.ppf(0.975, 98) / 50**0.5, rel=0.1)
 
 
 def test_a_users_policy_and_goal_see_no_padding():

@@ -59,6 +59,7 @@ def test_nothing_is_lost_or_repeated_after_a_failure(tmp_path, failure, workers)
     assert_resumes_to_the_uninterrupted_result(path, 150, 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_process_resumes_and_a_live_one_keeps_its_log(tmp_path, ending):
     path = tmp_path / "runs.csv"

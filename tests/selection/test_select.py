@@ -42,6 +42,7 @@ def test_the_default_policy_gives_a_whole_result():
     assert not np.array_equal(ocbag.select(PROBLEM, seed=2**40).means, result.means)
 
 
+@pytest.mark.slow
 def test_confidence_stops_early_and_a_tolerance_lets_a_tie_stop():
     result = ocbag.select(PROBLEM, budget=10**6, confidence=0.95)
     assert (result.stopped_by, result.pcs >= 0.95, result.spent < 2000) == (

@@ -24,6 +24,7 @@ def test_results_do_not_depend_on_the_workers():
             )
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result_and_neither_loses_nor_replays_a_run(tmp_path):
     from distributed import Client, LocalCluster
 

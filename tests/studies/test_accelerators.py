@@ -51,12 +51,14 @@ def test_the_check_finds_what_it_looks_for():
         assert faults(jax.jit(jnp.sin), jnp.ones(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLICIES)
 def test_the_study_of_every_policy_lowers_cleanly(name):
     inputs = study_inputs(problems.random_quadratic(), POLICIES[name])
     assert not faults(block_program(128, True, 0), inputs, np.int32(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [problems.mm1_queue(), problems.three_minima()], ids=["simulator", "function"]
 )
@@ -146,6 +148,7 @@ def test_an_accelerators_block_grows_from_its_guess_to_what_the_compiler_allows(
     assert memory / 2 < blocks.bytes_of(study.compiled) <= memory
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policy", "options"),
     [
@@ -166,6 +169,7 @@ def test_studies_in_several_variables_lower_cleanly(policy, options):
     assert not faults(block_program(8, True, *options), inputs, np.int32(0))
 
 
+@pytest.mark.slow
 def test_the_derivatives_in_several_variables_lower_cleanly():
     def total(instance, policy):
         run = ocbag.relaxed_rollout(problems.random_bowl(2, 3), policy, jax.random.key(0), 100)

@@ -20,6 +20,7 @@ def study(path, **changes):
     return ocbag.estimate_pcs(**arguments | changes, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_uninterrupted_result(tmp_path, optimised):
     path, size = tmp_path / "study.json", 1_000_000
     script = f"""
@@ -116,6 +117,7 @@ def test_a_finished_study_of_a_policy_that_has_changed_returns_its_result(tmp_pa
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_an_unfinished_one_is_set_aside_and_never_blended(tmp_path):
     path = shutil.copy(ROOT / "tests/fixtures/checkpoint-v1-spline-begun.json", tmp_path / "f")
     before = path.read_bytes()

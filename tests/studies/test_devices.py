@@ -31,6 +31,7 @@ def test_two_and_eight_devices_give_the_same_counts():
     ] * 2 + [8]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_counts(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -36,6 +36,7 @@ REFERENCE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "budget", "expected"), REFERENCE, ids=str)
 def test_the_papers_experiments_match_the_reference(line, budget, expected, request):
     if line.experiment > 1:
@@ -45,6 +46,7 @@ def test_the_papers_experiments_match_the_reference(line, budget, expected, requ
     assert_same_rate(curve.pcs[0], expected, 10_000, 10_000)
 
 
+@pytest.mark.slow
 def test_the_figure_command_writes_tidy_numbers(tmp_path, capsys):
     paper.main([4], quick=True, out=tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == [
@@ -59,6 +61,7 @@ def test_the_figure_command_writes_tidy_numbers(tmp_path, capsys):
     assert "| 4 | OSD | 10,000 | 0.931 |" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["OCBAG", "OSD", "OCBA", "Spline"])
 def test_pcs_in_float32_does_not_depend_on_units_or_origins(name, request):
     size, study = 4096, {"budgets": [100]}
@@ -83,6 +86,7 @@ def test_pcs_in_float32_does_not_depend_on_units_or_origins(name, request):
         assert_same_rate(pcs(**change), usual, size, size)
 
 
+@pytest.mark.slow
 def test_a_float32_simulator_far_from_zero_and_a_python_one_agree_with_the_function():
     def far(x, key):
         noise = jax.random.normal(key, (2,))

@@ -98,12 +98,12 @@ def total(array: Any) -> Any:
     return functools.reduce(jnp.add, array)
 
 
-def least(array: Array, axis: int = 0) -> Array:
-    return _extreme(array, axis, False)
+def least(array: Array, axis: int | None = None) -> Array:
+    return _extreme(jnp.ravel(array) if axis is None else array, axis or 0, False)
 
 
-def greatest(array: Array, axis: int = 0) -> Array:
-    return _extreme(array, axis, True)
+def greatest(array: Array, axis: int | None = None) -> Array:
+    return _extreme(jnp.ravel(array) if axis is None else array, axis or 0, True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -119,9 +119,11 @@ def _tangent(axis: int, highest: bool, primals: tuple, tangents: tuple) -> tuple
 
     XLA may compute those a second time with other rounding. Then none does, which gives NaN.
     """
-    where = (jnp.argmax if highest else jnp.argmin)(*primals, axis, keepdims=True)
-    tangent = jnp.take_along_axis(*tangents, where, axis).squeeze(axis)
-    return _extreme(*primals, axis, highest), tangent
+    (array,) = primals
+    where = (jnp.argmax if highest else jnp.argmin)(array, axis, keepdims=True)
+    return _extreme(array, axis, highest), jnp.take_along_axis(tangents[0], where, axis).squeeze(
+        axis
+    )
 
 
 def map_where(function: Callable[[Any], T], rows: Any, wanted: Array | None) -> T:

@@ -101,6 +101,5 @@ def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
 
 def outside_any_mesh() -> contextlib.AbstractContextManager:
     """Set aside a mesh from the user's `jax.set_mesh`, since we place our own programs."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
+    mesh = jax.sharding.get_abstract_mesh()
+    return contextlib.nullcontext() if mesh.empty else jax.set_mesh(None)

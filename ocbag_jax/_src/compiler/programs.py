@@ -83,9 +83,13 @@ def release_programs_if_crowded() -> None:
         return
     _next_count = time.monotonic() + _SECONDS_BETWEEN_COUNTS
     if memory_maps_are_crowded():
-        _programs.clear()
-        jax.clear_caches()
-        gc.collect()
+        release_programs()
+
+
+def release_programs() -> None:
+    _programs.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def deciding_device() -> jax.Device:
@@ -110,13 +114,8 @@ def _start(
     on_cpu = device.platform == "cpu"
     wide = checks.float_dtype().itemsize == 8
     ours = is_ours(structure)
-    storable = (
-        on_cpu
-        and jax.process_count() == 1
-        and jax.config.values["jax_enable_compilation_cache"]
-        and ours
-    )
-    folder = cache_folder() if storable else None
+    caching = jax.process_count() == 1 and jax.config.values["jax_enable_compilation_cache"]
+    folder = cache_folder() if ours and on_cpu and caching else None
     name = _entry_name(function, small, structure, shapes) if folder else ""
 
     def lower() -> jax.stages.Lowered:
@@ -142,9 +141,8 @@ def _start(
         # One that came from JAX's own cache cannot be stored a second time.
         if folder and not was_loaded and not jax.config.values["jax_compilation_cache_dir"]:
             with contextlib.suppress(Exception):
-                write_entry(
-                    folder, name, pickle.dumps(serialize_executable.serialize(pending.result()))
-                )
+                serialized = serialize_executable.serialize(pending.result())
+                write_entry(folder, name, pickle.dumps(serialized))
 
     thread = ThreadPoolExecutor(1)
     pending = thread.submit(load_or_compile)

@@ -121,9 +121,8 @@ class Grid(_Padded):
         positions = (ordered - ordered[0]) / half_width - 1
         spacing = xp.diff(ordered) / half_width
         if traced:
-            return Grid(
-                positions, spacing, half_width, order, xp.argsort(order).astype("int32"), False
-            )
+            ranks = xp.argsort(order).astype("int32")
+            return Grid(positions, spacing, half_width, order, ranks, False)
 
         dtype = checks.float_dtype()
         crowded = np.flatnonzero(np.diff(positions.astype(dtype)) == 0)
@@ -273,9 +272,8 @@ def _farthest_first(positions: AnyArray, codes: AnyArray) -> AnyArray:
     def take_next(nearest: AnyArray, _: None) -> tuple[AnyArray, AnyArray]:
         chosen = xp.argmax(nearest).astype(np.int32)
         distance = xp.sum((columns - positions[chosen][:, None]) ** 2, axis=0)
-        distance += 2 * xp.sum(code_columns != codes[chosen][:, None], axis=0).astype(
-            distance.dtype
-        )
+        differing = xp.sum(code_columns != codes[chosen][:, None], axis=0)
+        distance += 2 * differing.astype(distance.dtype)
         return xp.minimum(nearest, distance), chosen
 
     nearest = 1000 - xp.sum(columns**2, axis=0)

@@ -13,8 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 from ocbag_jax._src.base.arrays import pytree, static
 from ocbag_jax._src.compiler.fusion import greatest, least, log1p
 from ocbag_jax._src.fits.linalg import dot
-from ocbag_jax._src.fits.noise import Noise
-from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
@@ -148,13 +146,12 @@ class Outliers(NamedTuple):
         return self.chance * jax.nn.sigmoid(3 * (self.log_odds + 2.5))
 
 
-def weigh_outliers(
-    fit: Fitted, noise: Noise, suspects: Bool[Array, " k"], points: Points
-) -> Outliers:
+def weigh_outliers(fit: Fitted, readings: Readings, suspects: Bool[Array, " k"]) -> Outliers:
     """Each design's odds of being an outlier, from its leave-one-out residual."""
     # An offset is on the scale of the curve or of the design's own error, and within two standard
     # deviations of the noise. Its prior is widened to let the design be the best, or fit its runs.
-    mean = points.filled(fit.gaussian.mean)
+    noise = readings.noise
+    mean = readings.points.filled(fit.gaussian.mean)
     noise_var = noise.variance[0]
     height = mean - least(mean)
     own_var = 1 / jnp.maximum(fit.precision, 1 / noise_var)
@@ -164,9 +161,8 @@ def weigh_outliers(
     widening = 1 + prior_var * fit.precision * free
     score = fit.precision * fit.residual**2 / free / noise.dof  # the leave-one-out t², over its dof
     log_factor = (noise.dof + 1) * (log1p(score) - log1p(score / widening))
-    log_odds = (log_factor - jnp.log(widening)) / 2 + jnp.log(
-        EXPECTED_OUTLIERS / jnp.asarray(points.count, float)
-    )
+    prior_odds = EXPECTED_OUTLIERS / jnp.asarray(readings.points.designs, float)
+    log_odds = (log_factor - jnp.log(widening)) / 2 + jnp.log(prior_odds)
     return Outliers(
         jnp.where(suspects, jnp.minimum(log_odds, CERTAIN / 2), -CERTAIN),
         fit.residual * (1 - 1 / widening),
@@ -193,7 +189,5 @@ class Hypotheses:
         """`fitted` is stacked, with an entry for each of the `components`."""
         # No budget could rule out an outlier among very many, so only some without runs count.
         suspects = (readings.counts[0] > 0) | (readings.spread_rank < _UNSEEN_SUSPECTS)
-        odd = jax.vmap(lambda fit: weigh_outliers(fit, readings.noise, suspects, readings.points))(
-            fitted
-        )
+        odd = jax.vmap(weigh_outliers, (0, None, None))(fitted, readings, suspects)
         return Hypotheses(fitted.gaussian, odd, log_evidence, components)

@@ -106,7 +106,7 @@ def _one_ahead(readings: Readings) -> Hypotheses:
     means = readings.means[0]
     noise_var = readings.noise.variance[0]
     counted = jnp.where(readings.penalised, 0, readings.precision[0])
-    designs = jnp.asarray(readings.points.count, float)
+    designs = jnp.asarray(readings.points.designs, float)
     error = 1 / (jnp.sum(counted) / designs + 1e-12)
     tie_var = _TIE_WIDTH**2 * error
     lead = _LEAD * jnp.sqrt(error)
@@ -122,15 +122,13 @@ def _one_ahead(readings: Readings) -> Hypotheses:
     log_factors = jnp.where(readings.penalised, -CERTAIN, log_factors)
     log_factors = masked(readings.points.present, log_factors, -1e30)
     chances = jnp.clip(jax.nn.softmax(log_factors), 1e-12, 1 - 1e-6)
-    odd = Outliers(
-        jnp.log(chances / (1 - chances)), -ahead - keep * (lead - ahead), keep * lead_var
-    )
+    shift = -ahead - keep * (lead - ahead)
+    odd = Outliers(jnp.log(chances / (1 - chances)), shift, keep * lead_var)
     ones = jnp.ones_like(means)
     # The level was fitted to the design that is ahead too.
     crowd = level - jnp.sum(chances * odd.shift * weights) * level_var
-    gaussian = LowRank.of(
-        crowd * ones, jnp.sqrt(level_var) * ones[:, None], tie_var * ones, noise_var
-    )
+    factor = jnp.sqrt(level_var) * ones[:, None]
+    gaussian = LowRank.of(crowd * ones, factor, tie_var * ones, noise_var)
     log_evidence += jax.nn.logsumexp(log_factors) - jnp.log(designs)
     found = jax.tree.map(lambda part: part[None], (gaussian, odd, log_evidence))
     return Hypotheses(*found, components=ONE_AHEAD)  # type: ignore[misc]
@@ -154,8 +152,9 @@ def _tied(readings: Readings, sd: Array) -> Hypotheses:
         inside, mean, variance = group(level, _TIE_WIDTH * sd, _IN_TIE)
         outside, above, above_var = group(level + _HEIGHT * sd, _SPREAD * sd, 1 - _IN_TIE)
         gaussian = LowRank.of(mean, 0 * mean[:, None], variance, readings.noise.variance[0])
+        log_odds = jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2)
         odd = Outliers(
-            jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2),
+            log_odds,
             above - mean,
             jnp.maximum(above_var - variance, 0),
         )

@@ -92,9 +92,8 @@ def _mixture(found: Hypotheses, readings: Readings, table: Summary) -> Posterior
     components = found.components
     log_weights = found.log_evidence + prior.log_prior(components).astype(readings.unit.dtype)
     finite = jnp.isfinite(log_weights + jnp.sum(gaussians.mean + gaussians.variance, axis=1))
-    possible = finite & (
-        readings.has_gradients | np.array([not component.biased for component in components])
-    )
+    unbiased = np.array([not component.biased for component in components])
+    possible = finite & (readings.has_gradients | unbiased)
     log_weights = jnp.maximum(jax.nn.log_softmax(jnp.where(possible, log_weights, -1e30)), -1e30)
     # A hypothesis that rounding has spoilt has no weight, and the likeliest takes its place.
     if len(components) > 1:
@@ -125,9 +124,8 @@ def _with_penalties(odd: Outliers, fitted: Array, readings: Readings, table: Sum
     runs = readings.counts[0]
     mean = jnp.minimum((table.value_mean - readings.origin) / readings.unit, 1e17)
     variance = ratio(table.value_scatter / readings.unit / readings.unit, runs * (runs - 1))
-    own = Outliers(
-        jnp.full_like(fitted, CERTAIN), mean[None] - fitted, jnp.minimum(variance, 1e34)[None]
-    )
+    certain = jnp.full_like(fitted, CERTAIN)
+    own = Outliers(certain, mean[None] - fitted, jnp.minimum(variance, 1e34)[None])
     return choose(readings.penalised[None], own, odd)
 
 

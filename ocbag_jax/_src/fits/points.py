@@ -28,14 +28,15 @@ class Points(NamedTuple):
         return self.positions.shape[-1] + self.categories.shape[-1]
 
     @property
-    def count(self) -> Array | int:
+    def designs(self) -> Array | int:
+        """How many are not padding."""
         return len(self.positions) if self.present is None else jnp.sum(self.present, dtype="int32")
 
     def filled(self, by_design: Array) -> Array:
         """With the last design's entry in the padding too, where it then sets no new extreme."""
         if self.present is None:
             return by_design
-        last = jax.lax.dynamic_index_in_dim(by_design, self.count - 1, -1)
+        last = jax.lax.dynamic_index_in_dim(by_design, self.designs - 1, -1)
         return masked(self.present, by_design, last)
 
 

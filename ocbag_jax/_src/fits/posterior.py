@@ -122,9 +122,8 @@ class Posterior:
             return normal.tail(-jnp.minimum(below, above)) - normal.tail(jnp.maximum(below, above))
 
         regular = within(self.gaussians.mean, self.gaussians.variance)
-        as_odd = within(
-            self.gaussians.mean + self.odd.shift, self.gaussians.variance + self.odd.variance
-        )
+        widened = self.gaussians.variance + self.odd.variance
+        as_odd = within(self.gaussians.mean + self.odd.shift, widened)
         chances = regular + self.odd.chance * (as_odd - regular)
         return jnp.clip(self.average(chances), 0, 1)
 

@@ -60,9 +60,8 @@ def capped(table: Summary, ceiling: Float[Array, ""]) -> tuple[Summary, Bool[Arr
     shrink = xp.where(penalised, ceiling, 1) / xp.where(penalised, height, 1)
     sd = root(ratio(table.value_scatter, degrees_of_freedom(table.count)))
     steady = penalised & (height / _STEADY > sd)
-    steepness = xp.abs(table.gradient_mean) + xp.sqrt(
-        ratio(table.gradient_scatter, table.gradient_count)
-    )
+    gradient_var = ratio(table.gradient_scatter, table.gradient_count)
+    steepness = xp.abs(table.gradient_mean) + xp.sqrt(gradient_var)
     lowered = dataclasses.replace(
         table.keeping_gradients(table.per_partial(~penalised) & (steepness / _STEEPEST <= ceiling)),
         value_mean=xp.where(penalised, lowest + ceiling, table.value_mean),
@@ -108,9 +107,8 @@ class Readings(NamedTuple):
             table = table.rescaled(0, 1, grid.log_scale.stretch)
         table, penalised = capped(table, penalty_ceiling(table))
         table, origin, unit = standardised(table)
-        noise = estimate_noise(
-            table, points, jnp.asarray(grid.spread_order[:NEIGHBOURS]), ~penalised
-        )
+        neighbours = jnp.asarray(grid.spread_order[:NEIGHBOURS])
+        noise = estimate_noise(table, points, neighbours, ~penalised)
         noise = noise._replace(variance=points.filled(noise.variance), dof=points.filled(noise.dof))
         ranks = jnp.asarray(grid.spread_rank)
         return Readings(points, ranks, table, noise, penalised, origin, unit, *_means(table, noise))

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import pytree
-from ocbag_jax._src.loop.rollout import begin, check_pair
+from ocbag_jax._src.loop.start import begin, check_pair
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy, checked_shares
 from ocbag_jax._src.policies.state import State

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import choose, pytree, take
-from ocbag_jax._src.compiler.fusion import batched_like, each, greatest, once
+from ocbag_jax._src.base.arrays import choose, take
+from ocbag_jax._src.compiler.fusion import batched_like, each, greatest
 from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.loop.pure import (
     Recommendation,
     absorb,
-    empty_state,
     flag,
     recommendation_of,
 )
+from ocbag_jax._src.loop.sequential import run_kn
+from ocbag_jax._src.loop.start import Rollout, begin, check_pair
 from ocbag_jax._src.loop.step import (
     Decision,
     Review,
@@ -34,173 +34,16 @@ from ocbag_jax._src.policies.choosing import prepared
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.modelled import Constrained, ModelPolicy
-from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
-from ocbag_jax._src.policies.state import Objectives, State, Status
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import (
     Problem,
     checked_problem,
     posed,
-    regret_of,
-    required_outputs,
 )
-from ocbag_jax._src.problems.simulator import Simulator, noise_draw
+from ocbag_jax._src.problems.simulator import Simulator
 from ocbag_jax._src.samples.summary import Numbered, Plan, PlanOverAll, Summary
 from ocbag_jax._src.samples.variates import Stream
-
-_ROUNDS_DRAWN = 8  # at a time, since one round of a few designs does not fill a vector register
-
-
-@pytree
-class Rollout:
-    state: State
-    recommendation: Recommendation
-    regret: Float[Array, ""] | None  # the least tolerance at which it is right; None if unknown
-    confirmed: Bool[Array, ""]  # False where nothing was checked; with KN, the guarantee is earned
-    gradients_disagree: Bool[Array, ""]  # whether the values refuted them, where that was checked
-
-    @staticmethod
-    def of(
-        problem: Problem,
-        state: State,
-        chosen: Recommendation,
-        confirmed: ArrayLike,
-        refuted: ArrayLike,
-    ) -> "Rollout":
-        regret = None
-        selected = chosen.best_index >= 0
-        if problem.regrets is not None:
-            regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)  # type: ignore[arg-type]
-            regret = jnp.where(selected, regret, jnp.inf)
-        return Rollout(state, chosen, regret, selected & confirmed, jnp.asarray(refuted))
-
-
-def check_pair(problem: object, policy: object) -> None:
-    checked = checked_problem(problem)
-    checked_policy(policy).check_designs(checked.grid)
-    check_goal(checked_policy(policy), checked.goal)
-    if checked_policy(policy).needs_gradients and not checked.has_gradients:
-        raise ValueError(needs_gradients(checked_policy(policy)))
-
-
-def needs_gradients(policy: Policy) -> str:
-    return (
-        f"{policy!r} needs gradients, and this problem gives none: use the default policy, OSD or "
-        'OCBA, or add them with gradient="finite_difference" (or --finite-difference)'
-    )
-
-
-def begin(
-    problem: Problem, key: PRNGKeyArray, tolerance: ArrayLike
-) -> tuple[Problem, State, Stream]:
-    """The instance, the empty state and the noise that a key stands for."""
-    stream = Stream.of(key)
-    aside = stream.at(-1)
-    state = empty_state(problem.grid, problem.maximize, tolerance, aside.bits(1)[0])
-    names = required_outputs(problem)
-    objectives = None
-    if problem.further:
-        index = jnp.asarray([names.index(name) for name in problem.further], jnp.int32)
-        objectives = Objectives(index, jnp.asarray(problem.scales, float))
-    outputs = tuple(Summary.empty(state.grid.size) for _ in names)
-    state = dataclasses.replace(
-        state,
-        data=dataclasses.replace(state.table, outputs=outputs),
-        bounds=None if problem.bounds is None else jnp.asarray(problem.bounds, float),
-        goal=problem.goal,
-        objectives=objectives,
-    )
-    return problem.instance(aside.key(0)), state, stream
-
-
-class _Race(NamedTuple):
-    """Sums are of the values less each design's first-stage mean, which keeps their digits."""
-
-    alive: Bool[Array, " k"]
-    counts: Int[Array, " k"]
-    sums: Float[Array, " k"]
-    squares: Float[Array, " k"]
-    runs: Int[Array, ""]  # of each survivor
-
-
-def run_kn(
-    problem: Problem,
-    policy: KN,
-    key: PRNGKeyArray,
-    targets: Int[Array, " budgets"],
-    tolerance: ArrayLike,
-    common: bool,
-) -> Rollout:
-    """A round that the budget cannot pay for in full is not begun."""
-    problem, empty, stream = begin(problem, key, tolerance)
-    index = empty.grid.index_of(jnp.arange(empty.grid.size, dtype=jnp.int32))
-
-    def replicate(done: Array, rounds: int) -> Float[Array, "rounds k"]:
-        def one(number: Array, design: Array) -> Array:
-            single = problem.simulator.replicate(
-                design, stream.at(number), noise_draw(design, common), False
-            )
-            return single.value_mean
-
-        numbers = done + np.arange(rounds, dtype=np.int32).repeat(len(index))
-        values = jax.vmap(one)(numbers, jnp.tile(index, rounds))
-        return once(empty.sign * values).reshape(rounds, -1)
-
-    starting = jnp.arange(policy.initial, dtype=jnp.int32)
-    first = jax.lax.map(lambda number: replicate(number, 1)[0], starting).T
-    centre = jnp.mean(first, axis=1)
-    reaches = policy.reaches(first, empty.tolerance)
-    height = centre - jnp.min(centre)
-
-    def screened(race: _Race) -> _Race:
-        totals = race.sums + height * race.runs.astype(height.dtype)
-        return race._replace(
-            alive=policy.screen(race.alive, totals, race.runs, reaches, empty.tolerance)
-        )
-
-    def reach(race: _Race, target: Array) -> tuple[_Race, Rollout]:
-        def goes_on(race: _Race) -> Array:
-            survivors = jnp.sum(race.alive, dtype=jnp.int32)
-            affordable = jnp.sum(race.counts, dtype=jnp.int32) + survivors <= target
-            return (survivors > 1) & affordable & jnp.isfinite(jnp.sum(race.sums))
-
-        def play_round(race: _Race, drawn: Array) -> tuple[_Race, None]:
-            going = goes_on(race)
-            due = race.alive & going
-            values = jnp.where(due, drawn - centre, 0)
-            sums = race.sums + values
-            squares = race.squares + values**2
-            counts = race.counts + due.astype(jnp.int32)
-            runs = race.runs + going.astype(jnp.int32)
-            return screened(_Race(race.alive, counts, sums, squares, runs)), None
-
-        def play_rounds(race: _Race) -> _Race:
-            return jax.lax.scan(play_round, race, replicate(race.runs, _ROUNDS_DRAWN))[0]
-
-        race = jax.lax.while_loop(goes_on, play_rounds, race)
-        shift = race.sums / race.counts.astype(height.dtype)
-        spent = jnp.sum(race.counts, dtype=jnp.int32)
-        table = dataclasses.replace(
-            Summary.empty(len(index)).without_tails(),
-            count=race.counts,
-            value_mean=height + shift,
-            value_scatter=jnp.maximum(race.squares - shift * race.sums, 0),
-        )
-        state = dataclasses.replace(
-            empty, data=table, spent=spent, origin=empty.sign * jnp.min(centre)
-        )
-        broken = ~jnp.isfinite(centre + race.squares)
-        state = flag(state, jnp.any(broken), Status.NOT_FINITE, index[jnp.argmax(broken)])
-        state = flag(state, spent > target, Status.OVER_BUDGET)
-        found = policy.conclude(state, race.alive)
-        return race, Rollout.of(
-            problem, state, recommendation_of(found, state), found.stopping_pcs == 1, False
-        )
-
-    counts = jnp.full_like(index, policy.initial)
-    scatter = jnp.sum((first - centre[:, None]) ** 2, axis=1)
-    start = _Race(counts > 0, counts, jnp.zeros_like(centre), scatter, jnp.int32(policy.initial))
-    return jax.lax.scan(reach, screened(start), targets)[1]
-
 
 _Conclusion = tuple[Recommendation, Array, Array]  # and whether it is confirmed, and refuted
 
@@ -283,9 +126,8 @@ def rollout(
     stopping = checks.confidence_level(confidence), tolerance
     prepared(policy, problem.grid, bool(problem.constrained), common_random_numbers, *stopping)
     floor = checked_confirm(confirm, problem.simulator.is_test_function)
-    runs = _rollout(
-        problem, policy, key, jnp.atleast_1d(targets), *stopping, floor, bool(common_random_numbers)
-    )
+    common = bool(common_random_numbers)
+    runs = _rollout(problem, policy, key, jnp.atleast_1d(targets), *stopping, floor, common)
     return runs if targets.ndim else take(runs, 0)
 
 
@@ -318,9 +160,8 @@ def run_to_each(
         policy = policy.without_gradients()
     # Where the estimate comes from the same fit as the plan, a last step in the loop gives it. For
     # the other policies, a loop with no branch is quicker.
-    ends_in_loop = (
-        supervised or confidence is not None or isinstance(policy, ModelPolicy | Constrained)
-    )
+    shares_fit = isinstance(policy, ModelPolicy | Constrained)
+    ends_in_loop = supervised or confidence is not None or shares_fit
 
     def step_at(run: _Run, target: Array) -> tuple[Step | Decision, Array]:
         """The step, with all that its two outcomes share already traced; and its size."""
@@ -336,7 +177,8 @@ def run_to_each(
 
     def conclusion(step: Step | Decision, state: State) -> _Conclusion:
         chosen = recommendation_of(step.estimate.completed(), state)
-        chosen = dataclasses.replace(chosen, **dict.fromkeys(set(unread) - {"table"}))
+        dropped: dict = dict.fromkeys(set(unread) - {"table"})
+        chosen = dataclasses.replace(chosen, **dropped)
         if supervised:
             return chosen, step.review.confirmed, step.review.gradients_refuted
         return chosen, jnp.asarray(not confirm), jnp.asarray(False)
@@ -393,9 +235,8 @@ def _emptied(state: State, problem: Problem, gradients: bool, common: bool, tabl
         partials = data.gradient_mean.size // state.grid.size if gradients else 0
         numbered = Numbered.empty(state.grid.size, data.value_mean, partials)
         data = dataclasses.replace(data, numbered=numbered)
-    changing = {
-        name: getattr(state, name) for name in ("spent", "origin", "status", "failed_index")
-    }
+    names = ("spent", "origin", "status", "failed_index")
+    changing = {name: getattr(state, name) for name in names}
     changing["data"] = data if table else state.moments
     return dataclasses.replace(state, **batched_like(state.seed, changing))
 

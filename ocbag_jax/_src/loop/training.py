@@ -16,7 +16,7 @@ from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.compiler.options import compiler_options
 from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.relaxed import RelaxedRollout, relaxed_rollout
-from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy, checked_policy
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key

@@ -49,9 +49,8 @@ def feasibility_of(state: State, model: Model) -> Feasibility | None:
             own = jnp.where(two.fits & jnp.any(inner > 0), inner, own)
         return output, output.chance(jnp.where(has_runs, own, 0))
 
-    found, chances = jax.lax.map(
-        bounded, (take(_outputs(state), slice(len(bounds))), signs, bounds)
-    )
+    tables = take(_outputs(state), slice(len(bounds)))
+    found, chances = jax.lax.map(bounded, (tables, signs, bounds))
     allowed = jnp.ones_like(has_runs) if state.allowed is None else jnp.asarray(state.allowed)
     chance = jnp.where(allowed, jnp.prod(chances, axis=0), 0)
     level = jnp.asarray(confidence_or(state, SURELY_FEASIBLE))

@@ -107,9 +107,8 @@ class KN(Policy):
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         due = self._standing(state)[1].astype(jnp.int32)
         counts = fill_in_order(due, size)
-        return Plan.over_all(
-            counts.at[jnp.argmax(due)].add(size - jnp.sum(counts, dtype=size.dtype))
-        )
+        spare = size - jnp.sum(counts, dtype=size.dtype)
+        return Plan.over_all(counts.at[jnp.argmax(due)].add(spare))
 
     def estimate(self, state: State) -> Estimate:
         return self.conclude(state, self._standing(state)[0])
@@ -141,7 +140,6 @@ class KN(Policy):
         earlier = self.screen(table.count >= runs - 1, before, runs - 1, reaches, state.tolerance)
         earlier = jnp.where(runs > self.initial, earlier, True) | ahead
         behind = earlier & ~ahead
-        alive = jnp.where(
-            jnp.any(behind), earlier, self.screen(ahead, totals, runs, reaches, state.tolerance)
-        )
+        survivors = self.screen(ahead, totals, runs, reaches, state.tolerance)
+        alive = jnp.where(jnp.any(behind), earlier, survivors)
         return alive, jnp.where(jnp.any(behind), behind, alive)

@@ -1,7 +1,9 @@
 """A small neural policy, to be trained through a relaxed rollout."""
 
 import dataclasses
+import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,6 @@ from ocbag_jax._src.compiler.fusion import greatest, least
 from ocbag_jax._src.designs.listing import Geometry, one_variable
 from ocbag_jax._src.fits.linalg import dot
 from ocbag_jax._src.fits.quadratic.gls import fit_moments
-from ocbag_jax._src.policies.learned_weights import TRAINED
 from ocbag_jax._src.policies.paper import OCBAG
 from ocbag_jax._src.policies.protocol import require_one_variable, require_variables, start_on
 from ocbag_jax._src.policies.regression import QuadraticPolicy, first_designs, linear_fit
@@ -25,6 +26,7 @@ from ocbag_jax._src.samples.summary import Plan
 OF_A_DESIGN = 4
 OF_THE_STATE = 5
 ONE_VARIABLE = 6
+SHIPPED = Path(__file__).with_suffix(".json")  # from `python -m experiments.train_policy`
 _NETWORK = {"hidden", "bias", "output", "direct"}  # all that release 1.0 had
 _MIXING = {"mix_hidden", "mix_output", "mix_bias"}
 
@@ -61,9 +63,8 @@ def features(state: State, batch: int) -> tuple[Float[Array, "k design"], Float[
         jnp.linalg.norm(jax.nn.softmax(-squares / 2)),  # near 1 when one rival stands out
         jnp.asarray(1 - 2 / len(precision), squares.dtype),
     ]
-    return joining.stack(
-        [*(4 * column for column in relative), counts / spent], axis=1
-    ), joining.stack(shared)
+    own = joining.stack([*(4 * column for column in relative), counts / spent], axis=1)
+    return own, joining.stack(shared)
 
 
 def one_variable_features(state: State) -> Float[Array, "k features"]:
@@ -77,9 +78,8 @@ def one_variable_features(state: State) -> Float[Array, "k features"]:
     with_value = fit.slope_var * (x - fit.centre) + lever * ((x - fit.pivot) ** 2 - fit.spread)
     with_gradient = fit.slope_var + 2 * lever * (x - fit.pivot)
     variance = fit.gradient_variance(midpoint)
-    worth = (with_value / variance) ** 2 + (with_gradient / variance) ** 2 * (
-        fit.value_var / fit.gradient_var
-    )
+    variance_ratio = fit.value_var / fit.gradient_var
+    worth = (with_value / variance) ** 2 + (with_gradient / variance) ** 2 * (variance_ratio)
     vagueness = fit.curvature_var / (fit.curvature_var + fit.curvature**2)
     value_share = fit.gradient_var / (fit.value_var + fit.gradient_var)
     columns = (
@@ -90,7 +90,7 @@ def one_variable_features(state: State) -> Float[Array, "k features"]:
 
 
 def _trained() -> dict[str, ArrayLike]:
-    return {name: np.array(values) for name, values in TRAINED.items()}
+    return {name: np.array(values) for name, values in json.loads(SHIPPED.read_bytes()).items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -88,9 +88,8 @@ class LearnedIndependent(IndependentPolicy):
             return first, *others
         own = models.sample_means(state.grid, state.table)
         (alone,) = standings_of([own], Best(), state.tolerance, first.feasibility)
-        log_odds = own_runs.selection_log_odds(
-            self._weights, alone, state.table.count.astype(float)
-        )
+        counts = state.table.count.astype(float)
+        log_odds = own_runs.selection_log_odds(self._weights, alone, counts)
         best = jnp.argmax(log_odds).astype(jnp.int32)
         selected = jnp.arange(state.grid.size, dtype=jnp.int32) == best
         return (first._replace(selected=selected, best=best, log_odds=log_odds),)

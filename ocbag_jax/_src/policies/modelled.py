@@ -183,9 +183,8 @@ class Constrained(Wrapper):
 
             def rule(standing: Standing, counts: Array, part: Array) -> Array:
                 """The policy's own shares, while its own selection is the feasible one."""
-                return jnp.where(
-                    agrees, planned.astype(float) / runs, greedy(standing, counts, part)
-                )
+                as_planned = planned.astype(float) / runs
+                return jnp.where(agrees, as_planned, greedy(standing, counts, part))
 
             shares = share_out(rule, standings, state.table.count.astype(float), runs)
             counts = apportion(shares, size, state.spent)

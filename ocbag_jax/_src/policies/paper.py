@@ -225,9 +225,8 @@ class GradientBaseline(FewSupportsPolicy):
 
     def start(self, grid: Geometry) -> Plan:
         line = one_variable(grid)
-        return start_on(
-            grid, ends_and_centre(line) if self._stays_put else ends(line), self.initial
-        )
+        ranks = ends_and_centre(line) if self._stays_put else ends(line)
+        return start_on(grid, ranks, self.initial)
 
     def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
         grid = one_variable(state.grid)

@@ -88,9 +88,8 @@ class Partitioned(Wrapper):
             found = self.policy.estimate(section)
             p_value = jnp.asarray(found.fit_p_value, found.pcs.dtype)
             stderr = jnp.where(section.spent > 0, found.stderr, jnp.inf)
-            located = Estimate(
-                ranks[found.best], found.pcs, found.means, stderr, p_value, found.stopping_pcs
-            )
+            rank = ranks[found.best]
+            located = Estimate(rank, found.pcs, found.means, stderr, p_value, found.stopping_pcs)
             return located, jnp.full_like(ranks, group), section.spent > 0
 
         found, group_of, has_data = self._in_each_group(one_variable(state.grid), estimate_group)
@@ -101,8 +100,9 @@ class Partitioned(Wrapper):
         risks = normal.tail((found.means - found.means[best] + state.tolerance) / sd)
         risks = jnp.where(group_of == winner, 0, risks)
         p_value = jnp.minimum(jnp.min(found.fit_p_value) * self.groups, 1)
+        unbeaten = jnp.prod(1 - risks)
         pcs, stopping = jax.tree.map(
-            lambda within: within[winner] * jnp.prod(1 - risks), (found.pcs, found.stopping_pcs)
+            lambda within: within[winner] * unbeaten, (found.pcs, found.stopping_pcs)
         )
         return Estimate(best, pcs, found.means, found.stderr, p_value, stopping)
 
@@ -127,9 +127,8 @@ class Partitioned(Wrapper):
         groups = np.array_split(np.arange(grid.size, dtype=np.int32), self.groups)
         parts = []
         for size in sorted({len(ranks) for ranks in groups}, reverse=True):
-            numbers = np.array(
-                [n for n, ranks in enumerate(groups) if len(ranks) == size], np.int32
-            )
+            of_size = [n for n, ranks in enumerate(groups) if len(ranks) == size]
+            numbers = np.array(of_size, np.int32)
             ranks = jnp.asarray(np.stack([groups[n] for n in numbers]))
             parts.append(jax.vmap(function)(ranks, jnp.asarray(numbers)))
         return jax.tree.map(

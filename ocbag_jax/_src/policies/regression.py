@@ -62,9 +62,8 @@ class QuadraticPolicy(Policy):
         risks = (normal.tail(score(grid.position(rival))[0]) for rival in rivals)
         apcs = jnp.maximum(1 - sum(risks, jnp.zeros_like(dof)), 0)
         # With a tolerance, two rivals no longer stand for all the others.
-        tolerant = probability_best(
-            *score(x, state.tolerance), fit.gap_variance(x, joining.append(x[-1], x[:-1])), best
-        )
+        step_variance = fit.gap_variance(x, joining.append(x[-1], x[:-1]))
+        tolerant = probability_best(*score(x, state.tolerance), step_variance, best)
         pcs = jnp.where(state.tolerance > 0, jnp.maximum(tolerant, apcs), apcs)
         stderr = jnp.sqrt(fit.variance(x)) * normal.student_widening(dof)
         # Replications that all agree, or too few to differ, do not prove that there is no noise.

@@ -88,20 +88,28 @@ class FixedStream(NamedTuple):
     def fork(self, number: int) -> "FixedStream":
         return FixedStream((*self.path, number))
 
-    at = fork
+    def at(self, step: int) -> "FixedStream":
+        return FixedStream((*self.path, 0, step))
 
     def normals(self, *shape: int) -> Array:
-        return self._repeated(np.random.RandomState([0, *self.path]).standard_normal, shape)
+        generator = np.random.default_rng([0, *self.path])
+        return _latin_hypercube(generator, generator.standard_normal, shape)
 
     def uniforms(self, *shape: int) -> Array:
-        generator = np.random.RandomState([1, *self.path])
-        return self._repeated(functools.partial(generator.uniform, 1e-7, 1 - 1e-7), shape)
+        generator = np.random.default_rng([1, *self.path])
+        return _latin_hypercube(
+            generator, functools.partial(generator.uniform, 1e-7, 1 - 1e-7), shape
+        )
 
-    @staticmethod
-    def _repeated(draw: Callable[[int], np.ndarray], shape: tuple[int, ...]) -> Array:
-        constants = jnp.asarray(draw(min(math.prod(shape), _FIXED_DRAWS)), float)
-        # Without the barrier, XLA works on the constants while it compiles, and slowly.
-        return jnp.resize(jax.lax.optimization_barrier(constants), shape)
+
+def _latin_hypercube(generator: np.random.Generator, draw: Callable, shape: tuple) -> Array:
+    """Constants, of which each row has one from every stratum of the distribution."""
+    rows = -(-min(math.prod(shape), _FIXED_DRAWS) // shape[-1])
+    strata = np.sort(draw(rows * shape[-1])).reshape(-1, rows)
+    shuffled = generator.permuted(generator.permuted(strata, axis=1).T, axis=1)
+    constants = jnp.asarray(shuffled.ravel()[:_FIXED_DRAWS], float)
+    # Without the barrier, XLA works on the constants while it compiles, and slowly.
+    return jnp.resize(jax.lax.optimization_barrier(constants), shape)
 
 
 Draws = Stream | FixedStream

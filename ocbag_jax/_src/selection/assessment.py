@@ -121,6 +121,7 @@ class Assessment:
         """The replications to make next at each design: `size` of them, or the policy's batch."""
         sizes = (least, most) if size is None else (size, size)
         record = self.record
+        counts: Any
         if not record.replications and record.allowed.all():
             # So the simulator starts before the policy is compiled, and shows if it has gradients.
             counts = start_counts(self.rules.policy, record.problem)

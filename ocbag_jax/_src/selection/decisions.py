@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Int
 from ocbag_jax._src.allocation.goals.standing import Feasibility
 from ocbag_jax._src.allocation.goals.verdict import Verdict, judge
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.compiler import programs
 from ocbag_jax._src.designs.geometry import LARGEST_SIZE_CLASS, padded, padded_rows
 from ocbag_jax._src.designs.listing import Designs, Geometry, label
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.loop.pure import next_size
-from ocbag_jax._src.loop.rollout import needs_gradients
+from ocbag_jax._src.loop.start import needs_gradients
 from ocbag_jax._src.loop.step import Decision, Step
 from ocbag_jax._src.policies.choosing import takes_padding
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of
@@ -84,8 +85,11 @@ class Asked(NamedTuple):
         Arrays are in the caller's order, but for the posteriors, which other programs take.
         """
         marks = np.ones(self.grid.size, bool) if endorsed is None else _by_rank(endorsed, self.grid)
-        numbers = *np.int32([max(sizes[0], 1), sizes[1], confirm]), np.bool_(supervised)  # type: ignore[arg-type, misc]
-        question = Question(*numbers, padded_rows(marks, self.state.grid.size))  # type: ignore[call-arg]
+        numbers: Any = (
+            *np.array([max(sizes[0], 1), sizes[1], confirm], np.int32),
+            np.bool_(supervised),
+        )
+        question = Question(*numbers, endorsed=padded_rows(marks, self.state.grid.size))  # type: ignore[misc]
         step = _step, self.policy, self.state, question
         posterior = None
         if isinstance(self.policy, ModelPolicy):
@@ -136,11 +140,15 @@ def _step(
     step = Step(policy, state, size, *question[2:])
     found = step.estimate
     numbers = dataclasses.replace(found.completed(), verdict=found.verdict)
+    further = ((p.means(), p.stderr()) for p in found.further)
     objectives = [
         (numbers.means, numbers.stderr),
-        *((p.means(), p.stderr()) for p in found.further),
+        *further,
     ]
-    counts = jnp.where(step.plan.size == size, step.plan.counts, -1)
+    # Rounding could give the padding a run, which the selection then takes.
+    counts = masked(state.grid.present, step.plan.counts, 0)
+    counts = counts.at[numbers.best].add(step.plan.size - jnp.sum(counts, dtype=counts.dtype))
+    counts = jnp.where(step.plan.size == size, counts, -1)
     posteriors = {
         "posterior": posterior_of(found, state),
         "further": found.further,
@@ -156,9 +164,8 @@ def _judge(posterior: Posterior, best: Array, *arguments: Any) -> Verdict:
 def check_estimate(policy: Policy, record: Record) -> None:
     """Before any run is paid for, refuse a user's policy whose estimate cannot select the set."""
     if record.problem.goal is not None and not programs.is_ours(jax.tree.structure(policy)):
-        found = jax.eval_shape(
-            lambda policy, state: policy.estimate(state), *Asked.of(policy, record)[:2]
-        )
+        asked = Asked.of(policy, record)
+        found = jax.eval_shape(lambda policy, state: policy.estimate(state), *asked[:2])
         check_goal(policy, record.problem.goal, found)
 
 

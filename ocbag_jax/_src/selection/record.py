@@ -145,9 +145,8 @@ class Record:
             slopes = np.pad(gradients, ((0, 0), (0, missing)), constant_values=np.nan)
             clipped = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes))
             numbered = Numbered.of(self.grid.size, index, numbers, *clipped)
-        added = dataclasses.replace(
-            summary(index, values, gradients), outputs=tuple(others), numbered=numbered
-        )
+        own = summary(index, values, gradients)
+        added = dataclasses.replace(own, outputs=tuple(others), numbered=numbered)
         return self.with_summary(added, list(outputs), paid)
 
     def values_only(self) -> "Record":

@@ -15,7 +15,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import progress_bar
-from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.loop.step import checked_confirm
 from ocbag_jax._src.policies.choosing import prepared, resolved
 from ocbag_jax._src.policies.protocol import Policy
@@ -126,9 +126,8 @@ def select(
         pool = stack.enter_context(executor_for(problem, executor, workers, timeout))
         opened = None
         if log is not None:
-            opened = stack.enter_context(
-                open_log(log, problem, record.seed, budget, rules.common_random_numbers)
-            )
+            run_log = open_log(log, problem, record.seed, budget, rules.common_random_numbers)
+            opened = stack.enter_context(run_log)
             _check_order(opened, rules.policy, log)
         stack.enter_context(_saying_how_to_go_on(log))
         advance = stack.enter_context(progress_bar("Replications", replications, progress))
@@ -138,13 +137,11 @@ def select(
         batch = 0
         if not isinstance(problem.simulator, PythonSimulator):
             source = compiled = JaxSource(problem, rules.policy, record.seed, advance, deadline)
-            simulated = (
-                compiled.one_at_a_time() if opened or skip or rules.numbers_runs else problem
-            )
+            singly = opened or skip or rules.numbers_runs
+            simulated = compiled.one_at_a_time() if singly else problem
         if isinstance(simulated.simulator, PythonSimulator):
-            source = PythonSource(
-                simulated, rules, (record.seed,), pool, opened, skip, advance, deadline
-            )
+            entropy = (record.seed,)
+            source = PythonSource(simulated, rules, entropy, pool, opened, skip, advance, deadline)
             advance(len(source.waiting), resumed=True)
             record, batch = source.replay(record)
         logged = opened.doubts if opened else ()

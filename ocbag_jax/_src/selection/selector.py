@@ -338,11 +338,9 @@ def _gradients(reader: Reader, gradient: object, runs: int) -> np.ndarray:
     if gradient is None or not sloped:
         return np.full((runs, len(sloped)), np.nan)
     if isinstance(gradient, Mapping):
+        partials = reader.partials(gradient)
         return np.stack(
-            [
-                _unmasked(p)[0] if p is not None else np.full(runs, np.nan)
-                for p in reader.partials(gradient)
-            ],
+            [_unmasked(p)[0] if p is not None else np.full(runs, np.nan) for p in partials],
             axis=1,
         )
     if isinstance(gradient, list | tuple) and any(isinstance(row, Mapping) for row in gradient):

@@ -54,9 +54,8 @@ def from_every_host(devices: Sequence[jax.Device], number: int) -> np.ndarray:
         return np.array([number])
     mesh = Mesh(np.array(devices), ("runs",))
     own = np.array([number], np.int32)
-    spread = jax.make_array_from_callback(
-        (len(devices),), NamedSharding(mesh, PartitionSpec("runs")), lambda _: own
-    )
+    sharding = NamedSharding(mesh, PartitionSpec("runs"))
+    spread = jax.make_array_from_callback((len(devices),), sharding, lambda _: own)
     gathered = jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, PartitionSpec()))(spread)
     return np.asarray(gathered.addressable_data(0))
 
@@ -114,9 +113,8 @@ def _run_one(inputs: Inputs, number: Any, reported: bool, confirm: int, common: 
     chosen = run.recommendation
     pcs = chosen.pcs if reported else None
     stopped = run.confirmed if policy.has_guarantee else None
-    return Outcomes(
-        run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index, None, stopped
-    )
+    spent = run.state.spent
+    return Outcomes(run.regret, pcs, spent, chosen.status, chosen.failed_index, None, stopped)
 
 
 def run_block(

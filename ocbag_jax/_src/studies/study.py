@@ -14,7 +14,7 @@ from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
-from ocbag_jax._src.loop.rollout import check_pair
+from ocbag_jax._src.loop.start import check_pair
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, affordable, regret_of, replication_cost
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
@@ -57,17 +57,15 @@ class Tally:
     @staticmethod
     def empty(cells: int, budgets: int) -> "Tally":
         kinds = np.int64, np.int64, np.float64, np.float64, *[np.int64] * 4
-        return Tally(
-            np.zeros(cells, np.int64), *(np.zeros((cells, budgets), kind) for kind in kinds)
-        )
+        totals = (np.zeros((cells, budgets), kind) for kind in kinds)
+        return Tally(np.zeros(cells, np.int64), *totals)
 
 
 def cell_of(problem: Problem, policy: Policy, baseline: int, settings: Settings) -> Cell:
     check_pair(problem, policy)
     stopping = settings.confidence, settings.tolerance, settings.common_random_numbers
-    return Cell(
-        problem, policy, baseline, rules_for(problem, policy, 0, *stopping).policy.uses_gradients
-    )
+    rules = rules_for(problem, policy, 0, *stopping)
+    return Cell(problem, policy, baseline, rules.policy.uses_gradients)
 
 
 def checked_targets(cell: Cell, settings: Settings) -> list[int]:
@@ -79,10 +77,8 @@ def checked_targets(cell: Cell, settings: Settings) -> list[int]:
             "scoring needs the true means: give the problem true_means= (or --true-means)"
         )
     replications_within(settings.budgets[0], problem, policy)
-    return [
-        affordable(budget, replication_cost(problem, cell.uses_gradients))
-        for budget in settings.budgets
-    ]
+    cost = replication_cost(problem, cell.uses_gradients)
+    return [affordable(budget, cost) for budget in settings.budgets]
 
 
 def run_study(
@@ -196,9 +192,8 @@ def _in_python(
     """Blocks of one macro-replication, for a simulator that JAX cannot run."""
     stopping = settings.confidence, settings.tolerance, settings.common_random_numbers
     rules = rules_for(problem, policy, settings.confirm, *stopping)
-    start = Assessment(
-        rules, Record.empty(problem, settings.tolerance, settings.seed, rules.numbers_runs)
-    )
+    empty = Record.empty(problem, settings.tolerance, settings.seed, rules.numbers_runs)
+    start = Assessment(rules, empty)
     cost = replication_cost(problem, rules.policy.uses_gradients)
     for number in range(first, settings.macro_reps):
         source = PythonSource(problem, rules, (settings.seed, number), executor)

@@ -66,7 +66,7 @@ def on_grid(values: Float[Array, "objectives k ..."], means: Means, present: Any
 
     Any padding, which is where `present` is False, gets the first design's values.
     """
-    size = means.shape[1]
+    size: Any = means.shape[1]
     if present is not None:
         size = jnp.sum(present, dtype=jnp.int32)
         means = masked(present, means, jnp.max(masked(present, means, -jnp.inf), 1, keepdims=True))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.goals.goals import Best, Goal, on_grid, ruling_out
-from ocbag_jax._src.base.arrays import choose
+from ocbag_jax._src.base.arrays import choose, masked
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.hypotheses import Gaussian, Outliers, Rank
 from ocbag_jax._src.fits.posterior import Posterior
@@ -129,6 +129,9 @@ def standings_of(
     if feasibility is not None:
         rank = jnp.where(feasibility.allowed, 1 - feasibility.chance, 2)
         ranked = ruling_out(means, ~feasibility.eligible, rank)
+        stderr = masked(
+            feasibility.allowed, stderr, 1e-18
+        )  # so that none of the others is a threat
     selected = goal.select(ranked)
     best = jnp.argmin(jnp.where(selected, ranked[0], jnp.inf)).astype(jnp.int32)
     partners, objectives = goal.comparisons(ranked, stderr, selected)
@@ -172,9 +175,8 @@ def _for_best(posterior: Posterior, tolerance: Array, feasibility: Feasibility |
 
     found = jax.vmap(under)(posterior.gaussians, posterior.odd, posterior.curves)
     best = lowest(posterior.means())
-    standing = Standing(
-        posterior, feasibility, tolerance / posterior.unit, ranks == best, best, *found
-    )
+    within = tolerance / posterior.unit
+    standing = Standing(posterior, feasibility, within, ranks == best, best, *found)
     if len(posterior.log_weights) == 1:
         return standing
     best = _after_near_ties(standing)

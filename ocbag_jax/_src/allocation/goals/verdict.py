@@ -232,9 +232,8 @@ def probability_best_of_many(
     z = jnp.clip(-closeness, -20, 20)
     ranks = jnp.arange(len(rivals))
     earlier = jnp.where(ranks[None, :] < ranks[:, None], correlations_of(rivals), -1)
-    risk = _wins_alone(
-        z, z[jnp.argmax(earlier, axis=1)], jnp.maximum(1 - jnp.max(earlier, axis=1), 0)
-    )
+    apart = jnp.maximum(1 - jnp.max(earlier, axis=1), 0)
+    risk = _wins_alone(z, z[jnp.argmax(earlier, axis=1)], apart)
     others = jnp.exp(jnp.sum(jnp.log1p(-normal.tail(scores.at[rivals].set(40)))))
     return jnp.prod(1 - jnp.where(ranks == 0, normal.tail(z), risk)) * others
 

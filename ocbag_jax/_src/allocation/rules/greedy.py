@@ -74,9 +74,8 @@ def _outlier_upsets(standing: Standing) -> Float[Array, " k"]:
     lead = jnp.where(is_rival, standing.gaps, closest) + jnp.where(standing.leads, -shift, shift)
     scores = (lead + standing.tolerance) * jax.lax.rsqrt(odd.variance + standing.gap_variance)
     scores = normal.from_student(jnp.clip(scores, -1e6, 1e6), posterior.dof[None])
-    return posterior.average(
-        jnp.where(is_rival | standing.leads, odd.chance * normal.tail(scores), 0)
-    )
+    upsets = odd.chance * normal.tail(scores)
+    return posterior.average(jnp.where(is_rival | standing.leads, upsets, 0))
 
 
 def _feasibility_doubts(

@@ -138,9 +138,8 @@ def for_closest_rival(
         levers = dot(fit.rows, dot(dot(root, contrast), root))
         chosen = jnp.argmax(jnp.sum(precision[:, None] * levers**2, axis=0)).astype(jnp.int32)
         rows = fit.rows[:, chosen]
-        return matrix + jnp.sum(
-            (size * precision)[:, None, None] * rows[:, :, None] * rows[:, None, :], axis=0
-        ), chosen
+        added = (size * precision)[:, None, None] * rows[:, :, None] * rows[:, None, :]
+        return matrix + jnp.sum(added, axis=0), chosen
 
     return jax.lax.scan(place_part, information(fit.rows, fit.weights), sizes)[1]
 
@@ -151,8 +150,7 @@ def for_all_rivals(fit: LinearFit, size: Float[Array, ""], tolerance: Array) -> 
     rivals = jax.lax.top_k(-squares, min(EXACT_RIVALS, len(squares) - 1))[1]
     contrasts = fit.rows[0, rivals] - fit.rows[0, best][None]
     gaps = jnp.maximum(dot(contrasts, fit.coefficients), 0) + tolerance
-    experiment = Experiment.of(
-        fit.rows, channel_precision(fit), size, 0 * fit.weights[0], contrasts, gaps
-    )
+    precision = channel_precision(fit)
+    experiment = Experiment.of(fit.rows, precision, size, 0 * fit.weights[0], contrasts, gaps)
     experiment = experiment._replace(known=information(fit.rows, fit.weights))
     return mirror_descent(jax.lax.stop_gradient(experiment), None, EXACT_STEPS).shares

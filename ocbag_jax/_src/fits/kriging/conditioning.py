@@ -124,9 +124,8 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
         near = take(data.points, index)
         distances = jnp.sqrt(squared_distances(near, near) / max(near.dimension, 1))
         counts = jnp.where(used[index, None], counts[index], 0).astype(dtype)
-        return corrected(
-            jnp.where(counts > 0, sums[index], 0), counts, jnp.sqrt(noise[index]), distances
-        )
+        sd = jnp.sqrt(noise[index])
+        return corrected(jnp.where(counts > 0, sums[index], 0), counts, sd, distances)
 
     usable = (data.precision > 0) & ~readings.penalised[None]
     values = correct(data.members, numbered.sums, numbered.counts, data.noise[0], usable[0])
@@ -141,9 +140,8 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
         # variables. The gradients give way, since they are the ones that may be biased.
         others = values.correlation - jnp.eye(len(data.members), dtype=dtype)
         present = take(data.points, data.members).present
-        shared = jnp.max(
-            masked(None if present is None else jnp.outer(present, present), others, 0)
-        )
+        pairs = None if present is None else jnp.outer(present, present)
+        shared = jnp.max(masked(pairs, others, 0))
         blocks += list((1 + _REPEATED * shared / (data.channels - 1)) * slopes.covariance)
 
     size = sum(map(len, blocks))
@@ -261,9 +259,8 @@ def condition(
     """`covariance` is `row_covariance`, if the caller has it already."""
     covariance = row_covariance(data, model) if covariance is None else covariance
     w = jnp.sqrt(data.rows(data.precision) + 1e-30)
-    errors = (
-        jnp.eye(len(w), dtype=w.dtype) if data.error_correlation is None else data.error_correlation
-    )
+    identity = jnp.eye(len(w), dtype=w.dtype)
+    errors = identity if data.error_correlation is None else data.error_correlation
     whiten = inverse_root(errors + jnp.outer(w, w) * covariance)
     terms = kernel.trend_rows(data.points, data.channels)
     trend = dot(whiten, w[:, None] * data.rows(terms))
@@ -276,14 +273,12 @@ def condition(
     has_other_values = not rows_only and len(data.members) < size
     parts += [take(others, 0)] * has_other_values
     root, coefficients = _fit_trend(parts, prior)
-    deviance = jnp.sum((readings - dot(trend, coefficients)) ** 2) + jnp.sum(
-        prior * coefficients**2
-    )
+    misfit = jnp.sum((readings - dot(trend, coefficients)) ** 2)
+    deviance = misfit + jnp.sum(prior * coefficients**2)
     deviance += log_determinant(whiten) + log_determinant(root)
     if has_other_values:
-        deviance += (
-            jnp.sum(own_weight * (data.means[0] - dot(terms[0], coefficients)) ** 2) + volume
-        )
+        misses = data.means[0] - dot(terms[0], coefficients)
+        deviance += jnp.sum(own_weight * (misses) ** 2) + volume
     # The other gradients give no evidence. They are many and precise, and taken as independent,
     # each would pay for a process that they mostly share.
     if not rows_only and data.channels > 1 and len(data.sloped) < size:

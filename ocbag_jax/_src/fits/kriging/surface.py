@@ -100,9 +100,8 @@ class Surface(Gaussian):
             prior = kernel.of_slopes_with_values(there, take(data.points, compared), model.metric)
             slopes = model.amplitude * self.share[compared, None] * prior.T
             slopes += dot(by_trend, of_trend) - dot(explained, seen)
-            covariance = joining.concatenate(
-                [covariance, slopes.reshape(len(compared), -1, len(index))], axis=1
-            )
+            by_partial = slopes.reshape(len(compared), -1, len(index))
+            covariance = joining.concatenate([covariance, by_partial], axis=1)
             learned = jnp.sum(of_trend**2, axis=0) - jnp.sum(seen**2, axis=0)
             left = model.variances(data.channels)[1:] + learned.reshape(-1, len(index))
             variance = joining.concatenate([variance, jnp.maximum(left, 0)])
@@ -150,13 +149,13 @@ class Surface(Gaussian):
         levers = dot(terms, dot(root.T, dot(root, (terms[0, rivals] - terms[0, partners]).T)))
         weights = jnp.where(jnp.any(data.precision > 0, axis=1, keepdims=True), 1 / data.noise, 0)
         telling = jnp.argmax(jnp.sum(levers**2 * weights[:, :, None], axis=0), axis=0)
-        parts = partners, rivals, visited, telling, turns * jnp.asarray(data.points.count, float)
+        parts = partners, rivals, visited, telling, turns * jnp.asarray(data.points.designs, float)
         listed = joining.concatenate([part.astype(jnp.int32) for part in parts])
         if data.points.present is None:
             return listed
         every = jnp.arange(max(ALL_READINGS // data.channels, len(listed)), dtype=jnp.int32)
         listed = jnp.pad(listed, (0, len(every) - len(listed)), constant_values=size)
-        return jnp.where(data.points.count * data.channels <= ALL_READINGS, every, listed)
+        return jnp.where(data.points.designs * data.channels <= ALL_READINGS, every, listed)
 
 
 def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted:

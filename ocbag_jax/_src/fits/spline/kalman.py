@@ -108,8 +108,11 @@ def directions(h: Any) -> Matrix:
 
 
 @jax.jit
-def run_filter(evidence: Evidence, model: Model) -> Filtered:
-    """Pass from the first design to the last."""
+def run_filter(evidence: Evidence, model: Model, straight: Array | bool = False) -> Filtered:
+    """Pass from the first design to the last. `straight` says that the data can show no bend.
+
+    A flat prior on y'' would then last to the end, and take every digit of the variances.
+    """
     biases = [] if model.bias is None else [model.bias]
     size = 3 + len(biases)
 
@@ -141,14 +144,14 @@ def run_filter(evidence: Evidence, model: Model) -> Filtered:
         factor, error = _read(factor, row.value_weight / widening, reading)
         deviance += error + jnp.log(widening)
         if row.gradient_weight is not None:
-            factor, error = _read(
-                factor, row.gradient_weight, (*(1.0, 0.0, 1.0)[: size - 1], row.gradient)
-            )
+            of_gradient = (*(1.0, 0.0, 1.0)[: size - 1], row.gradient)
+            factor, error = _read(factor, row.gradient_weight, of_gradient)
             deviance += error
         return (factor, deviance), noises
 
     zero = batched_like(model.roughness, jnp.zeros_like(model.roughness))
-    first = [*(zero + sd**-2 for sd in _FLAT), *(1 / (bias + 1e-18) for bias in biases)]
+    sds = *_FLAT[:2], jnp.where(straight, 1.0, _FLAT[2])
+    first = [*(zero + sd**-2 for sd in sds), *(1 / (bias + 1e-18) for bias in biases)]
     start = InformationFactor(first, [[zero] * (size - j) for j in range(size)])
     (last, deviance), noises = jax.lax.scan(step, (start, zero), evidence)
     deviance += sum(
@@ -323,7 +326,9 @@ def smooth(filtered: Filtered, evidence: Evidence, offsets: Array, noise: Array)
     chain = Chain(
         mean[0] + (1 - keep) * miss,
         keep**2 * jnp.maximum(curve_var, 0) + own_var,
-        *map(Stacked.of, (filtered.last, rows, (transition, step_noise, upper))),
+        Stacked.of(filtered.last),
+        Stacked.of(rows),
+        Stacked.of((transition, step_noise, upper)),
         *(keep, own_var, coupling, noise),
     )
     leverage = keep * precision * _uncoupled(curve_var, cross, gradient_var, coupling)
@@ -399,9 +404,8 @@ def _covariance_with(chain: Chain, contrast: Float[Array, " k"]) -> Vector:
     transition, _, upper = chain.links.tree
     zero = [batched_like(contrast[0], jnp.zeros_like(contrast[0]))] * len(upper)
     rows = contrast, transition, upper
-    return _plus(
-        jax.lax.scan(forward, zero, rows)[1], jax.lax.scan(backward, zero, rows, reverse=True)[1]
-    )
+    earlier = jax.lax.scan(forward, zero, rows)[1]
+    return _plus(earlier, jax.lax.scan(backward, zero, rows, reverse=True)[1])
 
 
 def _step_back_matrices(

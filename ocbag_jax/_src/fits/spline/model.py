@@ -65,9 +65,8 @@ def local_roughness(spacing: Array, readings: Readings) -> tuple[Array, Array, A
     evidence = paired.astype(spacing.dtype) * slope**2
     clear = evidence > SIGNIFICANT**2 * gradient_var
     at = jnp.cumsum(spacing)
-    margin = SIGNIFICANT * jnp.sqrt(
-        noise.variance[0] / jnp.maximum(table.count, 1).astype(at.dtype)
-    )
+    runs = jnp.maximum(table.count, 1).astype(at.dtype)
+    margin = SIGNIFICANT * jnp.sqrt(noise.variance[0] / runs)
     low = table.value_mean - margin <= jnp.min(jnp.where(seen, table.value_mean + margin, jnp.inf))
     of_values = seen, table.value_mean, at, readings.penalised, jnp.sqrt(noise.seen_var), low
     of_slopes = sloped, slope, clear, at
@@ -112,7 +111,7 @@ def _boost(spacing: Array, left: _Side, right: _Side, readings: Readings) -> Flo
     present = readings.points.present
     wall = WALL_POWER * jnp.maximum(log_height - jnp.mean(log_height, where=present), 0)
 
-    last = readings.points.count - 1
+    last = readings.points.designs - 1
     nearby = np.add.outer(np.arange(len(spacing)), np.arange(-2, 3)).clip(1).astype(np.int32)
     nearby = namespace(last).minimum(nearby, last)
     log_spacing = jnp.log(jnp.mean(spacing[nearby], axis=1) + 1e-12)
@@ -131,9 +130,8 @@ def _kink(spacing: Array, left: _Side, right: _Side) -> Float[Array, " k"]:
         return jnp.maximum(jump, 0) ** 2 * spacing / jnp.maximum(span, spacing + 1e-12)
 
     turns = (left.clear_slope < 0) & (right.clear_slope > 0)
-    wide = shared_out(
-        right.clear_slope - left.clear_slope, right.clear_slope_at - left.clear_slope_at
-    )
+    turn = right.clear_slope - left.clear_slope
+    wide = shared_out(turn, right.clear_slope_at - left.clear_slope_at)
     # Between neighbours, one clear slope is enough if the other does not contradict it.
     may_turn = (left.slope * left.slope_is_clear <= 0) & (right.slope * right.slope_is_clear >= 0)
     may_turn &= (left.slope_is_clear + right.slope_is_clear) * left.has_slope * right.has_slope > 0
@@ -210,10 +208,10 @@ def fit(readings: Readings) -> Hypotheses:
     dtype = noise.dtype
     name = "spline with gradients" if has_gradients else "spline"
     further = UNEVEN + (BIASED if has_gradients else ())
-    components = tuple(
-        Component(name, family.kinds, family in BIASED) for family in SMOOTH + further
-    )
+    families = SMOOTH + further
+    components = tuple(Component(name, family.kinds, family in BIASED) for family in families)
 
+    straight = ~readings.has_gradients & (readings.points.designs < 3)
     model_of = _sizing(readings, evidence)
 
     def for_each(members: Any, with_bias: bool, answer: Callable[[kalman.Model], T]) -> T:
@@ -224,10 +222,10 @@ def fit(readings: Readings) -> Hypotheses:
         return in_lanes(one, members)
 
     def score(model: kalman.Model) -> Array:
-        return kalman.run_filter(evidence, model).log_evidence
+        return kalman.run_filter(evidence, model, straight).log_evidence
 
     def smoothed(model: kalman.Model) -> Fitted:
-        return smooth(kalman.run_filter(evidence, model), evidence, model.offsets, noise)
+        return smooth(kalman.run_filter(evidence, model, straight), evidence, model.offsets, noise)
 
     members, belongs = _members(SMOOTH, dtype)
     smooth_evidence, curves = _by_family(for_each(members, False, score), members, belongs)
@@ -285,9 +283,8 @@ def _sizing(readings: Readings, evidence: kalman.Evidence) -> Callable[[Array], 
         level, steep, kinked, *logs = member
         roughness = jnp.exp(low + (high - low) * level) * jnp.clip(10 * (level - _NONE), 0, 1)
         pairs = zip((height, height, slope, slope), logs, strict=True)
-        return kalman.Model(
-            roughness, steep, kinked, *((x * jnp.exp(log)) ** 2 for x, log in pairs)
-        )
+        variances = ((x * jnp.exp(log)) ** 2 for x, log in pairs)
+        return kalman.Model(roughness, steep, kinked, *variances)
 
     return model_of
 

@@ -67,9 +67,8 @@ class JaxSource:
             raise_for(Status.NOT_FINITE, index[slot], record.designs, self._policy)
         self._advance(int(counts.sum()))
         paid = int(drawn.gradient_count.reshape(slots, -1).max(axis=1, initial=0).sum())
-        self._latest = record.with_summary(
-            drawn.grouped(index, len(counts)), self._simulator.output_names, paid
-        )
+        by_design = drawn.grouped(index, len(counts))
+        self._latest = record.with_summary(by_design, self._simulator.output_names, paid)
         return self._latest
 
     def so_far(self) -> Record | None:
@@ -88,9 +87,8 @@ class JaxSource:
 
         def simulate(x: Design, rng: np.random.Generator) -> tuple[object, object]:
             words = rng.integers(2**32, size=2, dtype=np.uint32)
-            run = _wide(
-                _replicate(self._simulator, np.int32(locator.indices(x)[0]), words, self._gradients)
-            )
+            index = np.int32(locator.indices(x)[0])
+            run = _wide(_replicate(self._simulator, index, words, self._gradients))
             known = zip(names, run.gradient_mean.ravel(), run.gradient_count.ravel(), strict=False)
             gradient = {name: slope for name, slope, count in known if count}
             value: object = run.value_mean + self._offset
@@ -99,9 +97,8 @@ class JaxSource:
                 value = {problem.objective: value} | {name: o.value_mean for name, o in outputs}
             return value, gradient.get("x") if reader.one_number else gradient
 
-        simulator = PythonSimulator(
-            problem.designs, None, simulate, reader, problem.simulator.identity()
-        )
+        identity = problem.simulator.identity()
+        simulator = PythonSimulator(problem.designs, None, simulate, reader, identity)
         return dataclasses.replace(problem, simulator=simulator)
 
 

@@ -57,15 +57,13 @@ def with_failures(
         counted: Each design's failures since the simulator first gave a value anywhere.
         pseudo_observations: The runs that the policy wants at a design before it leaves it alone.
     """
-    failures = record.failures + np.bincount(
-        np.array(designs, int), minlength=record.grid.size
-    ).astype(np.int32)
+    added = np.bincount(np.array(designs, int), minlength=record.grid.size)
+    failures = record.failures + added.astype(np.int32)
     works = record.table.count > 0
     rate = (counted[works].sum() + 1) / (counted[works].sum() + record.replications + 2)
     hopeless = ~works & (counted >= max(math.log(_UNLIKELY) / math.log(rate), 3))
-    return dataclasses.replace(
-        record, failures=failures, pseudo_observations=np.asarray(pseudo_observations * hopeless)
-    )
+    given_up = np.asarray(pseudo_observations * hopeless)
+    return dataclasses.replace(record, failures=failures, pseudo_observations=given_up)
 
 
 def runs_elsewhere(record: Record, most: int) -> np.ndarray:

@@ -1,0 +1,84 @@
+"""What every rollout begins with, and what it ends in."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from ocbag_jax._src.base.arrays import pytree
+from ocbag_jax._src.loop.pure import (
+    Recommendation,
+    empty_state,
+)
+from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
+from ocbag_jax._src.policies.state import Objectives, State
+from ocbag_jax._src.problems.problem import (
+    Problem,
+    checked_problem,
+    regret_of,
+    required_outputs,
+)
+from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.variates import Stream
+
+
+@pytree
+class Rollout:
+    state: State
+    recommendation: Recommendation
+    regret: Float[Array, ""] | None  # the least tolerance at which it is right; None if unknown
+    confirmed: Bool[Array, ""]  # False where nothing was checked; with KN, the guarantee is earned
+    gradients_disagree: Bool[Array, ""]  # whether the values refuted them, where that was checked
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        state: State,
+        chosen: Recommendation,
+        confirmed: ArrayLike,
+        refuted: ArrayLike,
+    ) -> "Rollout":
+        regret = None
+        selected = chosen.best_index >= 0
+        if problem.regrets is not None:
+            regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)  # type: ignore[arg-type]
+            regret = jnp.where(selected, regret, jnp.inf)
+        return Rollout(state, chosen, regret, selected & confirmed, jnp.asarray(refuted))
+
+
+def check_pair(problem: object, policy: object) -> None:
+    checked = checked_problem(problem)
+    checked_policy(policy).check_designs(checked.grid)
+    check_goal(checked_policy(policy), checked.goal)
+    if checked_policy(policy).needs_gradients and not checked.has_gradients:
+        raise ValueError(needs_gradients(checked_policy(policy)))
+
+
+def needs_gradients(policy: Policy) -> str:
+    return (
+        f"{policy!r} needs gradients, and this problem gives none: use the default policy, OSD or "
+        'OCBA, or add them with gradient="finite_difference" (or --finite-difference)'
+    )
+
+
+def begin(
+    problem: Problem, key: PRNGKeyArray, tolerance: ArrayLike
+) -> tuple[Problem, State, Stream]:
+    """The instance, the empty state and the noise that a key stands for."""
+    stream = Stream.of(key)
+    aside = stream.at(-1)
+    state = empty_state(problem.grid, problem.maximize, tolerance, aside.bits(1)[0])
+    names = required_outputs(problem)
+    objectives = None
+    if problem.further:
+        index = jnp.asarray([names.index(name) for name in problem.further], jnp.int32)
+        objectives = Objectives(index, jnp.asarray(problem.scales, float))
+    outputs = tuple(Summary.empty(state.grid.size) for _ in names)
+    state = dataclasses.replace(
+        state,
+        data=dataclasses.replace(state.table, outputs=outputs),
+        bounds=None if problem.bounds is None else jnp.asarray(problem.bounds, float),
+        goal=problem.goal,
+        objectives=objectives,
+    )
+    return problem.instance(aside.key(0)), state, stream
