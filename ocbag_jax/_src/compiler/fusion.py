@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ocbag_jax._src.base.arrays import length, pytree, static, take
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.joining import SMALL
 
 T = TypeVar("T")
 
@@ -21,19 +22,21 @@ LANES = 16  # of float32, in the widest vector registers
 
 @pytree
 class Stacked(Generic[T]):
-    """A tree of like arrays, kept as one. Each gather, slice or loop then takes one kernel."""
+    """A tree of like arrays. A small program keeps them as one, which takes fewer kernels."""
 
-    array: Array
-    structure: Any = static()
+    arrays: Any
+    structure: Any = static(default=None)
 
     @staticmethod
     def of(tree: Any) -> "Stacked":
         leaves, structure = jax.tree.flatten(tree)
-        return Stacked(joining.stack(leaves), structure)
+        return Stacked(joining.stack(leaves), structure) if SMALL.value else Stacked(tree)
 
     @property
     def tree(self) -> T:
-        return jax.tree.unflatten(self.structure, jnp.unstack(self.array))
+        if self.structure is None:
+            return self.arrays
+        return jax.tree.unflatten(self.structure, jnp.unstack(self.arrays))
 
 
 def once(tree: T) -> T:
@@ -85,6 +88,8 @@ def each(function: Callable[..., T], *trees: Any) -> T:
 
 def in_lanes(function: Callable[..., T], tree: Any) -> T:
     """`vmap(function)(tree)`, padded to whole vectors. What is left over would go one by one."""
+    if SMALL.value:
+        return jax.vmap(function)(tree)
     size = length(tree)
     spare = -size % (LANES if size > LANES // 2 else LANES // 2)
     padded = take(tree, np.arange(size + spare, dtype=np.int32) % size)

@@ -16,8 +16,9 @@ from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
 
-# Set while we trace a program that only a CPU will run. It is part of the key of JAX's caches.
-ON_CPU = jax.make_user_context(False)
+# Set while we trace a CPU's program whose compiling takes far longer than its running. It needs no
+# fences. A CPU's study keeps them, since XLA then repeats less work: experiment 2 gains 8%.
+SMALL = jax.make_user_context(False)
 
 
 def concatenate(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
@@ -38,7 +39,7 @@ def vstack(arrays: Sequence[ArrayLike]) -> Array:
 
 def fenced(arrays: T) -> T:
     """The same arrays. On a GPU, nothing that makes them is fused with anything that uses them."""
-    return arrays if ON_CPU.value else fence(arrays)
+    return arrays if SMALL.value else fence(arrays)
 
 
 @jax.jit

@@ -10,8 +10,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from ocbag_jax._src.compiler.joining import ON_CPU
-
 FOR_STUDIES: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": True,
@@ -58,13 +56,12 @@ def cpu_options(options: dict[str, object]) -> dict[str, object]:
 
 
 @contextlib.contextmanager
-def tracing_for(device: jax.Device) -> Iterator[None]:
-    """Trace and lower a program that only this kind of device will run, which is quicker."""
+def without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, since tracing makes millions of objects and few cycles."""
     collecting = gc.isenabled()
-    gc.disable()  # tracing makes millions of objects, and few cycles
+    gc.disable()
     try:
-        with ON_CPU(device.platform == "cpu"):
-            yield
+        yield
     finally:
         if collecting:
             gc.enable()

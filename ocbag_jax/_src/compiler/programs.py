@@ -26,6 +26,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.compiler.joining import SMALL
 from ocbag_jax._src.compiler.options import (
     FOR_DECISIONS,
     FOR_OUR_DECISIONS,
@@ -33,7 +34,7 @@ from ocbag_jax._src.compiler.options import (
     cpu_options,
     memory_maps_are_crowded,
     sharding_on,
-    tracing_for,
+    without_collecting,
 )
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.storage.cache import cache_folder, read_entry, write_entry
@@ -121,7 +122,8 @@ def _start(
     def lower() -> jax.stages.Lowered:
         flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         place = sharding_on(device)
-        with tracing_for(device), jax.default_device(device):  # for what tracing computes at once
+        # The default device is for what tracing computes at once.
+        with without_collecting(), SMALL(small and on_cpu), jax.default_device(device):
             return flat.lower(*(jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes))
 
     content = read_entry(folder, name) if folder else None

@@ -162,11 +162,13 @@ class Posterior:
         weight = jnp.expand_dims(self.weights, range(1, by_hypothesis.ndim))
         return jnp.sum(weight * jnp.where(weight > 0, by_hypothesis, 0), axis=0)
 
+    @jax.jit  # so that its many callers share one trace
     def _centre(self) -> Float[Array, " k"]:
         curves = self.curves
         likeliest = curves[jnp.argmax(self.log_weights)]  # about which no digit is lost
         return likeliest + self.average(curves - likeliest[None])
 
+    @jax.jit
     def _departures(self) -> tuple[Float[Array, "hypotheses k"], Float[Array, "hypotheses k"]]:
         """Each hypothesis's means less the centre, and the variance that outliers add to them."""
         chance = self.odd.chance

@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ocbag_jax._src.compiler.jaxprs import largest_product
-from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options, tracing_for
+from ocbag_jax._src.compiler.options import FOR_STUDIES, cpu_options, without_collecting
 from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.loop.rollout import run_to_each
 from ocbag_jax._src.loop.step import checked_confirm, is_supervised
@@ -254,7 +254,7 @@ class DeviceBlocks:
         def compiled(size: int) -> Any:
             staggered = _staggered(size, devices[0])
             program = block_program(staggered, settings.reported, confirm, common, mesh)
-            with tracing_for(devices[0]):
+            with without_collecting():
                 lowered = program.lower(self.inputs, self._put(np.int32(0)))
             return lowered.compile(options)
 
@@ -266,8 +266,7 @@ class DeviceBlocks:
             allowed = size * block_memory(local_device(devices)) // needed
             return agreed(min(allowed, LARGEST_BLOCK))
 
-        with tracing_for(devices[0]):
-            table_size = _table_size(self.inputs, settings.reported, confirm, common)
+        table_size = _table_size(self.inputs, settings.reported, confirm, common)
         guess = agreed(block_size(devices, table_size, self.macro_reps))
         # A CPU's block only shrinks, since its cache counts for more than its memory.
         most = _largest_useful(devices, self.macro_reps) if is_accelerator(devices[0]) else guess
