@@ -330,7 +330,7 @@ def later_calls() -> Iterator[Row]:
         later, importing = in_turns(
             lambda command=command: float(subprocess.check_output(command, env=settings)),
             timed(lambda: subprocess.check_call([sys.executable, "-c", "import jax"])),
-            repeats=5,
+            repeats=3,
         )
         yield slower(f"{name}, against `import jax`", later, importing)
 
