@@ -18,7 +18,7 @@ from ocbag_jax._src.compiler.fusion import each, greatest, least, once, total
 from ocbag_jax._src.designs.listing import Geometry, checked_designs, geometry_of, one_variable
 from ocbag_jax._src.fits.quadratic.gls import Moments
 from ocbag_jax._src.policies.estimate import Estimate
-from ocbag_jax._src.policies.protocol import Answers, Policy, check_goal, checked_policy
+from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.samples.summary import Batch, Plan, Summary
 
@@ -165,14 +165,7 @@ def recommend(policy: Policy, state: State) -> Recommendation:
     """The policy's selection, with its PCS and each design's estimated mean."""
     checked_policy(policy).check_designs(state.grid)
     check_goal(policy, state.goal)
-    return recommendation_of(estimate_of(policy, policy.fitted_to(state), state), state)
-
-
-def estimate_of(policy: Policy, answers: Answers, state: State) -> Estimate:
-    """The estimate among a policy's answers, checked against the state's goal."""
-    found = answers.estimate()
-    check_goal(policy, state.goal, found)
-    return found
+    return recommendation_of(policy.estimate(state), state)
 
 
 def recommendation_of(found: Estimate, state: State) -> Recommendation:

@@ -21,7 +21,6 @@ from ocbag_jax._src.allocation.rules.rounding import fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import namespace
 from ocbag_jax._src.designs.listing import Geometry
-from ocbag_jax._src.loop.pure import estimate_of
 from ocbag_jax._src.policies.choosing import default_policy
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Answers, Policy
@@ -82,7 +81,7 @@ class Step:
 
     @functools.cached_property
     def estimate(self) -> Estimate:
-        return estimate_of(self.policy, self.answers, self.state)
+        return self.answers.estimate()
 
     @functools.cached_property
     def review(self) -> Review:

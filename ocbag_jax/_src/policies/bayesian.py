@@ -17,6 +17,7 @@ from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.modelled import ModelPolicy
 from ocbag_jax._src.policies.protocol import (
     Policy,
+    declares,
     require_one_variable,
     require_variables,
     start_on,
@@ -150,12 +151,11 @@ class IndependentPolicy(ModelPolicy):
 
     revision = 3
 
+    # This model pools the designs, and would write off one with an unlucky start. So the rule reads
+    # each design's own runs.
+    @declares(for_rule=models.sample_means)
     def model(self, grid: Geometry, table: Summary) -> Posterior:
         return models.independent(grid, table)
-
-    # This model pools the designs, and would write off one with an unlucky start. So the rule reads
-    # each design's own runs. A subclass's model replaces both.
-    model.for_rule = models.sample_means  # type: ignore[attr-defined]
 
     @property
     def model_for_rule(self) -> models.Model | None:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.allocation.rules.rounding import fill_in_order
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.fusion import once
@@ -46,9 +45,6 @@ class KN(Policy):
     @property
     def has_guarantee(self) -> bool:
         return True
-
-    def serves(self, goal: Goal) -> bool:
-        return False
 
     def serves_constraints(self) -> bool:
         raise ValueError("KN's guarantee does not cover constraints: use the default policy")

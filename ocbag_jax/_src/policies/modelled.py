@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -21,7 +20,13 @@ from ocbag_jax._src.policies.estimate import (
     posterior_of,
     read_off,
 )
-from ocbag_jax._src.policies.protocol import Answers, Policy, Wrapper, check_goal, checked_shares
+from ocbag_jax._src.policies.protocol import (
+    Answers,
+    Policy,
+    Wrapper,
+    checked_shares,
+    declares,
+)
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan, Summary
 
@@ -58,13 +63,14 @@ class ModelPolicy(Policy):
         """The selection, and the comparisons that it rests on, for each objective."""
         return self._under(self.model, state, feasibility_of(state, self.model))
 
+    @declares(selects_sets=True, heeds_bounds=True)
     def estimate(self, state: State) -> Estimate:
         return read_off(self._fitted(state), state)
 
     def shares(self, state: State) -> Float[Array, " k"]:
         if state.grid.size == 1:
             return jnp.ones(1)
-        size = self.round_size(state)
+        size = jnp.asarray(self.round_size(state) if state.next_batch is None else state.next_batch)
         standings = self._for_rule(state)
         reserved = self.reserved(state, size)
         # A selected design may be unlike its neighbours, which only a run of its own can show.
@@ -80,25 +86,14 @@ class ModelPolicy(Policy):
         return (reserved.astype(float) + by_rule) / jnp.maximum(size.astype(float), 1e-6)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
-        plan = super().allocate(_with(state, next_batch=jnp.asarray(size)), size)
+        plan = super().allocate(_with(state, next_batch=size), size)
         return Plan.over_all(jnp.where(size > 0, plan.counts, 0))
 
-    def serves_constraints(self) -> bool:
-        return True
-
     def fitted_to(self, state: State) -> Answers:
-        if self.model_for_rule is not None and state.bounds is None and state.allowed is None:
-            return super().fitted_to(state)  # the rule has a fit of its own, and shares nothing
-        standings = self.standings(state)
-        fitted = _with(state, _fit=(self, standings))
-
-        def estimate() -> Estimate:
-            found = self.estimate(fitted)
-            if standings[0].feasibility is None or found.best is standings[0].best:
-                return found
-            return _constrained(found, state)[0]  # a subclass's own selection may be infeasible
-
-        return Answers(estimate, functools.partial(self.allocate, fitted))
+        # A rule with a model of its own shares only the constraints' fit.
+        if self.model_for_rule is None or state.bounds is not None:
+            state = _with(state, _fit=(self, self.standings(state)))
+        return super().fitted_to(state)
 
     def _fitted(self, state: State) -> Standings:
         """`standings`, which a state from `fitted_to` brings with it."""
@@ -173,8 +168,14 @@ class Constrained(Wrapper):
     def fitted_to(self, state: State) -> Answers:
         answers = self.policy.fitted_to(state)
         own = answers.estimate()
-        check_goal(self.policy, state.goal, own)
-        found, standings = _constrained(own, state)
+        # Each other output's designs count as independent.
+        feasibility = feasibility_of(state, models.independent)
+        posteriors = posterior_of(own, state), *own.further
+        standings = standings_of(posteriors, goal_of(state), state.tolerance, feasibility)
+
+        def estimate() -> Estimate:
+            kept: dict = {"means": own.means, "stderr": own.stderr, "fit_p_value": own.fit_p_value}
+            return dataclasses.replace(read_off(standings, state), **kept)
 
         def allocate(size: Int[Array, ""]) -> Plan:
             planned = answers.allocate(size).by_design(state.grid.size)
@@ -190,13 +191,4 @@ class Constrained(Wrapper):
             counts = apportion(shares, size, state.spent)
             return Plan.over_all(jnp.where(jnp.all(planned >= 0), counts, -1))
 
-        return Answers(lambda: found, allocate if self.policy.steers_by_doubt else answers.allocate)
-
-
-def _constrained(own: Estimate, state: State) -> tuple[Estimate, Standings]:
-    """An estimate's best feasible selection. Each other output's designs count as independent."""
-    posteriors = posterior_of(own, state), *own.further
-    feasibility = feasibility_of(state, models.independent)
-    standings = standings_of(posteriors, goal_of(state), state.tolerance, feasibility)
-    kept: dict = {"means": own.means, "stderr": own.stderr, "fit_p_value": own.fit_p_value}
-    return dataclasses.replace(read_off(standings, state), **kept), standings
+        return Answers(estimate, allocate if self.policy.steers_by_doubt else answers.allocate)

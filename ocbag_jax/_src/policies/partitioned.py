@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.compiler import joining
@@ -48,9 +47,6 @@ class Partitioned(Wrapper):
     @property
     def needs_every_design(self) -> bool:
         return True
-
-    def serves(self, goal: Goal) -> bool:
-        return False
 
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)

@@ -1,7 +1,7 @@
 """The protocol that every policy follows, ours and yours."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,18 @@ from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.policies.estimate import Estimate, by_sample_means
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def declares(**facts: object) -> Callable[[Method], Method]:
+    """Mark a method with what is true of it. A subclass's own method makes no such promise."""
+
+    def mark(method: Method) -> Method:
+        vars(method).update(facts)
+        return method
+
+    return mark
 
 
 class Answers(NamedTuple):
@@ -82,8 +94,8 @@ class Policy:
         """Raise if the policy cannot serve designs of this kind. By default it serves all."""
 
     def serves(self, goal: Goal) -> bool:
-        """Whether it takes on this goal. For a set, its `estimate` must then give `selected`."""
-        return True
+        """Whether it can select this set. The default `estimate` can, whatever the allocation."""
+        return getattr(self.estimate, "selects_sets", False)
 
     def start(self, grid: Geometry) -> Plan:
         """The first batch. By default, `initial` replications at every design."""
@@ -112,6 +124,7 @@ class Policy:
         # Negative counts make the status BAD_PLAN.
         return Plan.over_all(jnp.where(sound, apportion(shares, size, state.spent), -1))
 
+    @declares(selects_sets=True)
     def estimate(self, state: State) -> Estimate:
         """By default the lowest sample mean, with Slepian's lower bound on its PCS."""
         return by_sample_means(state)
@@ -148,7 +161,7 @@ class Policy:
 
     def serves_constraints(self) -> bool:
         """Whether it heeds `state.bounds` and `state.allowed` itself."""
-        return False
+        return getattr(self.estimate, "heeds_bounds", False)
 
     def fitted_to(self, state: State) -> "Answers":
         """`estimate` and `allocate` for this state, in a form that lets the two share a fit."""
@@ -225,9 +238,8 @@ def checked_shares(policy: Policy, shares: ArrayLike, state: State) -> Float[Arr
     return found
 
 
-def check_goal(policy: Policy, goal: Goal | None, found: Estimate | None = None) -> None:
-    """Refuse a set that the policy does not take on, or that its estimate does not select."""
-    if goal is None or (policy.serves(goal) and (found is None or found.selected is not None)):
+def check_goal(policy: Policy, goal: Goal | None) -> None:
+    if goal is None or policy.serves(goal):
         return
     asked = f"the top {goal.size}" if isinstance(goal, Top) else f"a {type(goal).__name__} set"
     baseline = "OCBAm" if isinstance(goal, Top) else "EqualAllocation"

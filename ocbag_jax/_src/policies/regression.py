@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.exact.comparison import rival_ranks
-from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.allocation.goals.verdict import probability_best, probability_best_of_many
 from ocbag_jax._src.allocation.rules.rounding import apportion
 from ocbag_jax._src.allocation.rules.supports import centre_rank, squared_scores
@@ -36,9 +35,6 @@ class QuadraticPolicy(Policy):
     @property
     def needs_every_design(self) -> bool:
         return True
-
-    def serves(self, goal: Goal) -> bool:
-        return False
 
     def fit(self, state: State) -> QuadraticFit:
         """The fit to all replications so far, as a function of the grid's positions."""

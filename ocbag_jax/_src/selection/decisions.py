@@ -23,7 +23,7 @@ from ocbag_jax._src.loop.step import Decision, Step
 from ocbag_jax._src.policies.choosing import takes_padding
 from ocbag_jax._src.policies.estimate import Estimate, posterior_of
 from ocbag_jax._src.policies.modelled import ModelPolicy, fit_objective, with_posterior
-from ocbag_jax._src.policies.protocol import Policy, check_goal
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, Status
 from ocbag_jax._src.problems.problem import Problem, affordable, replication_cost
 from ocbag_jax._src.samples.summary import Plan
@@ -159,14 +159,6 @@ def _step(
 
 def _judge(posterior: Posterior, best: Array, *arguments: Any) -> Verdict:
     return judge(posterior, best, posterior.gap_variances(best), *arguments)
-
-
-def check_estimate(policy: Policy, record: Record) -> None:
-    """Before any run is paid for, refuse a user's policy whose estimate cannot select the set."""
-    if record.problem.goal is not None and not programs.is_ours(jax.tree.structure(policy)):
-        asked = Asked.of(policy, record)
-        found = jax.eval_shape(lambda policy, state: policy.estimate(state), *asked[:2])
-        check_goal(policy, record.problem.goal, found)
 
 
 def start_counts(policy: Policy, problem: Problem) -> np.ndarray:

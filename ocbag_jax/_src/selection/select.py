@@ -28,7 +28,7 @@ from ocbag_jax._src.problems.problem import (
 )
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.selection.assessment import Assessment, Rules
-from ocbag_jax._src.selection.decisions import check_estimate, replications_within
+from ocbag_jax._src.selection.decisions import replications_within
 from ocbag_jax._src.selection.log.log_format import cost_of
 from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
 from ocbag_jax._src.selection.record import Record
@@ -121,7 +121,6 @@ def select(
     record = Record.empty(problem, tolerance, seed, rules.numbers_runs)
     with contextlib.ExitStack() as stack:
         stack.enter_context(outside_any_mesh())
-        check_estimate(rules.policy, record)
         replications = replications_within(budget, problem, rules.policy)
         pool = stack.enter_context(executor_for(problem, executor, workers, timeout))
         opened = None

@@ -1,4 +1,4 @@
-"""What a caller tells a `Selector`, as plain columns."""
+"""Ask and tell from Python, for people who keep their own loop."""
 
 import collections
 import copy
@@ -23,7 +23,6 @@ from ocbag_jax._src.problems.outputs import Reader
 from ocbag_jax._src.problems.problem import Constraints, Maximize, Objective, described, posed
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.selection.assessment import Assessment, Rules
-from ocbag_jax._src.selection.decisions import check_estimate
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.reporting.report import report, warned
 from ocbag_jax._src.selection.reporting.result import Result
@@ -92,7 +91,6 @@ class Selector:
             record = dataclasses.replace(record, among=allowed)
             checked_goal(top, None, int(allowed.sum()))
         self._keep(record)
-        check_estimate(self._now.rules.policy, record)
         release_programs_if_crowded()
 
     def ask(self, size: int | None = None, *, pending: object = None) -> np.ndarray | list[Design]:
