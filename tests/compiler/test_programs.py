@@ -136,3 +136,15 @@ def test_the_users_own_xla_flags_are_not_overruled(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
     asked = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512, "no_such": 1}
     assert options.cpu_options(asked) == {"xla_cpu_prefer_vector_width": 512}
+
+
+def test_the_simplifier_stays_wherever_xla_would_abort_without_it(monkeypatch):
+    def skipped(version, flags="", ours=True):
+        monkeypatch.setattr(options.jaxlib, "__version__", version)
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        return "xla_disable_hlo_passes" in options.decision_options(ours)
+
+    assert skipped("0.10.2")
+    assert not skipped("0.10.2", ours=False)
+    assert not skipped("0.10.2", "--xla_cpu_use_fusion_emitters=true")
+    assert not skipped("0.12.1")

@@ -4,10 +4,12 @@ import contextlib
 import functools
 import gc
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 
 FOR_STUDIES: dict[str, object] = {
@@ -30,10 +32,7 @@ FOR_DECISIONS: dict[str, object] = {
     "xla_cpu_parallel_codegen_split_count": 1,  # the programs already compile side by side
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-# XLA's simplifier is a third of that wait, and gains little. Only our programs are tested without.
-FOR_OUR_DECISIONS = FOR_DECISIONS | {
-    "xla_disable_hlo_passes": "simplification,post_scatter_expansion_simplification"
-}
+_SIMPLIFIERS = "simplification,post_scatter_expansion_simplification"
 _CROWDED = 0.7
 
 
@@ -43,6 +42,17 @@ def compiler_options() -> dict[str, object]:
     On a CPU they make a `vmap` of rollouts faster, and keep it to one core. Elsewhere it is empty.
     """
     return cpu_options(FOR_STUDIES) if jax.default_backend() == "cpu" else {}
+
+
+def decision_options(ours: bool) -> dict[str, object]:
+    """For a small program. XLA's simplifier is a third of its wait, so ours skip it where they can.
+
+    XLA's newer code generator aborts without it. So this is only for the older one, on the release
+    of jaxlib with which the tests run it.
+    """
+    older = not re.search(r"xla_cpu_use_fusion_emitters(?!=false)", os.environ.get("XLA_FLAGS", ""))
+    skips = ours and older and jaxlib.__version__ == "0.10.2"
+    return FOR_DECISIONS | {"xla_disable_hlo_passes": _SIMPLIFIERS} if skips else FOR_DECISIONS
 
 
 def cpu_options(options: dict[str, object]) -> dict[str, object]:

@@ -28,10 +28,9 @@ from jaxtyping import PyTree
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.joining import SMALL
 from ocbag_jax._src.compiler.options import (
-    FOR_DECISIONS,
-    FOR_OUR_DECISIONS,
     FOR_STUDIES,
     cpu_options,
+    decision_options,
     memory_maps_are_crowded,
     sharding_on,
     without_collecting,
@@ -136,7 +135,7 @@ def _start(
             if program := _loaded(content, device):
                 was_loaded = True
                 return program
-            options = (FOR_OUR_DECISIONS if ours else FOR_DECISIONS) if small else FOR_STUDIES
+            options = decision_options(ours) if small else FOR_STUDIES
             return (lowered or lower()).compile(cpu_options(options) if on_cpu else None)  # type: ignore[arg-type]
 
     def store(pending: Future) -> None:
