@@ -45,7 +45,9 @@ def summed(policy):
 )
 def test_a_recommendation_has_the_right_derivative_in_float32(policy):
     """Where NaN would arise, since 0 times an overflow is not 0."""
-    assert_slope_equals_differences(summed(policy), 0.5, 2e-3, 0.05)
+    # Kriging's slope is so small that rounding takes a tenth of a difference over the shorter step.
+    step = 4e-3 if isinstance(policy, ocbag.KrigingOCBAG) else 2e-3
+    assert_slope_equals_differences(summed(policy), 0.5, step, 0.05)
 
 
 @pytest.mark.slow
