@@ -22,6 +22,7 @@ from ocbag_jax._src.selection.reporting.result import Result
 from ocbag_jax._src.selection.select import select
 from ocbag_jax._src.selection.selector import Selector
 from ocbag_jax._src.studies.curves import Curve, Sweep, budget_to_match
+from ocbag_jax._src.studies.rare import TailCurve, estimate_pfs
 from ocbag_jax._src.studies.sweep import estimate_pcs, sweep
 from ocbag_jax.policies import OCBA, OCBAG, OSD, Partitioned, SplineOCBAG
 
@@ -51,12 +52,14 @@ __all__ = [
     "Status",
     "SurfaceFit",
     "Sweep",
+    "TailCurve",
     "allocation",
     "ask",
     "budget_to_match",
     "compiler_options",
     "differentiable_pcs",
     "estimate_pcs",
+    "estimate_pfs",
     "fit_quadratic",
     "grid",
     "init",

@@ -9,6 +9,7 @@ from ocbag_jax._src.allocation.exact.comparison import (
     log_error,
 )
 from ocbag_jax._src.allocation.exact.independent import exact_independent, ocba
+from ocbag_jax._src.allocation.exact.rates import decay_rate, rate_optimal
 from ocbag_jax._src.allocation.exact.two_supports import ExactAllocation, exact
 from ocbag_jax._src.allocation.goals.standing import Standing
 from ocbag_jax._src.allocation.goals.verdict import verdicts
@@ -26,6 +27,7 @@ __all__ = [
     "apportion",
     "closed_form",
     "compare",
+    "decay_rate",
     "exact",
     "exact_independent",
     "gap_variances",
@@ -35,6 +37,7 @@ __all__ = [
     "ocba",
     "optimal_supports",
     "over_all_designs",
+    "rate_optimal",
     "shares_toward",
     "top_two",
     "verdicts",

@@ -14,14 +14,24 @@ from ocbag_jax._src.policies.paper import (
     GradientBaseline,
 )
 from ocbag_jax._src.policies.partitioned import Partitioned
+from ocbag_jax._src.policies.published.aoap import AOAP
+from ocbag_jax._src.policies.published.budget_adaptive import BudgetAdaptiveOCBA
+from ocbag_jax._src.policies.published.gcei import GCEI
+from ocbag_jax._src.policies.published.halving import SequentialHalving
+from ocbag_jax._src.policies.published.mcei import MCEI
+from ocbag_jax._src.policies.published.thompson import TopTwoThompson
 from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.policies.sample_means import OCBA, ExploreFirstGreedy, OCBAm
 
 __all__ = [
+    "AOAP",
+    "GCEI",
     "KN",
+    "MCEI",
     "OCBA",
     "OCBAG",
     "OSD",
+    "BudgetAdaptiveOCBA",
     "DOptimal",
     "EqualAllocation",
     "EqualRegression",
@@ -35,6 +45,8 @@ __all__ = [
     "OCBAm",
     "Partitioned",
     "QuadraticPolicy",
+    "SequentialHalving",
     "SplineOCBAG",
     "TopTwo",
+    "TopTwoThompson",
 ]

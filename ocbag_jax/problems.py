@@ -1,12 +1,15 @@
-"""The problems of the paper's five experiments, and three with several variables."""
+"""The problems of the paper's five experiments, three in several variables, and three of names."""
 
 from ocbag_jax._src.problems.builtin import (
     asymmetric,
     camel,
     hartmann3,
     mm1_queue,
+    monotone,
     random_bowl,
+    random_means,
     random_quadratic,
+    slippage,
     three_minima,
 )
 
@@ -15,7 +18,10 @@ __all__ = [
     "camel",
     "hartmann3",
     "mm1_queue",
+    "monotone",
     "random_bowl",
+    "random_means",
     "random_quadratic",
+    "slippage",
     "three_minima",
 ]

@@ -2,9 +2,11 @@
 
 import html
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 OptionalPath = str | os.PathLike[str] | None
@@ -25,6 +27,25 @@ def saved(figure: "Figure", path: OptionalPath) -> "Figure":
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+def line_style(number: int, points: int) -> dict[str, Any]:
+    """Ten colours, and then those again with other dashes and markers."""
+    turn = number // 10
+    marker = "os^Dv"[turn % 5] if points < 10 else ""
+    return {
+        "color": f"C{number % 10}",
+        "linestyle": ("-", "--", ":", "-.")[turn % 4],
+        "marker": marker,
+    }
+
+
+def legend_beside(axes: "Axes", lines: Sequence[Any], names: Iterable[str]) -> None:
+    place: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+    legend = axes.legend(lines, ["."] * len(lines), ncols=1 + len(lines) // 19, **place)
+    # The names are set afterwards, since a label that starts with _ is dropped.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
 
 
 def literal(text: object) -> str:

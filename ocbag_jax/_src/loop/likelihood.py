@@ -3,6 +3,7 @@
 It depends only on the last table, however the runs were placed.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple, cast
@@ -24,6 +25,7 @@ from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.stored import DrawnFunction
 from ocbag_jax._src.problems.test_function import GaussianSimulator
 from ocbag_jax._src.samples.summary import Summary
+from ocbag_jax._src.samples.variates import Stream
 
 _BLOCK = 2**15  # designs, over the macro-replications that run side by side
 
@@ -73,6 +75,20 @@ class StandardNoise(NamedTuple):
     def log_likelihood(self) -> Float[Array, ""]:
         squares = self.scatter + self.counts * self.means**2
         return -jnp.sum(self.counts * jnp.log(self.sds) + squares / 2)
+
+
+class Laws(NamedTuple):
+    """A mixture of laws for the standard noise. Each selection is played under one of them."""
+
+    tilts: Float[Any, "laws 2 k channels"]  # the means and the deviations
+    shares: Float[Any, " laws"]
+
+    def applied_to(self, problem: Problem, key: PRNGKeyArray) -> Problem:
+        reached = jnp.cumsum(self.shares)
+        law = jnp.sum(reached < reached[-1] * Stream.of(key).at(-2).uniforms(1))
+        simulator = cast(GaussianSimulator, problem.simulator)
+        simulator = dataclasses.replace(simulator, tilt=self.tilts[law])
+        return dataclasses.replace(problem, simulator=simulator)
 
 
 def _values(table: Summary) -> tuple[Array, Array, Array]:

@@ -73,6 +73,7 @@ def empty_state(grid: Geometry, maximize: bool, tolerance: Any, seed: Any) -> St
         sign=jnp.where(maximize, -jnp.ones(()), 1),
         tolerance=jnp.asarray(tolerance, float),
         seed=jnp.asarray(seed).astype(jnp.uint32),
+        unit=jnp.ones(()),
         status=jnp.zeros((), jnp.int32),
         failed_index=jnp.full((), -1, jnp.int32),
     )

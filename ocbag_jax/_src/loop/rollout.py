@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import choose, take
-from ocbag_jax._src.compiler.fusion import batched_like, each, greatest, only_if
+from ocbag_jax._src.base.arrays import choose, ratio, take
+from ocbag_jax._src.compiler.fusion import added_by_all, batched_like, each, greatest, only_if
 from ocbag_jax._src.designs.geometry import Space
 from ocbag_jax._src.loop.pure import Recommendation, absorb, flag, recommendation_of
 from ocbag_jax._src.loop.sequential import run_kn
@@ -46,6 +46,7 @@ class _Run(NamedTuple):
     # The schedule is kept apart from the state, since under vmap it is the same for every run.
     scheduled: Int[Array, ""]
     round: Int[Array, ""]
+    tallied: Float[Array, " k"] | None = None  # with no table: the runs of a whole block, by design
 
     @property
     def on_schedule(self) -> State:
@@ -132,17 +133,27 @@ def run_to_each(
     confirm: int,
     common: bool,
     unread: tuple[str, ...] = (),
-) -> Rollout:
-    """`rollout`, unchecked. `unread` may name the "table", and fields of the recommendation."""
+    weight: Array | None = None,
+) -> Any:
+    """`rollout`, unchecked. `unread` may name the "table", and fields of the recommendation.
+
+    With a `weight` it also gives each design's share of the runs, times that. `vmap` sums those
+    over its block, so that no rollout need keep them.
+    """
     constrained = bool(problem.constrained)
     policy = prepared(policy, problem.grid, constrained, common, confidence, tolerance)
     if policy.has_guarantee:
-        return run_kn(problem, cast(KN, policy), key, targets, tolerance, common)
+        runs = run_kn(problem, cast(KN, policy), key, targets, tolerance, common)
+        if weight is None:
+            return runs
+        return runs, jax.lax.map(lambda state: _shares(state, None, weight), runs.state)
     problem, empty, stream = begin(problem, key, tolerance)
     gradients = policy.uses_gradients and problem.has_gradients
     supervised = bool(confirm) and is_supervised(policy, confidence)
     needs_table = policy.reads_table or supervised or common or isinstance(empty.grid, Space)
-    empty = _emptied(empty, problem, gradients, common, needs_table or "table" not in unread)
+    needs_table = needs_table or confidence is not None or "table" not in unread
+    empty = _emptied(empty, problem, gradients, common, needs_table)
+    tallied = None if needs_table else jnp.zeros(empty.grid.size)
     if confidence is not None:
         empty = dataclasses.replace(empty, confidence=jnp.asarray(confidence, float))
     start = policy.start(empty.grid)
@@ -199,13 +210,16 @@ def run_to_each(
             planned = _either(starts, start, plan, empty.grid.size)
             runs = jnp.where(starts, start.size.astype(jnp.int32), size)
             after = _played(run, planned, runs, problem.simulator, stream, gradients)
+            if run.tallied is not None:
+                amounts = weight * planned.counts.astype(float)
+                after = after._replace(tallied=added_by_all(run.tallied, planned.index, amounts))
             return _Loop(run, after, ends if ends_in_loop else after.scheduled >= target, found)
 
         if not ends_in_loop:
             return go_on()
         return jax.lax.cond(ends, lambda: loop._replace(ended=ends, conclusion=found), go_on)
 
-    def reach(before: _Run, target: Array) -> tuple[_Run, Rollout]:
+    def reach(before: _Run, target: Array) -> tuple[_Run, Any]:
         blank = None
         if ends_in_loop:
             blank = batched_like(empty.seed, conclusion(_blank_decision(empty), empty))
@@ -213,19 +227,29 @@ def run_to_each(
         loop = jax.lax.while_loop(lambda loop: ~loop.ended, partial(play_round, target), loop)
         state = loop.run.ended_at(target)
         found = loop.conclusion or conclusion(Step(policy, with_known(state), zero), state)
-        return loop.before, Rollout.of(problem, state, *found)
+        run = Rollout.of(problem, state, *found)
+        return loop.before, run if weight is None else (run, _shares(state, loop.run, weight))
 
     zero = jnp.zeros((), jnp.int32)
     never = jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
         zero, never = batched_like(empty.seed, (zero, never))
     if not policy.uses_budget:
-        return jax.lax.scan(reach, _Run(empty, zero, zero), targets)[1]
+        return jax.lax.scan(reach, _Run(empty, zero, zero, tallied), targets)[1]
 
-    def from_the_start(target: Array) -> Rollout:
-        return reach(_Run(dataclasses.replace(empty, budget=target), zero, zero), target)[1]
+    def from_the_start(target: Array) -> Any:
+        state = dataclasses.replace(empty, budget=target)
+        return reach(_Run(state, zero, zero, tallied), target)[1]
 
     return jax.lax.map(from_the_start, targets)
+
+
+def _shares(state: State, run: _Run | None, weight: Array) -> Float[Array, " k"]:
+    """By rank, and summed over the block."""
+    if run is not None and run.tallied is not None:
+        return run.tallied / run.scheduled.astype(float)
+    shares = weight * ratio(state.table.count.astype(float), state.spent)
+    return added_by_all(jnp.zeros(len(shares)), jnp.arange(len(shares)), shares)
 
 
 def _emptied(state: State, problem: Problem, gradients: bool, common: bool, table: bool) -> State:

@@ -23,6 +23,12 @@ from ocbag_jax._src.policies.paper import (
 )
 from ocbag_jax._src.policies.partitioned import Partitioned
 from ocbag_jax._src.policies.protocol import Policy, checked_policy
+from ocbag_jax._src.policies.published.aoap import AOAP
+from ocbag_jax._src.policies.published.budget_adaptive import BudgetAdaptiveOCBA
+from ocbag_jax._src.policies.published.gcei import GCEI
+from ocbag_jax._src.policies.published.halving import SequentialHalving
+from ocbag_jax._src.policies.published.mcei import MCEI
+from ocbag_jax._src.policies.published.thompson import TopTwoThompson
 from ocbag_jax._src.policies.sample_means import OCBA, ExploreFirstGreedy, OCBAm
 
 MAX_PAIRED_DESIGNS = 10_000
@@ -36,6 +42,12 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "osd": OSD,
     "ocba": OCBA,
     "ocba-m": OCBAm,
+    "ocba-adaptive": BudgetAdaptiveOCBA,
+    "aoap": AOAP,
+    "mcei": MCEI,
+    "gcei": GCEI,
+    "halving": SequentialHalving,
+    "ttts": TopTwoThompson,
     "efg": ExploreFirstGreedy,
     "kg": KnowledgeGradient,
     "kn": KN,

@@ -40,7 +40,7 @@ def _means(state: State) -> Float[Array, " k"]:
     return masked(state.grid.present, state.table.value_mean, 1e15)
 
 
-def _gaps(state: State) -> Float[Array, " k"]:
+def sample_gaps(state: State) -> Float[Array, " k"]:
     """Each sample mean less the lowest."""
     means = _means(state)
     best = jnp.argmin(means)
@@ -85,15 +85,16 @@ class OCBA(Policy):
         return Plan.over_all(toward_totals(self._targets(state), state.table.count, size))
 
     def _targets(self, state: State) -> Float[Array, " k"]:
-        return ocba_targets(_gaps(state), sample_variances(state.table), state.tolerance)
+        return ocba_targets(sample_gaps(state), sample_variances(state.table), state.tolerance)
 
 
 @dataclasses.dataclass(frozen=True)
 class OCBAm(OCBA):
-    """OCBA-m, for the top m (Chen, He, Fu and Lee, 2008): aim the totals at N_i ∝ (σ_i/δ_i)².
+    """A variant of OCBA-m (Chen, He, Fu and Lee, 2008), for the top m: aim at N_i ∝ (σ_i/δ_i)².
 
     δ_i is the distance of design i's sample mean from a cut between the m-th and the next. The cut
-    divides their gap as their standard deviations do. Half of any tolerance is added to each δ_i.
+    divides their gap as their standard deviations do, where other codes take their standard errors.
+    Half of any tolerance is added to each δ_i.
 
     Args:
         initial: n0, the replications at every design to start with. Its paper takes 20, which
@@ -185,6 +186,4 @@ class ExploreFirstGreedy(Policy):
 
     def _each(self, state: State) -> Float[Array, ""]:
         """The runs that exploring gives every design."""
-        if state.budget is None:
-            raise ValueError("ExploreFirstGreedy must know the budget: give budget= (or --budget)")
-        return jnp.floor(self.exploring * jnp.asarray(state.budget, float) / state.grid.size)
+        return jnp.floor(self.exploring * state.known_budget(self).astype(float) / state.grid.size)

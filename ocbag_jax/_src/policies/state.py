@@ -25,6 +25,10 @@ class Status(enum.IntEnum):
     OVER_BUDGET = 5  # the budget is less than the policy's start: raise it
 
 
+class NoTable(TypeError):
+    """The table was read, in a study that kept only moments."""
+
+
 class Objectives(NamedTuple):
     """The objectives after the first, for a Pareto set."""
 
@@ -60,13 +64,20 @@ class State:
     objectives: Objectives | None = None
     budget: Int[Array, ""] | None = None  # all the replications, for a policy that `uses_budget`
     next_batch: Float[Array, ""] | None = None  # its size, where that is already settled
+    unit: Float[Array, ""] | float = 1.0  # of a value, in the caller's units; `select` rescales
 
     @property
     def table(self) -> Summary:
         """Each design's counts, means and scatter, shape (k,)."""
         if not isinstance(self.data, Summary):
-            raise TypeError("this policy reads state.table, so its reads_table must be True")
+            raise NoTable("this policy reads state.table, so its reads_table must be True")
         return self.data
+
+    def known_budget(self, policy: object) -> Int[Array, ""]:
+        if self.budget is None:
+            name = type(policy).__name__
+            raise ValueError(f"{name} must know the budget: give budget= (or --budget)")
+        return jnp.asarray(self.budget)
 
     def keeping_gradients(self, keep: Flag | bool) -> "State":
         return dataclasses.replace(self, data=self.table.keeping_gradients(keep))

@@ -1,4 +1,4 @@
-"""The built-in problems: those of the paper's five experiments, and some in several variables."""
+"""The built-in problems: the paper's five, some in several variables, and some of names."""
 
 import dataclasses
 import itertools
@@ -212,6 +212,32 @@ def hartmann3(gradient_cost: ArrayLike = 0.0) -> Problem:
 
     designs = _lattice(*[np.linspace(0, 1, 8)] * 3)
     return Problem.from_function(mean, designs, 0.5, 2.0, gradient_cost=gradient_cost)
+
+
+def slippage(num_designs: int = 10, gap: ArrayLike = 0.3, sd: ArrayLike = 1.0) -> Problem:
+    """Names of which the first leads by `gap`, and the others tie. `sd` may be one for each."""
+    names = _names(num_designs)
+    lead = checks.positive_scalar("gap", gap)
+    return Problem.from_function(lambda name: lead * (name != names[0]), names, sd)
+
+
+def monotone(num_designs: int = 10, gap: ArrayLike = 1.0, sd: ArrayLike = 6.0) -> Problem:
+    """Names whose means are 1, 2, … times `gap`. `sd` may be one for each."""
+    step = checks.positive_scalar("gap", gap)
+    means = {name: step * number for number, name in enumerate(_names(num_designs), 1)}
+    return Problem.from_function(means.__getitem__, list(means), sd)
+
+
+def random_means(num_designs: int = 10, spread: ArrayLike = 0.5, sd: ArrayLike = 1.0) -> Problem:
+    """Names whose means are N(0, `spread`²), anew for each selection. `sd` may be one for each."""
+    names = _names(num_designs)
+    sizes = checks.positive_scalar("spread", spread) * jnp.ones(len(names))
+    return Problem.from_prior(lambda key: sizes * jax.random.normal(key, sizes.shape), names, sd)
+
+
+def _names(count: int) -> list[str]:
+    size = checks.whole_number("num_designs", count, 1, checks.MAX_DESIGNS)
+    return [f"design {number}" for number in range(1, size + 1)]
 
 
 def _lattice(*axes: np.ndarray) -> np.ndarray:

@@ -35,6 +35,8 @@ class GaussianSimulator(Simulator):
     correlation: Float[ArrayLike, "*k"] | None
     # With several variables, which partial derivatives there are. Integers have none.
     partials: tuple[bool, ...] | None = static()
+    # To make errors common: the mean and deviation of each design's standard noises.
+    tilt: Float[ArrayLike, "2 k channels"] | None = dataclasses.field(default=None, kw_only=True)
 
     def truth(self, index: Int[Array, "*n"]) -> tuple[Array, Array]:
         """The mean, less `offset`, and its gradient."""
@@ -106,10 +108,23 @@ class GaussianSimulator(Simulator):
                 gradient_scatter=columns.gradient_scatter,
                 cross_scatter=columns.cross_scatter * carried,
             )
-        summary = self.observe(index, standard)
-        outputs = self.other_outputs(index, lambda number: noise(width + 1 + number))
+        partials = slice(1, width + 1) if self.partials else 1
+        summary = self.observe(index, self._tilted(standard, index, 0, partials))
+
+        def of_output(number: int) -> Summary:
+            return self._tilted(noise(width + 1 + number), index, max(width, 1) + 1 + number, 0)
+
+        outputs = self.other_outputs(index, of_output)
         summary = dataclasses.replace(summary, outputs=outputs)
         return summary if gradients else summary.keeping_gradients(False)
+
+    def _tilted(self, noise: Summary, index: Index, value: int, partials: int | slice) -> Summary:
+        """`value` and `partials` are the channels of its two parts."""
+        if self.tilt is None:
+            return noise
+        means, sds = jnp.asarray(self.tilt)[:, index]
+        noise = noise.rescaled(0, sds[value], sds[partials]).rescaled(-means[value], 1, 1)
+        return dataclasses.replace(noise, gradient_mean=noise.gradient_mean + means[partials])
 
     def observe(self, index: Array, noise: Summary) -> Summary:
         """Replications at `index`, from the summary of independent standard noises."""

@@ -63,6 +63,20 @@ def log_tail(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
     return log_tail_and_hazard(z)[0]
 
 
+def log_improvement(z: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """log(φ(z) − z Φ(−z)), the expected excess of a standard normal over z ≥ 0."""
+    near = jnp.minimum(z, 20)
+    factor = jnp.where(z < 20, 1 - near / hazard(near), 1 / (z * z + 3))
+    return jnp.log(factor) - z * z / 2 - _LOG_ROOT_TWO_PI
+
+
+def beyond(z: Float[Array, "*n"], level: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The point that a standard normal passes with probability `level`, given that it passes z."""
+    near = -jax.scipy.special.ndtri(level * tail(jnp.minimum(z, 10)))
+    far = jnp.sqrt(z * z - 2 * jnp.log(level))
+    return jnp.where(z < 10, near, far - jnp.log(far / jnp.maximum(z, 10)) / far)
+
+
 def from_student(t: Float[Array, "*n"], dof: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """The normal score with about the tail of Student's `t` (Wallace, 1959)."""
     dof = jnp.maximum(dof, 0.5)

@@ -169,6 +169,7 @@ class Record:
             "spent": np.int32(first.table.count.sum()),
             "origin": dtype.type(0),
             "sign": dtype.type(1),
+            "unit": dtype.type(np.clip(unit, 1e-30, 1e30)),
             "tolerance": dtype.type(tolerance),
             "seed": np.uint32(self.seed % 2**32),
             "status": np.int32(Status.OK),

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ocbag_jax._src.base.arrays import take
+from ocbag_jax._src.base.checks import MAX_MACRO_REPS
 from ocbag_jax._src.compiler.jaxprs import largest_product
 from ocbag_jax._src.compiler.options import (
     FOR_STUDIES,
@@ -26,9 +28,12 @@ from ocbag_jax._src.compiler.options import (
     without_collecting,
 )
 from ocbag_jax._src.designs.geometry import Space
+from ocbag_jax._src.loop.likelihood import Laws, StandardNoise
 from ocbag_jax._src.loop.rollout import run_to_each
+from ocbag_jax._src.loop.start import Rollout, begin
 from ocbag_jax._src.loop.step import checked_confirm, is_supervised
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.state import NoTable
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.samples.variates import seed_key
 
@@ -75,9 +80,9 @@ class Settings:
     seed: int
     confidence: float | None
     tolerance: float
-    reported: bool
-    confirm: int | None  # None leaves it to each problem
-    common_random_numbers: bool
+    reported: bool = False
+    confirm: int | None = None  # None leaves it to each problem
+    common_random_numbers: bool = False
 
 
 class Outcomes(NamedTuple):
@@ -91,6 +96,8 @@ class Outcomes(NamedTuple):
     # These two are None where the replications show them.
     paid_gradients: Any = None
     stopped: Any = None
+    records: Any = None
+    shares: Any = None  # objects: 0, but in a block's last row the sum of its shares, (budgets, k)
 
 
 class Inputs(NamedTuple):
@@ -100,6 +107,25 @@ class Inputs(NamedTuple):
     targets: Any
     confidence: Any
     tolerance: Any
+    macro_reps: Any = MAX_MACRO_REPS  # the last block may run past them
+    laws: Laws | None = None  # from which the noise is drawn, in place of its own
+
+    @staticmethod
+    def of(
+        problem: Problem, policy: Policy, targets: Sequence[int], settings: Settings
+    ) -> "Inputs":
+        key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))
+        stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
+        return Inputs(problem, policy, key_data, *stopping, settings.macro_reps)
+
+
+class Play(NamedTuple):
+    """What is fixed in a study's program."""
+
+    reported: bool = False
+    confirm: int = 0
+    common: bool = False
+    record: Callable[[Rollout], Any] | None = None
 
 
 def runs_to_confirm(problem: Problem, policy: Policy, settings: Settings) -> int:
@@ -109,45 +135,58 @@ def runs_to_confirm(problem: Problem, policy: Policy, settings: Settings) -> int
 
 
 # One trace serves every size of block that is tried.
-@functools.partial(jax.jit, static_argnums=(2, 3, 4), inline=True)
-def _run_one(inputs: Inputs, number: Any, reported: bool, confirm: int, common: bool) -> Outcomes:
-    problem, policy, key_data, *stopping = inputs
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _run_one(inputs: Inputs, number: Any, play: Play) -> tuple[Outcomes, Any]:
+    """A macro-replication's outcomes, and the sum of its block's shares."""
+    problem, policy, key_data, *stopping, macro_reps, laws = inputs
     root = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     key = jax.random.fold_in(root, number)
-    unread = ("table", "means", "stderr", "fit_p_value", *(() if reported else ("pcs",)))
-    run = run_to_each(problem, policy, key, *stopping, confirm, common, unread)  # type: ignore[call-arg, misc]
-    chosen = run.recommendation
-    pcs = chosen.pcs if reported else None
-    stopped = run.confirmed if policy.has_guarantee else None
-    spent = run.state.spent
-    return Outcomes(run.regret, pcs, spent, chosen.status, chosen.failed_index, None, stopped)
-
-
-def run_block(
-    inputs: Inputs, first: Any, size: int, reported: bool, confirm: int, common: bool
-) -> Outcomes:
-    """Macro-replications `first` to `first + size`."""
-    numbers = first + jnp.arange(size, dtype=jnp.int32)
-    return jax.vmap(lambda number: _run_one(inputs, number, reported, confirm, common))(numbers)
-
-
-@functools.cache
-def block_program(
-    size: int, reported: bool, confirm: int, common: bool = False, mesh: Mesh | None = None
-) -> Any:
-    """One block, or one on each device of the mesh with the outcomes gathered on all."""
-    block = functools.partial(
-        run_block, size=size, reported=reported, confirm=confirm, common=common
+    drawn = problem if laws is None else laws.applied_to(problem, key)
+    weight = (number < macro_reps).astype(float)
+    run_with = functools.partial(
+        run_to_each, drawn, policy, key, *stopping, play.confirm, play.common, weight=weight
     )
+    unread = "means", "stderr", "fit_p_value", *(() if play.reported else ("pcs",))
+    records = None
+    if laws is not None:
+        run, shares = run_with(unread=unread)
+        instance = begin(problem, key, 0.0)[0]
+        records = jax.vmap(lambda run: StandardNoise.of(instance, run))(run)[:3]
+        records = run.recommendation.best_index, *records
+    elif play.record is None:
+        run, shares = run_with(unread=("table", *unread))
+    else:
+        try:
+            run, shares = run_with(unread=("table",))
+            records = jax.vmap(play.record)(run)
+        except NoTable:
+            run, shares = run_with(unread=())
+            records = jax.vmap(play.record)(run)
+    chosen = run.recommendation
+    pcs = chosen.pcs if play.reported else None
+    stopped = run.confirmed if policy.has_guarantee else None
+    found = run.regret, pcs, run.state.spent, chosen.status, chosen.failed_index
+    return Outcomes(*found, None, stopped, records), jax.vmap(problem.grid.in_callers_order)(shares)
+
+
+@functools.lru_cache(64)  # a bound, since each new `record` is a new program
+def block_program(size: int, play: Play, mesh: Mesh | None = None) -> Any:
+    """The outcomes from macro-replication `first` on, and a row of shares for each block.
+
+    It runs one block, or one on each device of the mesh with the results gathered on all.
+    """
+
+    def block(inputs: Inputs, first: jax.Array) -> tuple[Outcomes, Any]:
+        first += 0 if mesh is None else size * jax.lax.axis_index("runs")
+        numbers = first + jnp.arange(size, dtype=jnp.int32)
+        outcomes, shares = jax.vmap(lambda n: _run_one(inputs, n, play), 0, (0, None))(numbers)
+        return outcomes, shares[None]
+
     if mesh is None:
         return jax.jit(block)
-
-    def on_device(inputs: Inputs, first: jax.Array) -> Outcomes:
-        return block(inputs, first + size * jax.lax.axis_index("runs"))
-
     whole = PartitionSpec()
     sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=whole, out_specs=PartitionSpec("runs"), check_vma=False
+        block, mesh=mesh, in_specs=whole, out_specs=PartitionSpec("runs"), check_vma=False
     )
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
 
@@ -168,12 +207,13 @@ def share_of(bytes_limit: int) -> int:
     return bytes_limit // 4
 
 
-def _table_size(inputs: Inputs, reported: bool, confirm: int, common: bool) -> int:
+def _table_size(inputs: Inputs, play: Play) -> int:
     """The rows that a macro-replication works on, or 0 when it keeps only moments."""
     grid = inputs.problem.grid
     if not isinstance(grid, Space):
-        return grid.size if inputs.policy.reads_table or confirm or common else 0
-    traced = jax.make_jaxpr(_run_one, (2, 3, 4))(inputs, np.int32(0), reported, confirm, common)
+        keeps_table = inputs.policy.reads_table or play.confirm or play.common
+        return grid.size if keeps_table or inputs.confidence is not None or inputs.laws else 0
+    traced = jax.make_jaxpr(_run_one, 2)(inputs, np.int32(0), play)
     # A model with large matrices has a few hundred rows for each design.
     return grid.size * (256 if largest_product(traced) >= _LARGE_MATRIX else 1)
 
@@ -237,23 +277,13 @@ def num_cores() -> int:
 class DeviceBlocks:
     """The compiled study of one policy on one problem."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        policy: Policy,
-        targets: Sequence[int],
-        settings: Settings,
-        devices: Sequence[Any],
-    ) -> None:
+    def __init__(self, inputs: Inputs, play: Play, devices: Sequence[Any]) -> None:
         self.devices = devices
-        self.macro_reps = settings.macro_reps
         mesh = Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
         self.place = NamedSharding(mesh, PartitionSpec()) if mesh else devices[0]
-        key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))
-        stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
-        self.inputs = self._put(Inputs(problem, policy, key_data, *stopping))
-        confirm = runs_to_confirm(problem, policy, settings)
-        common = settings.common_random_numbers
+        problem = inputs.problem
+        macro_reps = inputs.macro_reps
+        placed = self._put(inputs)
         is_plain = problem.simulator.is_test_function and problem.grid.size <= _SHORT_SUM
         options = FOR_TEST_FUNCTIONS if is_plain else FOR_STUDIES
         options = cpu_options(options) if devices[0].platform == "cpu" else {}
@@ -261,9 +291,9 @@ class DeviceBlocks:
         @functools.cache
         def compiled(size: int) -> Any:
             staggered = _staggered(size, devices[0])
-            program = block_program(staggered, settings.reported, confirm, common, mesh)
+            program = block_program(staggered, play, mesh)
             with without_collecting():
-                lowered = program.lower(self.inputs, self._put(np.int32(0)))
+                lowered = program.lower(placed, self._put(np.int32(0)))
             return lowered.compile(options)
 
         def agreed(size: int) -> int:
@@ -274,27 +304,34 @@ class DeviceBlocks:
             allowed = size * block_memory(local_device(devices)) // needed
             return agreed(min(allowed, LARGEST_BLOCK))
 
-        table_size = _table_size(self.inputs, settings.reported, confirm, common)
-        guess = agreed(block_size(devices, table_size, self.macro_reps))
+        guess = agreed(block_size(devices, _table_size(placed, play), macro_reps))
         # A CPU's block only shrinks, since its cache counts for more than its memory.
-        most = _largest_useful(devices, self.macro_reps) if is_accelerator(devices[0]) else guess
+        most = _largest_useful(devices, macro_reps) if is_accelerator(devices[0]) else guess
         size = fitted_size(allowed_after, guess, most)
         self.size = _staggered(size, devices[0])
         self.compiled = compiled(size)
         # A batched LAPACK call waits on XLA's threads, so programs with one must not fill them all.
         self._side_by_side = not problem.simulator.calls_lapack
 
-    def outcomes(self, first: int, threads: Executor) -> Iterator[Outcomes]:
-        """Block after block, from macro-replication `first`. The last may run past the end."""
-        starts = range(first, self.macro_reps, self.size * len(self.devices))
+    def outcomes(self, inputs: Inputs, first: int, threads: Executor) -> Iterator[Outcomes]:
+        """Block after block, from macro-replication `first` to the last of these inputs."""
+        # Blocks begin where they would have, so that a resumed study sums the same shares.
+        starts = range(first - first % self.size, inputs.macro_reps, self.size * len(self.devices))
+        run = functools.partial(self._run, self._put(inputs))
+        found = map(run, starts)
         if len(self.devices) == 1 and self.devices[0].platform == "cpu" and self._side_by_side:
             # One CPU device runs a program on one core, but many programs at once.
-            return _ahead(threads, self._run, starts, 2 * num_cores())
-        return map(self._run, starts)
+            found = _ahead(threads, run, starts, 2 * num_cores())
+        for start, (outcomes, sums) in zip(starts, found, strict=True):
+            end = min(inputs.macro_reps - start, len(outcomes.regret))
+            shares = np.zeros(end, object)
+            for row, before in enumerate(range(0, end, self.size)):
+                shares[min(before + self.size, end) - 1] = sums[row].astype(np.float64)
+            yield take(outcomes._replace(shares=shares), slice(max(first - start, 0), end))
 
-    def _run(self, first: int) -> Outcomes:
-        outcomes = self.compiled(self.inputs, self._put(np.int32(first)))
-        return jax.tree.map(lambda array: jax.device_get(array.addressable_data(0)), outcomes)
+    def _run(self, inputs: Inputs, first: int) -> tuple[Outcomes, np.ndarray]:
+        found = self.compiled(inputs, self._put(np.int32(first)))
+        return jax.tree.map(lambda array: jax.device_get(array.addressable_data(0)), found)
 
     def _put(self, tree: Any) -> Any:
         def cast(leaf: Any) -> np.ndarray:  # first, or the hosts' copies would seem to differ

@@ -34,7 +34,7 @@ from ocbag_jax._src.storage.files import contrast, refuse_if_newer, replace_file
 from ocbag_jax._src.studies.blocks import Settings, runs_to_confirm
 from ocbag_jax._src.studies.study import Cell, Tally
 
-VERSION = 2
+VERSION = 3
 FORMAT = "ocbag study checkpoint"
 _SAVE_SECONDS = 2.0
 _RELEASE_1 = {"revision": 1, "confirm": 0, "heavy_tails": False}  # see `_behaviour`
@@ -95,12 +95,15 @@ class Checkpoint:
         under_way = done.any() and done.min() < self._settings["macro_reps"]
         if under_way and stored["behaviours"] != self._behaviours:
             return self._start_again(empty, int(done.max()))
-        return Tally(done, **{name: np.array(v) for name, v in stored["totals"].items()})
+        totals = {name: np.array(v) for name, v in stored["totals"].items()}
+        # Before version 3 there were no shares, so those are of the macro-replications to come.
+        return Tally(done, **totals, shares=list(map(np.array, stored.get("shares", empty.shares))))
 
     def save(self, tally: Tally, now: bool = False) -> None:
         """Replace the file in one step, at most every few seconds."""
         if not self._writes or not (now or time.monotonic() - self._saved > _SAVE_SECONDS):
             return
+        apart = "done", "shares"
         content = {
             "format": FORMAT,
             "version": VERSION,
@@ -112,7 +115,8 @@ class Checkpoint:
             "behaviours": self._behaviours,
             "done": int(tally.done.min()),
             "done_by_cell": tally.done.tolist(),
-            "totals": {name: v.tolist() for name, v in vars(tally).items() if name != "done"},
+            "totals": {name: v.tolist() for name, v in vars(tally).items() if name not in apart},
+            "shares": [shares.tolist() for shares in tally.shares],
         }
         replace_file(self._path, json.dumps(content | {"sha256": _checksum(content)}).encode())
         self._saved = time.monotonic()
@@ -178,9 +182,9 @@ class Checkpoint:
             raise damaged
         refuse_if_newer(self._path, stored.get("version"), VERSION)
         is_intact = stored.pop("sha256", None) == _checksum(stored)
-        if not is_intact or stored.get("version") not in (1, VERSION):
+        if not is_intact or stored.get("version") not in (1, 2, VERSION):
             raise damaged
-        return stored if stored["version"] == VERSION else self._from_version_1(stored)
+        return self._from_version_1(stored) if stored["version"] == 1 else stored
 
 
 def policy_to_resume(path: str | os.PathLike[str] | None, cell: int, default: Policy) -> Policy:

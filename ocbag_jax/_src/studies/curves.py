@@ -7,16 +7,33 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.designs.listing import label
 from ocbag_jax._src.display import presenting
-from ocbag_jax._src.display.presenting import OptionalPath, spreadsheet_safe
+from ocbag_jax._src.display.presenting import OptionalPath, line_style, spreadsheet_safe
 from ocbag_jax._src.selection.reporting.result import plain
+from ocbag_jax._src.studies.blocks import Settings
 from ocbag_jax._src.studies.study import Cell, Tally
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+COLUMNS = (
+    *("budget", "pcs", "stderr", "opportunity_cost", "spent", "reported_pcs", "stopped_early"),
+    *(
+        "pcs_when_stopped",
+        "difference",
+        "difference_stderr",
+        "macro_reps",
+        "pcs_lower",
+        "pcs_upper",
+    ),
+)
+_PCS = "probability of correct selection"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +50,9 @@ class Curve:
         reported_pcs: With `reported=True`, the mean of the PCS that the policy claimed.
         stopped_early: With `confidence`, the fraction that reached it before the budget ended.
         pcs_when_stopped: The fraction of those that were correct; NaN if there were none.
+        shares: Each design's mean share of the runs, shape (budgets, k).
+        records: What `record` gave, with leading axes (macro_reps, budgets).
+        designs: The problem's.
     """
 
     budgets: np.ndarray
@@ -44,12 +64,56 @@ class Curve:
     reported_pcs: np.ndarray | None = None
     stopped_early: np.ndarray | None = None
     pcs_when_stopped: np.ndarray | None = None
+    shares: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    records: Any = dataclasses.field(default=None, repr=False)
+    designs: Any = dataclasses.field(default=None, repr=False)
+
+    @property
+    def pcs_lower(self) -> np.ndarray:
+        """The lower end of Clopper and Pearson's 95% interval, which always has a width."""
+        return _least_chance(self.pcs, self.macro_reps)
+
+    @property
+    def pcs_upper(self) -> np.ndarray:
+        return 1 - _least_chance(1 - self.pcs, self.macro_reps)
+
+    def plot(self, path: OptionalPath = None) -> "Figure":
+        """The PCS and each design's share, by budget. Saved to `path`, or left to pyplot."""
+        figure = presenting.new_figure(path, (8, 6.5))
+        top, bottom = figure.subplots(2, sharex=True)
+        _draw_pcs(top, self, {"color": "black"})
+        top.set(ylabel=_PCS)
+        bottom.set(xlabel="budget", ylabel="share of the runs")
+        if self.shares is not None:
+            order = np.argsort(self.budgets)
+            largest = np.argsort(-self.shares.mean(axis=0), kind="stable")
+            parts = {label(self.designs, i): self.shares[order, i] for i in np.sort(largest[:10])}
+            if len(rest := largest[10:]):
+                parts[f"the other {len(rest):,}"] = self.shares[order][:, rest].sum(axis=1)
+            for number, shares in enumerate(parts.values()):
+                bottom.plot(self.budgets[order], shares, **line_style(number, len(order)))
+            presenting.legend_beside(bottom, bottom.lines, parts)
+        bottom.set_ylim(0, None)
+        return presenting.saved(figure, path)
+
+
+def _least_chance(fraction: np.ndarray, count: int) -> np.ndarray:
+    from scipy.special import betaincinv  # slow to import
+
+    hits = np.rint(fraction * count)
+    return np.where(hits > 0, betaincinv(np.maximum(hits, 1), count - hits + 1, 0.025), 0)
 
 
 def curve_of(
-    tally: Tally, row: int, cell: Cell, budgets: np.ndarray, reported: bool, stopping: bool
+    tally: Tally, row: int, cell: Cell, budgets: np.ndarray, settings: Settings, records: list[Any]
 ) -> Curve:
     columns = _columns(budgets)
+    stopping = settings.confidence is not None
+    shares = tally.shares[row][columns]
+    counted = shares.sum(axis=1, keepdims=True)
+
+    def joined(*chunks: np.ndarray) -> np.ndarray:
+        return np.concatenate(chunks)[:, columns]
 
     def mean(totals: np.ndarray) -> np.ndarray:
         return totals[row, columns] / tally.done[row]
@@ -64,9 +128,12 @@ def curve_of(
         opportunity_cost=mean(tally.regret),
         spent=mean(tally.replications) + mean(tally.paid_gradients) * cell.problem.gradient_cost,
         macro_reps=int(tally.done[row]),
-        reported_pcs=mean(tally.reported) if reported else None,
+        reported_pcs=mean(tally.reported) if settings.reported else None,
         stopped_early=stopped if stopping else None,
         pcs_when_stopped=when_stopped if stopping else None,
+        shares=shares / np.where(counted > 0, counted, np.nan),
+        records=jax.tree.map(joined, *records) if records else None,
+        designs=cell.problem.designs,
     )
 
 
@@ -123,27 +190,22 @@ def plot_curves(
     """PCS against budget, with 95% bands. `styles` gives keywords of `Axes.plot` by name."""
     figure = presenting.new_figure(path, (8, 4.5))
     axes = figure.subplots()
-    lines = []
-    for name, curve in curves.items():
-        order = np.argsort(curve.budgets)
-        budgets = curve.budgets[order]
-        pcs = curve.pcs[order]
-        margin = 1.96 * curve.stderr[order]
-        style: dict[str, Any] = {"marker": "o" if len(budgets) < 10 else ""}
-        style.update((styles or {}).get(name, {}))
-        (line,) = axes.plot(budgets, pcs, **style)
-        lines.append(line)
-        band = np.maximum(pcs - margin, 0), np.minimum(pcs + margin, 1)
-        axes.fill_between(budgets, *band, color=line.get_color(), alpha=0.2, linewidth=0)
-    axes.set(xlabel="budget", ylabel="probability of correct selection")
-    axes.grid(alpha=0.3)
-    legend = axes.legend(
-        lines, ["."] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-    )
-    # The names are set afterwards, since a label that starts with _ is dropped.
-    for text, name in zip(legend.get_texts(), curves, strict=True):
-        text.set_text(presenting.literal(name))
+    for number, (name, curve) in enumerate(curves.items()):
+        _draw_pcs(
+            axes, curve, line_style(number, len(curve.budgets)) | (styles or {}).get(name, {})
+        )
+    axes.set(xlabel="budget", ylabel=_PCS)
+    presenting.legend_beside(axes, axes.lines, curves)
     return presenting.saved(figure, path)
+
+
+def _draw_pcs(axes: "Axes", curve: Curve, style: dict[str, Any]) -> None:
+    order = np.argsort(curve.budgets)
+    budgets = curve.budgets[order]
+    (line,) = axes.plot(budgets, curve.pcs[order], **line_style(0, len(order)) | style)
+    band = curve.pcs_lower[order], curve.pcs_upper[order]
+    axes.fill_between(budgets, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.grid(alpha=0.3)
 
 
 class Sweep:
@@ -159,12 +221,15 @@ class Sweep:
         self._curves = [(labels, curve) for labels, curve, _ in entries]
         self.rows: list[dict[str, Any]] = []
         for labels, curve, paired in entries:
-            arrays = {name: v for name, v in vars(curve).items() if isinstance(v, np.ndarray)}
-            arrays = {"budget": arrays.pop("budgets"), **arrays, **paired}
-            columns: dict[str, Any] = {name: plain(array) for name, array in arrays.items()}
+            arrays = {"budget": curve.budgets, **paired}
+            found = {name: arrays.get(name, getattr(curve, name, None)) for name in COLUMNS}
+            columns: Any = {
+                name: plain(np.broadcast_to(array, len(curve.budgets)))
+                for name, array in found.items()
+                if array is not None
+            }
             for values in zip(*columns.values(), strict=True):
-                row = dict(zip(columns, values, strict=True))
-                self.rows.append({**labels, **row, "macro_reps": curve.macro_reps})
+                self.rows.append({**labels, **dict(zip(columns, values, strict=True))})
 
     def curve(self, policy: str, **parameters: Any) -> Curve:
         """The one curve with this policy's name and these parameters."""
@@ -201,7 +266,7 @@ class Sweep:
         return presenting.html_table(self._cells())
 
     def _cells(self) -> list[list[str]]:
-        names = [name for name in self.rows[0] if name not in ("macro_reps", "spent")]
+        names = [name for name in self.rows[0] if name not in ("spent", *COLUMNS[-3:])]
         shown = ([row[name] for name in names] for row in self.rows)
         cells = ([f"{v:.4g}" if isinstance(v, float) else f"{v}" for v in row] for row in shown)
         return [names, *cells]

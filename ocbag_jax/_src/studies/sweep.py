@@ -1,5 +1,6 @@
 """`estimate_pcs` and `sweep`: the arguments, the checkpoint and the progress bar around a study."""
 
+import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
@@ -14,6 +15,7 @@ from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.display.progress import compiling, progress_bar
+from ocbag_jax._src.loop.start import Rollout
 from ocbag_jax._src.loop.step import checked_confirm
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.policies.protocol import Policy
@@ -21,8 +23,8 @@ from ocbag_jax._src.problems.problem import Problem, checked_problem, posed
 from ocbag_jax._src.selection.running.pool import checked_executor
 from ocbag_jax._src.studies.blocks import Settings, from_every_host, is_first_host
 from ocbag_jax._src.studies.checkpoint import Checkpoint, policy_to_resume
-from ocbag_jax._src.studies.curves import Curve, Sweep, curve_of, paired_difference
-from ocbag_jax._src.studies.study import Cell, Tally, cell_of, checked_targets, run_study
+from ocbag_jax._src.studies.curves import COLUMNS, Curve, Sweep, curve_of, paired_difference
+from ocbag_jax._src.studies.study import Cell, Study, Tally, cell_of, run_study
 
 Choice: TypeAlias = Policy | str | None  # a policy, its name, or the default
 
@@ -45,11 +47,12 @@ def estimate_pcs(
     common_random_numbers: bool = False,
     top: int | None = None,
     goal: Goal | None = None,
+    record: Callable[[Rollout], Any] | None = None,
 ) -> Curve:
     """How often a policy selects correctly, at each budget.
 
-    It uses every core or device, and its memory grows with neither budgets nor `macro_reps`. One
-    pass serves all the budgets, unless the policy uses the budget.
+    It uses every core or device, and without `record` its memory does not grow with `macro_reps`.
+    One pass serves all the budgets, unless the policy uses the budget.
 
     Args:
         problem: One whose true means are known.
@@ -68,30 +71,17 @@ def estimate_pcs(
         common_random_numbers: In a selection, replication j of every design gets the same noise.
         top: Select this many best designs. A selection is correct if the whole set is.
         goal: Select the set that a `Goal` of your own asks for.
+        record: A JAX function of one budget's `Rollout`, such as `lambda run: run.regret`. What it
+            gives is kept for every macro-replication, in `records`. It cannot have a checkpoint.
 
     >>> import ocbag_jax as ocbag
     >>> curve = estimate_pcs(ocbag.problems.random_quadratic(), ocbag.OCBAG(), [100, 1000])
     >>> bool(curve.pcs[0] < 0.9 < curve.pcs[1])
     True
     """
-    return sweep(
-        checked_problem(problem),
-        {"policy": policy},
-        budgets,
-        macro_reps,
-        seed,
-        confidence=confidence,
-        tolerance=tolerance,
-        reported=reported,
-        checkpoint=checkpoint,
-        devices=devices,
-        executor=executor,
-        progress=progress,
-        confirm=confirm,
-        common_random_numbers=common_random_numbers,
-        top=top,
-        goal=goal,
-    ).curve("policy")
+    options = dict(locals())  # so that the two functions cannot drift apart
+    policies = {"policy": options.pop("policy")}
+    return sweep(checked_problem(options.pop("problem")), policies, **options).curve("policy")
 
 
 def sweep(
@@ -113,6 +103,7 @@ def sweep(
     common_random_numbers: bool = False,
     top: int | None = None,
     goal: Goal | None = None,
+    record: Callable[[Rollout], Any] | None = None,
 ) -> Sweep:
     """`estimate_pcs` for every policy at every setting of a problem's parameters, as a tidy table.
 
@@ -132,7 +123,11 @@ def sweep(
     >>> [(row["variance_ratio"], row["policy"]) for row in table.rows]
     [(0.5, 'OSD'), (0.5, 'OCBAG'), (2, 'OSD'), (2, 'OCBAG')]
     """
-    asked = _checked_budgets(budgets)
+    asked = checked_budgets(budgets)
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function, as lambda run: run.regret is, not {record!r}")
+    if record is not None and checkpoint is not None:
+        raise ValueError("a checkpoint keeps totals and no records: leave out record or checkpoint")
     instances = [
         (setting, *posed(instance, top, goal, tolerance))  # type: ignore[arg-type]
         for setting, instance in _problems(problem, parameters or {})
@@ -159,31 +154,28 @@ def sweep(
             if policy is None or policy == "default":
                 chosen = policy_to_resume(checkpoint, len(cells), chosen)
             cells.append(cell_of(instance, chosen, baseline, settings))
-    devices = _checked_devices(devices)
     with outside_any_mesh():
-        tally = _run(cells, settings, checkpoint, devices, executor, progress)
+        study = Study(cells, settings, checked_devices(devices), executor, record)
+        tally, records = _run(study, checkpoint, progress)
 
     entries = []
     for row, cell in enumerate(cells):
-        curve = curve_of(tally, row, cell, asked, settings.reported, confidence is not None)
+        curve = curve_of(tally, row, cell, asked, settings, records[row])
         entries.append((labels[row], curve, paired_difference(tally, row, cell.baseline, asked)))
     return Sweep(entries)
 
 
 def _run(
-    cells: list[Cell],
-    settings: Settings,
-    checkpoint: str | os.PathLike[str] | None,
-    devices: list[jax.Device],
-    executor: Executor | None,
-    progress: bool | None,
-) -> Tally:
+    study: Study, checkpoint: str | os.PathLike[str] | None, progress: bool | None
+) -> tuple[Tally, list[list[Any]]]:
+    """The totals, and each cell's chunks of records."""
+    cells, settings, devices = study[:3]
     baselines = sorted({cell.baseline for cell in cells})
     total = settings.macro_reps * len(baselines)
+    tally = Tally.empty(cells, len(settings.budgets))
+    records: list[list[Any]] = [[] for _ in cells]
+    file = None
     with progress_bar("Macro-replications", total, progress) as advance:
-        targets = [checked_targets(cell, settings) for cell in cells]
-        tally = Tally.empty(len(cells), len(settings.budgets))
-        file = None
         if checkpoint is not None:
             with compiling():
                 file = Checkpoint(checkpoint, cells, settings, writes=is_first_host(devices))
@@ -192,18 +184,18 @@ def _run(
                 raise ValueError(
                     "the hosts see different checkpoints: put it on a shared file system"
                 )
-
-        def after_chunk(size: int) -> None:
-            advance(size)
-            if file:
-                file.save(tally, now=bool(tally.done.min() == settings.macro_reps))
-
         advance(int(tally.done[baselines].sum()), resumed=True)
-        run_study(cells, targets, settings, tally, devices, executor, after_chunk)
-    return tally
+        with contextlib.closing(run_study(study, tally)) as chunks:  # type: ignore[type-var]
+            for pieces in chunks:
+                for row, piece in pieces.items():
+                    records[row] += [piece.records] * (study.record is not None)
+                advance(len(piece.regret))
+                if file:
+                    file.save(tally, now=bool(tally.done.min() == settings.macro_reps))
+    return tally, records
 
 
-def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
+def checked_budgets(budgets: ArrayLike) -> np.ndarray:
     size = len(budgets) if isinstance(budgets, Sized) and getattr(budgets, "ndim", 1) > 0 else 1
     if size > checks.MAX_BUDGETS:
         raise ValueError(
@@ -219,7 +211,7 @@ def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
     return np.array([checks.whole_number("budgets", n, -(2**63)) for n in numbers.tolist()])
 
 
-def _checked_devices(devices: Any) -> list[Any]:
+def checked_devices(devices: Any) -> list[Any]:
     if devices is None:
         return jax.devices()
     listed = list(devices) if isinstance(devices, Iterable) else []
@@ -253,7 +245,7 @@ def _problems(problem: Any, parameters: Mapping[str, Iterable[Any]]) -> list[tup
         return [({}, checked_problem(problem))]
     choices = {}
     for name, values in parameters.items():
-        if name in {"policy", "budget", "difference", "difference_stderr", *Curve.__annotations__}:
+        if name in ("policy", "budgets", *COLUMNS):
             raise ValueError(f"the parameter {name!r} would hide a column of the table: rename it")
         listed = values.tolist() if hasattr(values, "tolist") else values
         several = isinstance(listed, Iterable) and not isinstance(listed, str | bytes)

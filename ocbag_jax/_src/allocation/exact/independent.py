@@ -26,7 +26,8 @@ def ocba(means: ArrayLike, variances: ArrayLike, budget: ArrayLike = 1.0) -> Ind
     >>> ocba([0.0, 1.0, 2.0], variances=1.0).shares.round(2)
     Array([0.45, 0.44, 0.11], dtype=float32)
     """
-    means, variances, budget = _checked(means, variances, budget)
+    means, variances = checked_gaps(means, variances)
+    budget = jnp.asarray(checks.positive_scalar("budget", budget), float)
     targets = ocba_targets(means, variances)
     shares = targets / jnp.sum(targets)
     return IndependentAllocation(shares, _log_error(budget * shares, means, variances))
@@ -41,7 +42,8 @@ def exact_independent(
 
     Derivatives come from the optimality conditions and not from the steps.
     """
-    gaps, variances, budget = _checked(means, variances, budget)
+    gaps, variances = checked_gaps(means, variances)
+    budget = jnp.asarray(checks.positive_scalar("budget", budget), float)
     shares = _exact_shares(gaps, variances / budget, checks.whole_number("steps", steps, 1))
     return IndependentAllocation(shares, _log_error(budget * shares, gaps, variances))
 
@@ -129,7 +131,8 @@ def _log_error(counts: Array, means: Array, variances: Array) -> Float[Array, ""
     return jax.nn.logsumexp(normal.log_tail(scores).at[best].set(-1e30))
 
 
-def _checked(means: ArrayLike, variances: ArrayLike, budget: ArrayLike) -> tuple[Array, ...]:
+def checked_gaps(means: ArrayLike, variances: ArrayLike) -> tuple[Array, Array]:
+    """Each mean less the lowest, and a variance for each."""
     centres = checks.finite("means", means)
     spreads = checks.positive("variances", variances)
     if centres.ndim != 1 or len(centres) < 2 or spreads.shape not in ((), centres.shape):
@@ -137,6 +140,5 @@ def _checked(means: ArrayLike, variances: ArrayLike, budget: ArrayLike) -> tuple
             "means must list two or more numbers, and variances one number or as many; got shapes "
             f"{centres.shape} and {spreads.shape}"
         )
-    runs = checks.positive_scalar("budget", budget)
     gaps = jnp.asarray(centres - centres.min(), float)
-    return gaps, jnp.broadcast_to(jnp.asarray(spreads, float), gaps.shape), jnp.asarray(runs, float)
+    return gaps, jnp.broadcast_to(jnp.asarray(spreads, float), gaps.shape)

@@ -72,9 +72,7 @@ def knowledge_gradient(
             more = jnp.maximum(runs, 1)
             change = jnp.sqrt(posterior.noise_var * more / (have * (have + more)))
             z = jnp.minimum(distance, 1e6 * change) / change
-            # f(−z) = φ(z) (1 − z / hazard(z)), which is φ(z) / z² far out.
-            factor = jnp.where(z < 20, 1 - z / normal.hazard(jnp.minimum(z, 20)), 1 / (z * z + 3))
-            log_gains = jnp.log(change * factor) - z * z / 2
+            log_gains = jnp.log(change) + normal.log_improvement(z)
             chosen = jax.nn.softmax((log_gains - greatest(log_gains)) / _NEAR_BEST)
             return planned + runs * chosen, None
 

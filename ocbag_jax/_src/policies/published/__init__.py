@@ -1,0 +1,1 @@
+"""The field's rules for independent designs, as published. They select the lowest sample mean."""
