@@ -10,16 +10,11 @@ import typer
 import ocbag_jax as ocbag
 from experiments.output import print_table
 from experiments.problems import common_numbers
-from ocbag_jax import policies
+from ocbag_jax import policies, problems
 
 PARTS = ("policies", "many", "kn", "common")
-POLICIES = {
-    "TopTwo": policies.TopTwo(),
-    "learned": policies.LearnedIndependent(),
-    "KnowledgeGradient": policies.KnowledgeGradient(),
-    "OCBA": ocbag.OCBA(),
-    "equal": policies.EqualAllocation(),
-}
+RULES = ("default", "learned-independent", "ocba", "ocba-adaptive", "aoap", "mcei", "gcei")
+RULES += ("ttts", "halving", "kg", "ea")
 
 
 def scenarios(
@@ -37,32 +32,34 @@ def scenarios(
     return ocbag.Problem.from_prior(draw, names, sds + np.zeros(len(means)))
 
 
-def configurations(size: int) -> dict[str, ocbag.Problem]:
-    steps = np.arange(size)
+def configurations() -> dict[str, tuple[ocbag.Problem, int]]:
+    """The usual ones among ten designs, each with its budget."""
+    steps = np.arange(1.0, 11)
+    rising = np.geomspace(0.5, 2, 10)
     return {
-        "slippage": scenarios(0.4 * (steps > 0)),
-        "evenly spaced": scenarios(0.15 * steps),
-        "random means": scenarios(0.0 * steps, scatter=0.5),
-        "noisier toward the best": scenarios(0.15 * steps, np.geomspace(2, 0.5, size)),
-        "quieter toward the best": scenarios(0.15 * steps, np.geomspace(0.5, 2, size)),
+        "monotone": (problems.monotone(), 500),
+        "… σ = 11 − i": (problems.monotone(sd=11 - steps), 600),
+        "… σ = 2 + i": (problems.monotone(sd=2 + steps), 300),
+        "slippage": (problems.slippage(), 600),
+        "… σ from 2 to 0.5": (problems.slippage(sd=rising[::-1]), 600),
+        "… σ from 0.5 to 2": (problems.slippage(sd=rising), 600),
+        "random means": (problems.random_means(), 300),
+        "… σ from 0.5 to 2 ": (problems.random_means(sd=rising), 300),
     }
 
 
 def compare(macro_reps: int, seed: int) -> None:
-    rows, found = [], []
-    for size in (10, 40):
-        budgets = [20 * size, 80 * size]
-        for name, problem in configurations(size).items():
-            table = ocbag.sweep(problem, POLICIES, budgets, macro_reps, seed)
-            cells = [" / ".join(f"{p:.3f}" for p in table.curve(policy).pcs) for policy in POLICIES]
-            found.append([table.curve(policy).pcs for policy in POLICIES])
-            sure = ocbag.estimate_pcs(
-                problem, None, [2000 * size], macro_reps // 4, seed, confidence=0.95, confirm=60
-            )
-            stops = f"{sure.pcs_when_stopped[0]:.3f} of {sure.stopped_early[0]:.0%}"
-            rows.append([f"{name}, k = {size}", *cells, stops])
-    rows.append(["mean", *np.mean(found, axis=(0, 2)), ""])
-    print_table(["configuration", *POLICIES, "TopTwo's stops that are right"], rows)
+    rules = {name: name for name in RULES} | {"ocba": ocbag.OCBA(batch=1)}
+
+    def row(name: str, problem: ocbag.Problem, budget: int) -> list:
+        table = ocbag.sweep(problem, rules, [budget], macro_reps, seed)
+        sure = ocbag.estimate_pcs(
+            problem, None, [20_000], macro_reps // 4, seed, confidence=0.95, confirm=60
+        )
+        return [name, budget, *(found["pcs"] for found in table.rows), sure.pcs_when_stopped[0]]
+
+    rows = (row(name, *study) for name, study in configurations().items())
+    print_table(["configuration", "budget", *RULES, "stops"], rows)
 
 
 def many(macro_reps: int, seed: int) -> None:

@@ -49,7 +49,9 @@ def _block(study: Study, size: int) -> tuple[Any, tuple]:
     inputs = blocks.Inputs(
         study.problem, study.policy, key_data, targets, study.confidence, study.tolerance
     )
-    program = blocks.block_program(size, True, study.confirm, study.common_random_numbers)
+    program = blocks.block_program(
+        size, blocks.Play(True, study.confirm, study.common_random_numbers)
+    )
     return program, (inputs, np.int32(0))
 
 

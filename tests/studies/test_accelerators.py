@@ -12,7 +12,7 @@ import pytest
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, problems
 from ocbag_jax._src.studies import blocks
-from ocbag_jax._src.studies.blocks import Inputs, block_program, block_size, fitted_size
+from ocbag_jax._src.studies.blocks import Inputs, Play, block_program, block_size, fitted_size
 from tests.oracles.all_designs import random_instance
 from tests.support import DESIGNS, POLICIES
 
@@ -55,7 +55,7 @@ def test_the_check_finds_what_it_looks_for():
 @pytest.mark.parametrize("name", POLICIES)
 def test_the_study_of_every_policy_lowers_cleanly(name):
     inputs = study_inputs(problems.random_quadratic(), POLICIES[name])
-    assert not faults(block_program(128, True, 0), inputs, np.int32(0))
+    assert not faults(block_program(128, Play(True)), inputs, np.int32(0))
 
 
 @pytest.mark.slow
@@ -64,7 +64,7 @@ def test_the_study_of_every_policy_lowers_cleanly(name):
 )
 def test_each_kind_of_problem_lowers_cleanly(problem):
     inputs = study_inputs(problem, ocbag.OCBAG())._replace(confidence=0.95)
-    assert not faults(block_program(128, False, 60), inputs, np.int32(0))
+    assert not faults(block_program(128, Play(False, 60)), inputs, np.int32(0))
 
 
 def test_the_solvers_and_their_derivatives_lower_cleanly():
@@ -139,11 +139,9 @@ def test_an_accelerators_block_grows_from_its_guess_to_what_the_compiler_allows(
     memory = 2**20
     monkeypatch.setattr(blocks, "is_accelerator", lambda device: True)
     monkeypatch.setattr(blocks, "block_memory", lambda device: memory)
-    settings = blocks.Settings((100,), 10**6, 0, None, 0.0, False, None, False)
     devices = jax.devices()[:1]
-    study = blocks.DeviceBlocks(
-        problems.random_quadratic(), POLICIES["EA"], [100], settings, devices
-    )
+    inputs = study_inputs(problems.random_quadratic(), POLICIES["EA"])._replace(macro_reps=10**6)
+    study = blocks.DeviceBlocks(inputs, Play(), devices)
     assert study.size > block_size(devices, 11, 10**6)
     assert memory / 2 < blocks.bytes_of(study.compiled) <= memory
 
@@ -166,7 +164,7 @@ def test_studies_in_several_variables_lower_cleanly(policy, options):
     inputs = study_inputs(problems.random_bowl(2, 7), policy)._replace(
         confidence=0.95, tolerance=0.1
     )
-    assert not faults(block_program(8, True, *options), inputs, np.int32(0))
+    assert not faults(block_program(8, Play(True, *options)), inputs, np.int32(0))
 
 
 @pytest.mark.slow

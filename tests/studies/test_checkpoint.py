@@ -40,6 +40,7 @@ study({str(path)!r}, macro_reps={size})
     np.testing.assert_array_equal(
         [resumed.pcs, resumed.opportunity_cost], [whole.pcs, whole.opportunity_cost]
     )
+    np.testing.assert_array_equal(resumed.shares, whole.shares)
 
 
 @pytest.mark.parametrize(
@@ -54,8 +55,8 @@ study({str(path)!r}, macro_reps={size})
         (lambda text: "", {}, "damaged"),
         (lambda text: "[1]", {}, "damaged"),
         (lambda text: text.replace('"done": 4096', '"done": 4095'), {}, "damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), {}, "upgrade"),
-        (lambda text: text.replace('"version": 2', '"version": "2"'), {}, "damaged"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), {}, "upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": "3"'), {}, "damaged"),
     ],
 )
 def test_a_refused_checkpoint_is_left_as_it_is(tmp_path, edit, changes, message):
@@ -96,13 +97,18 @@ def test_version_1_opens_whole_and_goes_on(tmp_path):
         added, stored["totals"]["correct"][0], atol=4 * np.sqrt(2 * 2048 / 4)
     )
     assert json.loads(path.read_text())["done"] == 4096
+    np.testing.assert_allclose(resumed.shares.sum(axis=1), 1)
 
 
-def test_version_2_opens_whole(tmp_path):
-    path = shutil.copy(ROOT / "tests/fixtures/checkpoint-v2.json", tmp_path / "study.json")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_version_opens_whole(tmp_path, version):
+    path = shutil.copy(ROOT / f"tests/fixtures/checkpoint-v{version}.json", tmp_path / "study.json")
     stored = json.loads(path.read_text())
-    assert (stored["version"], stored["done_by_cell"]) == (2, [4096])
-    assert (study(path).pcs * 4096).tolist() == stored["totals"]["correct"][0]
+    assert (stored["version"], stored["done_by_cell"]) == (version, [4096])
+    curve = study(path)
+    assert (curve.pcs * 4096).tolist() == stored["totals"]["correct"][0]
+    sums = np.array(stored.get("shares", [[[np.nan] * 11] * 2])[0])
+    np.testing.assert_allclose(curve.shares, sums / sums.sum(axis=1, keepdims=True))
     assert json.loads(path.read_text()) == stored
 
 

@@ -14,7 +14,7 @@ import json, jax, ocbag_jax as ocbag
 def study(devices=None):
     problem = ocbag.problems.random_quadratic()
     curve = ocbag.estimate_pcs(problem, ocbag.OCBAG(), [50, 333], 10_007, devices=devices)
-    return [curve.pcs.tolist(), curve.opportunity_cost.tolist()]
+    return [curve.pcs.tolist(), curve.opportunity_cost.tolist(), curve.shares.tolist()]
 """
 
 

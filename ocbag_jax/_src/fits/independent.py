@@ -1,7 +1,8 @@
 """The model with no order among the designs.
 
 Their means scatter about a common level, by a size that the data give. Or several are all but tied
-for the best, and the others lie above them. Or one is ahead, and all the others tie.
+for the best, and the others lie above them. Or one is ahead, and all the others tie. A design
+that is noisier than the rest may stray further from them, in proportion.
 """
 
 import math
@@ -40,12 +41,13 @@ _LEAD_SD = 0.8
 
 
 def fit(readings: Readings) -> Hypotheses:
-    scatters = scatter_variances(readings, readings.means[0], readings.precision[0])
-    fitted, log_evidence = jax.vmap(_scattered, (None, 0))(readings, scatters)
+    reach = _relative_noise(readings)
+    scatters = scatter_variances(readings, readings.means[0], readings.precision[0], reach)
+    fitted, log_evidence = jax.vmap(_scattered, (None, 0))(readings, jnp.outer(scatters, reach))
     # Both kinds are judged at the middling scatter, so that neither pays for having fitted it.
     middle = len(scatters) // 2
     scattered = Hypotheses.of(SCATTERED, fitted, log_evidence[middle] + 0 * scatters, readings)
-    tied = _tied(readings, jnp.sqrt(scatters[middle]))
+    tied = _tied(readings, jnp.sqrt(scatters[middle]), jnp.sqrt(reach))
     kinds = _one_ahead(readings), tied, scattered
     fields = ((found.gaussians, found.odd, found.log_evidence) for found in kinds)
     joined = jax.tree.map(lambda *parts: joining.concatenate(parts), *fields)
@@ -57,7 +59,9 @@ def unrelated(readings: Readings) -> Hypotheses:
     return Hypotheses.of(SCATTERED[:1], *found, readings)
 
 
-def scatter_variances(readings: Readings, means: Array, precision: Array) -> Float[Array, " 3"]:
+def scatter_variances(
+    readings: Readings, means: Array, precision: Array, reach: Array | float = 1.0
+) -> Float[Array, " 3"]:
     """For designs with these sample means: one from each third of the scatter's posterior.
 
     Its prior is uniform up to the noise of one run, and log-uniform beyond. So a few designs whose
@@ -71,13 +75,21 @@ def scatter_variances(readings: Readings, means: Array, precision: Array) -> Flo
     least = jnp.log(jnp.clip(stderr / 30, 1e-5, 1))
     logs = least + (math.log(4) - least) * _GRID.astype(means.dtype)
     noise_sd = stderr * jnp.sqrt(ratio(runs, designs) + 1)
-    evidence = jax.vmap(lambda log: _level(means, counted, jnp.exp(2 * log))[2])(logs)
+    evidence = jax.vmap(lambda log: _level(means, counted, reach * jnp.exp(2 * log))[2])(logs)
     mass = jax.nn.softmax(evidence + jax.nn.log_sigmoid(logs - jnp.log(noise_sd)))
     count = len(SCATTERED)
     reached = jnp.cumsum(mass)[None]
     ends = count * reached - np.arange(count, dtype=means.dtype)[:, None]
     within = jnp.clip(ends, 0, 1) - jnp.clip(ends - count * mass[None], 0, 1)
     return jnp.exp(2 * jnp.sum(within * logs[None], axis=1))
+
+
+def _relative_noise(readings: Readings) -> Float[Array, " k"]:
+    """Each design's noise variance, over their geometric mean."""
+    logs = jnp.log(readings.noise.variance[0])
+    counted = (readings.counts[0] > 0) & ~readings.penalised
+    typical = ratio(jnp.sum(logs, where=counted), jnp.sum(counted))
+    return jnp.exp(jnp.clip(logs - typical, -7, 7))
 
 
 def _level(means: Array, precision: Array, scatter_var: Array) -> tuple[Array, Array, Array]:
@@ -134,7 +146,7 @@ def _one_ahead(readings: Readings) -> Hypotheses:
     return Hypotheses(*found, components=ONE_AHEAD)  # type: ignore[misc]
 
 
-def _tied(readings: Readings, sd: Array) -> Hypotheses:
+def _tied(readings: Readings, sd: Array, reach: Array) -> Hypotheses:
     """The designs outside the tie are this hypothesis's outliers."""
     means = readings.means[0]
     precision = readings.precision[0]
@@ -150,14 +162,10 @@ def _tied(readings: Readings, sd: Array) -> Hypotheses:
 
     def under(level: Array) -> tuple[LowRank, Outliers, Array]:
         inside, mean, variance = group(level, _TIE_WIDTH * sd, _IN_TIE)
-        outside, above, above_var = group(level + _HEIGHT * sd, _SPREAD * sd, 1 - _IN_TIE)
+        outside, above, above_var = group(level + _HEIGHT * sd, _SPREAD * sd * reach, 1 - _IN_TIE)
         gaussian = LowRank.of(mean, 0 * mean[:, None], variance, readings.noise.variance[0])
         log_odds = jnp.clip(outside - inside, -CERTAIN / 2, CERTAIN / 2)
-        odd = Outliers(
-            log_odds,
-            above - mean,
-            jnp.maximum(above_var - variance, 0),
-        )
+        odd = Outliers(log_odds, above - mean, jnp.maximum(above_var - variance, 0))
         return gaussian, odd, jnp.sum(jnp.logaddexp(inside, outside))
 
     levels = means[surest] + stderr[surest] * _LEVELS.astype(means.dtype)

@@ -180,7 +180,7 @@ class KrigingOCBAG(GreedyPolicy):
 class IndependentPolicy(ModelPolicy):
     """A policy that assumes no order among the designs, and whose batches grow with the runs."""
 
-    revision = 3
+    revision = 4
 
     # This model pools the designs, and would write off one with an unlucky start. So the rule reads
     # each design's own runs.
@@ -226,12 +226,12 @@ class KnowledgeGradient(IndependentPolicy):
 
 @dataclasses.dataclass(frozen=True)
 class TopTwo(IndependentPolicy):
-    """Top-two Thompson sampling (Russo, 2020), the default policy for fewer than 64 names.
+    """The default policy for fewer than 64 names: a variant of `TopTwoThompson`, for batches.
 
-    A leader is drawn by its chance of being the best, and then a challenger among the others. The
-    batch is shared out by the chances that this gives, so no random numbers are needed. A pair's
-    runs are split as their standard deviations call for (You, Qin, Wang and Yang, 2023), and
-    the challengers' chances are sharpened, with a bonus for those that have few runs.
+    The leader is the lowest mean, and is not drawn. The batch is shared out by each challenger's
+    chance of beating it, so no random numbers are needed. Those chances are sharpened, with a bonus
+    for few runs and for much noise. A pair's runs are split as their standard deviations call for
+    (You, Qin, Wang and Yang, 2023).
 
     Args:
         initial: The replications at every design to start with.

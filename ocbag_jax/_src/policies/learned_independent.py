@@ -51,7 +51,7 @@ class LearnedIndependent(IndependentPolicy):
 
     traced = ("parameters",)
     confirms_unasked = True
-    revision = 1
+    revision = 2
     parameters: dict[str, ArrayLike] = dataclasses.field(default_factory=_shipped, repr=False)
     initial: int = 3
     batch: int | None = None

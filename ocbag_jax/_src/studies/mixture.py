@@ -112,7 +112,7 @@ def _fitted(weights: np.ndarray, sums: np.ndarray, sd: float) -> np.ndarray:
     chance = _SIGNIFICANT * np.sum(weights**2, axis=1, keepdims=True) / counts
 
     def shrunk(change: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return change * np.maximum(1 - variance / (change**2 + 1e-300), 0)
+        return change * np.maximum(change**2 - variance, 0) / (change**2 + 1e-300)
 
     means = shrunk(totals / counts, chance * sd**2)
     variances = np.maximum((squares - 2 * means * totals) / counts + means**2, 1e-4 * sd**2)

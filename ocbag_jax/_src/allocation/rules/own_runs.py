@@ -18,7 +18,7 @@ from ocbag_jax._src.samples import normal
 
 # A challenger's chance is divided by its runs to this power, so that a design with an unlucky start
 # comes back, and then raised to `SHARPNESS`, so that a small budget is not spread too thin.
-RUNS_PENALTY = 0.45
+RUNS_PENALTY = 0.75
 SHARPNESS = 4.0
 _PARTS = 8  # of a batch, for the knowledge gradient
 _NEAR_BEST = 0.002  # designs whose gains are about this close share a part, so that rule is smooth
@@ -31,7 +31,7 @@ Weights = Mapping[str, Array]
 def top_two(
     standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """The shares of top-two Thompson sampling (Russo, 2020), with no random numbers.
+    """A variant of top-two Thompson sampling (Russo, 2020), as shares with no random numbers.
 
     Each comparison gets a part by its chance of being upset. The two designs split that as their
     standard errors call for (You, Qin, Wang and Yang, 2023).
@@ -43,6 +43,8 @@ def top_two(
     def under(gaussian: Gaussian, scores: Array, is_rival: Array, partners: Array) -> Array:
         scores = normal.from_student(jnp.clip(scores, -1e6, 1e6), posterior.dof)
         odds = normal.log_tail(jnp.minimum(scores, 1e4)) - RUNS_PENALTY * jnp.log(runs)
+        # A noisy challenger may be ahead by more, as in the expected improvement.
+        odds += jnp.log(jnp.minimum(posterior.noise_var / posterior.noise_var[partners], 100)) / 2
         challenger = jax.nn.softmax(SHARPNESS * jnp.where(is_rival, odds, -1e12))
         # Noise that two designs share cancels only run for run, so their counts are levelled.
         levelled = jnp.clip(0.5 + (runs[partners] - runs) / jnp.maximum(size, 1), 0, 1)
