@@ -85,7 +85,7 @@ def names(sds: np.ndarray, known: bool) -> Panel:
     variances = sds**2 if known else None
     kinds = "OCBA", "budget-adaptive", "exact"
     rules = {kind: TowardShares(kind=kind, variances=variances) for kind in kinds}
-    rate = allocation.rate_optimal(0.3 * np.arange(5), sds**2).rate
+    rate = allocation.rate_optimal(0.3 * np.arange(5), sds**2).rate.item()
     return Panel(problems.monotone(5, 0.3, sds), rules | ({} if known else {"default": None}), rate)
 
 
@@ -106,13 +106,13 @@ def late_rate(curve: ocbag.TailCurve) -> float:
     return float(-np.diff(np.log(curve.pfs[[-3, -1]] * np.sqrt(budgets)))[0] / np.diff(budgets)[0])
 
 
-def main(macro_reps: int = 100_000, seed: int = 0, out: Path = Path("results")) -> None:
+def main(macro_reps: int = 50_000, seed: int = 0, out: Path = Path("results")) -> None:
     """Write tail.png and tail.csv, and print the PFS and the rate of each rule."""
     warnings.simplefilter("ignore", ocbag.SelectionWarning)  # the figure and the table show them
     figure = Figure((12.5, 7.2), layout="constrained")
     rows, summary = [], []
     for axes, (title, panel) in zip(figure.subplots(2, 3).flat, panels().items(), strict=True):
-        budgets = np.rint(FRACTIONS * DEPTH / float(panel.rate)).astype(int)
+        budgets = np.rint(FRACTIONS * DEPTH / panel.rate).astype(int)
         for marker, (name, policy) in zip("osD^", panel.policies.items(), strict=False):
             study = panel.problem, policy, budgets
             curve = ocbag.estimate_pfs(*study, macro_reps=macro_reps, seed=seed)
@@ -124,7 +124,7 @@ def main(macro_reps: int = 100_000, seed: int = 0, out: Path = Path("results")) 
             last += "" if curve.trusted[-1] else ", not trusted"
             summary.append([title, name, f"{budgets[-1]:,}", last, late_rate(curve) / panel.rate])
             typer.echo(summary[-1], err=True)
-        decay = budgets * float(panel.rate)
+        decay = budgets * panel.rate
         axes.plot(budgets, np.exp(-decay) / np.sqrt(4 * np.pi * decay), "k:", label="optimal rate")
         axes.set(title=title, ylim=(1e-15, 1))
         axes.legend(loc="lower left", frameon=False)

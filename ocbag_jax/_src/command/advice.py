@@ -19,7 +19,7 @@ from ocbag_jax._src.designs.listing import (
 )
 from ocbag_jax._src.display.presenting import aligned
 from ocbag_jax._src.policies.choosing import resolved
-from ocbag_jax._src.selection.reporting.findings import Estimated
+from ocbag_jax._src.selection.reporting.outputs import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
 from ocbag_jax._src.tables.cells import counted, listed, shown
@@ -101,7 +101,9 @@ def advise(
         result = selector.result()
         failures = np.bincount(runs.failed, minlength=len(designs))
         spent = result.spent + len(runs.failed) + history.gradient_spend
-        result = dataclasses.replace(result, failures=failures, spent=spent)
+        result = dataclasses.replace(
+            result, failures=failures, spent=spent, errors=history.errors or {}
+        )
         result = result if asked is None else _first_designs(result, asked)
 
     planned = selector.ask(batch, pending=pending)

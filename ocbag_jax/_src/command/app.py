@@ -14,7 +14,7 @@ import ocbag_jax as ocbag
 from ocbag_jax._src.command.advice import advise
 from ocbag_jax._src.command.history import read_file
 from ocbag_jax._src.command.models import BUILT_IN, gives_gradients, load_problem
-from ocbag_jax._src.command.output import print_any_character, reporting, show
+from ocbag_jax._src.command.output import print_any_character, reporting, show, with_versus
 from ocbag_jax._src.command.parsing import (
     explaining_a_lone_direction,
     parse_constraints,
@@ -23,6 +23,7 @@ from ocbag_jax._src.command.parsing import (
     parse_objectives,
     parse_pending,
     parse_tolerance,
+    parse_versus,
 )
 from ocbag_jax._src.policies.choosing import POLICIES, resolved
 from ocbag_jax._src.selection.running.pool import executor_for
@@ -90,6 +91,7 @@ Confirm = Annotated[
 TOLERANCE_HELP = "A design this close to the best counts as correct. Or a list, by objective."
 Tolerance = Annotated[str, Option(metavar="FLOAT", help=TOLERANCE_HELP)]
 ValuesOnly = Annotated[bool, Option("--values-only", help="Ignore gradients.")]
+Versus = Annotated[str | None, Option(help="Show what each design saves against this one.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Plot = Annotated[Path | None, Option(help="Save a figure here, such as result.png.")]
 
@@ -143,15 +145,17 @@ def run(
     time_limit: Annotated[
         float | None, Option(help="Start no replication after this many seconds.")
     ] = None,
+    versus: Versus = None,
 ) -> None:
     """Spend a budget on a problem, and select its best design. Ctrl-C gives the result so far."""
     flags = dict(locals())
 
     def show_result(result: ocbag.Result) -> None:
-        show(result.to_dict() if as_json else result, result, plot)
+        show(with_versus(result.to_dict() if as_json else result, result, baseline), result, plot)
 
     with reporting(plot, show_result), explaining_a_lone_direction(objective):
         loaded = load_problem(problem, flags)
+        baseline = parse_versus(versus, loaded.designs)
         result = ocbag.select(
             loaded,
             resolved(policy, loaded.grid, values_only),
@@ -267,6 +271,7 @@ def next_batch(
     budget: Annotated[
         int | None, Option(help="All the runs to come, for a policy that asks to know it.")
     ] = None,
+    versus: Versus = None,
 ) -> None:
     """Read an outside simulator's runs, and say what to run next. The file is never changed."""
     with reporting(plot), explaining_a_lone_direction(objective):
@@ -281,10 +286,12 @@ def next_batch(
         told = told.asking_for(objectives, maximize)
         assert told.runs.designs is not None
         running = parse_pending(pending, told.runs.designs)
+        baseline = parse_versus(versus, asked if asked is not None else told.runs.designs)
         options = {"tolerance": parse_tolerance(tolerance), "confirm": confirm, "top": top}
         options |= {"budget": budget}
         advice = advise(told, asked, policy, values_only, maximize, batch, running, **options)
-    show(advice.to_dict() if as_json else advice.text(), advice.result, plot)
+    output = with_versus(advice.to_dict() if as_json else advice.text(), advice.result, baseline)
+    show(output, advice.result, plot)
 
 
 def _usual_policies(problem: ocbag.Problem, top: int | None) -> list[str]:

@@ -33,6 +33,7 @@ class History(NamedTuple):
     gradient_spend: float = 0.0  # what the gradients cost, beyond the replications
     exists: bool = True
     value_name: str | None = None  # the output that a log holds as its value
+    errors: dict[int, str] | None = None  # in a log, each design's latest
 
     def asking_for(self, given: dict[str, bool | None], maximize: bool) -> "History":
         """The history with the user's objectives. A direction that is not said is the log's."""
@@ -131,6 +132,7 @@ def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) ->
         [run.replication for run in made] if header["common_random_numbers"] else None,
         _gradient_spend(log),
         value_name=header["objective"],
+        errors={int(rank[run.design]): run.failure for run in log.runs if run.failure},
     )
 
 

@@ -63,7 +63,7 @@ def load_problem(name: str, flags: dict[str, Any]) -> Problem:
 def gives_gradients(problem: Problem) -> bool:
     """Whether the simulator gives gradients. A Python one shows that only by a run."""
     if isinstance(problem.simulator, PythonSimulator) and problem.has_gradients:
-        return has_gradient(replicate(problem.simulator.job(0, 0, (0,), gradients=True)).gradient)
+        return bool(has_gradient(replicate(problem.simulator.job(0, 0, (0,), True)).gradient))
     return problem.has_gradients
 
 
@@ -122,7 +122,9 @@ def _builder(target: str) -> Callable[..., Problem]:
             "objective": list(named) or None,
             "constraints": parse_constraints(constraint),
         }
-        if (kind or _kind_of(simulate.__wrapped__)) == "python":
+        vectorized = _is_vectorized(simulate.__wrapped__)
+        if vectorized or (kind or _kind_of(simulate.__wrapped__)) == "python":
+            outputs["vectorized"] = vectorized
             gradient = "finite_difference" if finite_difference else "auto"
             return Problem.from_callable(*arguments, gradient=gradient, name=name, **outputs)
         if finite_difference or name:
@@ -141,13 +143,19 @@ def _true_means(texts: list[str] | None) -> TrueMeans:
     return {name.strip(): parse_numbers("--true-means", listed) for name, _, listed in pairs}
 
 
+def _is_vectorized(function: Callable[..., Any]) -> bool:
+    third = list(inspect.signature(function).parameters.values())[2:3]
+    return any(p.name == "count" and p.default is p.empty for p in third)
+
+
 def _kind_of(function: Callable[..., Any]) -> str:
     """`jax` or `python`: by the second argument's name, or else by whether its file uses JAX."""
     try:
         inspect.signature(function).bind(0.0, None)
     except TypeError:
         raise ValueError(
-            "the simulator must take two arguments: (x, rng) or, in JAX, (x, key)"
+            "the simulator must take two arguments: (x, rng) or, in JAX, (x, key). A vectorised "
+            "one takes (x, rng, count)"
         ) from None
     second = "".join(list(inspect.signature(function).parameters)[1:2]).lower()
     if "key" in second:

@@ -16,7 +16,11 @@ from typing import Any
 import typer
 
 from ocbag_jax._src.base.checks import SelectionWarning
+from ocbag_jax._src.designs.listing import describe
+from ocbag_jax._src.display.presenting import aligned
 from ocbag_jax._src.problems.python_simulator import RAISED_BY_SIMULATOR
+from ocbag_jax._src.selection.reporting.findings import savings
+from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.select import RESULT_SO_FAR
 
 
@@ -92,6 +96,17 @@ def _check_plot(path: Path) -> None:
         raise ValueError(f"--plot: there is no folder {path.parent}")
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
         raise ValueError(f"--plot must name a .png, .pdf or .svg file, not {path.name!r}")
+
+
+def with_versus(output: Any, result: Result | None, baselines: list[object]) -> Any:
+    """The text or the JSON, with what each design saves against the design of `--versus`."""
+    for design in baselines if result else ():
+        assert result is not None
+        change = result.versus(design)
+        if isinstance(output, dict):
+            return output | {"versus": plain({"design": design} | change._asdict())}
+        return f"{output}\n\n{aligned(savings(result, change, describe(design, 6)))}"
+    return output
 
 
 def show(output: Any, drawable: Any, plot: Path | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import (
     Designs,
+    Locator,
     are_names,
     are_numbers,
     checked_designs,
@@ -158,7 +159,20 @@ def parse_tolerance(text: str) -> float | list[float]:
     return sizes if len(sizes) > 1 else sizes[0]
 
 
-def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]:
+def parse_versus(text: str | None, designs: Designs) -> list[object]:
+    """The design of `--versus`, if there is one. A wrong one is refused before any run."""
+    found = parse_pending([text] if text else [], designs, "--versus")
+    try:
+        if text and len(Locator(designs).indices(found)) != 1:
+            raise ValueError("name one design")
+    except ValueError as error:
+        raise ValueError(f"--versus: {error}") from None
+    return found
+
+
+def parse_pending(
+    texts: Sequence[str] | None, designs: Designs, flag: str = "--pending"
+) -> list[object]:
     """Each text lists designs of one variable, or is one design of several, as in a=1,b=2."""
     variables = variables_of(designs)
     pending: list[object] = []
@@ -167,7 +181,7 @@ def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]
         if variable.kind == "category":
             return {describe(label): label for label in variable.labels}.get(text, text)
         if not _is_float(text):
-            raise ValueError(f"--pending: {variable.name} must be a number, not {text!r}")
+            raise ValueError(f"{flag}: {variable.name} must be a number, not {text!r}")
         return float(text)
 
     for text in texts or ():
@@ -184,7 +198,7 @@ def parse_pending(texts: Sequence[str] | None, designs: Designs) -> list[object]
         given = {name.strip(): value.strip() for name, _, value in pairs}
         if len(given) < len(items) or given.keys() != {variable.name for variable in variables}:
             example = ",".join(f"{variable.name}=..." for variable in variables)
-            raise ValueError(f"each --pending must be one design, as in {example}; got {text!r}")
+            raise ValueError(f"each {flag} must be one design, as in {example}; got {text!r}")
         design = {v.name: value_of(v, given[v.name]) for v in variables}
         pending.append(design if isinstance(designs, DesignTable) else list(design.values()))
     return pending

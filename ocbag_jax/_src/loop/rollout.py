@@ -133,7 +133,7 @@ def run_to_each(
     confirm: int,
     common: bool,
     unread: tuple[str, ...] = (),
-    weight: Array | None = None,
+    weight: Any = None,
 ) -> Any:
     """`rollout`, unchecked. `unread` may name the "table", and fields of the recommendation.
 

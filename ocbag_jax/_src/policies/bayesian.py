@@ -72,14 +72,14 @@ class GreedyPolicy(ModelPolicy):
         return super().batch_size(spent, num_designs)
 
     def coarse_size(self, state: State, pcs: Array | None) -> Int[Array, ""] | None:
-        """At most half of the runs that a stop still needs, if the risk falls exponentially."""
+        """At most a third of the runs that a stop still needs, if the risk falls exponentially."""
         if self.batch is not None or type(self).batch_size is not GreedyPolicy.batch_size:
             return None
         growth: Array | float = self.coarsest
         if pcs is not None:
             allowed = jnp.maximum(1 - confidence_or(state, 1.0), 1e-30)
             needed = jnp.log(allowed) / jnp.log(jnp.clip(1 - pcs, 1e-7, 0.99)) - 1
-            growth = jnp.minimum(needed / 2, growth)
+            growth = jnp.minimum(needed / 3, growth)
         return LEAST_COARSE + (growth * state.spent.astype(float)).astype(jnp.int32)
 
     def lacking_of_start(self, state: State) -> None:

@@ -15,6 +15,11 @@ _GRADIENT = re.compile(
     r"|^d_?[fjvy](_?dx)?$|^[fy]_?prime$"
 )
 
+NOT_A_GRADIENT = (
+    "A pair is read as (value, gradient): for two outputs, return a dictionary, as in "
+    '{"cost": cost, "wait": wait}, and give objective=.'
+)
+
 
 class Parts(NamedTuple):
     value: object
@@ -114,7 +119,7 @@ class Reader(NamedTuple):
                 wanted = f"{len(names)} numbers, for {', '.join(names)}, or a dictionary of some"
                 raise SimulationError(
                     f"the gradient must be {'one number' if self.one_number else wanted}, but has "
-                    f"shape {shape}{where}"
+                    f"shape {shape}{where}" + f". {NOT_A_GRADIENT}" * (not shape)
                 )
             listed = [gradient[n] for n in range(len(names))] if shape else [gradient]  # type: ignore[index]
         return [None if checks.has_masked(listed[n]) else listed[n] for n in self.sloped]

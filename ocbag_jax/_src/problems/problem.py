@@ -164,6 +164,7 @@ class Problem:
         name: str | None = None,
         objective: Objective = None,
         constraints: Constraints = None,
+        vectorized: bool = False,
     ) -> "Problem":
         """Any Python function.
 
@@ -178,6 +179,8 @@ class Problem:
                 tenth of the way to the variable's nearest other value.
             name: Identifies the simulator in a run log or a checkpoint. By default that is its
                 module, its name and its parameters.
+            vectorized: `simulate(x, rng, count)` makes `count` replications in one call. It gives
+                an array, with a row for each, wherever it would give one number or gradient.
         """
         checks.one_of("gradient", gradient, "auto", "finite_difference", None)
         problem, reader = described(designs, maximize, gradient_cost, objective, constraints)
@@ -194,7 +197,9 @@ class Problem:
         _, problem = _scored_by(problem, true_means)
         check_function("simulate", simulate)
         identity = identify(simulate) if name is None else Identity(str(name))
-        simulator = PythonSimulator(problem.designs, differences, simulate, reader, identity)
+        simulator = PythonSimulator(
+            problem.designs, differences, simulate, reader, identity, bool(vectorized)
+        )
         return dataclasses.replace(
             problem, simulator=simulator, gradient_cost=cost, has_gradients=gradients
         )
@@ -371,6 +376,13 @@ def reader_of(problem: Problem) -> Reader:
 def required_outputs(problem: Problem) -> tuple[str, ...]:
     """As `Reader.required`: the first of a summary's `outputs`."""
     return tuple(dict.fromkeys(problem.constrained + problem.further))
+
+
+def bounds_of(problem: Problem) -> dict[str, tuple[float | None, float | None]]:
+    """The constraints, as the caller gives them."""
+    rows = np.asarray(problem.bounds, object).tolist() or ()
+    ends: Any = (tuple(None if np.isinf(end) else float(end) for end in row) for row in rows)
+    return dict(zip(problem.constrained, ends, strict=True))
 
 
 def _with_offsets(

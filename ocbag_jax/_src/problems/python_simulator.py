@@ -1,9 +1,9 @@
-"""Any Python function as a simulator. It runs on the host, one replication at a time."""
+"""Any Python function as a simulator. It runs on the host, for one replication or for many."""
 
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, describe, design_at
 from ocbag_jax._src.designs.table import Design
 from ocbag_jax._src.problems.identity import Identity
-from ocbag_jax._src.problems.outputs import Parts, Reader
+from ocbag_jax._src.problems.outputs import NOT_A_GRADIENT, Parts, Reader
 from ocbag_jax._src.problems.simulator import Simulator
 
 Step = float | Sequence[float] | Mapping[str, float] | None
 Simulate = Callable[..., object]  # (x, rng)
 RAISED_BY_SIMULATOR = "The simulator raised this"
+_MANY = (
+    ". For many replications in one call, write simulate(x, rng, count) and give vectorized=True"
+)
 
 
 class Stencil(NamedTuple):
@@ -109,7 +112,7 @@ class FailedRun(SimulationError):
 
 
 class Job(NamedTuple):
-    """One replication, complete in itself, so that any worker gives the same outcome."""
+    """One call, complete in itself, so that any worker gives the same outcome."""
 
     simulate: Simulate
     reader: Reader
@@ -119,6 +122,7 @@ class Job(NamedTuple):
     entropy: tuple[int, ...]  # the seed, and the path to this replication's stream
     gradients: bool
     stencils: tuple[Stencil, ...] | None  # for finite differences
+    size: int | None = None  # of a vectorised call: the replications from `replication` on
 
     @property
     def where(self) -> str:
@@ -127,9 +131,12 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    value: float
-    gradient: tuple[float, ...]  # NaN for each partial derivative that is missing
-    outputs: dict[str, float]
+    """Numbers, or from a vectorised call arrays, in which a replication that failed is NaN."""
+
+    value: Any
+    gradient: tuple[Any, ...]  # NaN for each partial derivative that is missing
+    outputs: dict[str, Any]
+    dropped_second: bool = False  # whether it was a pair of numbers, at designs with no gradient
 
 
 @pytree
@@ -139,13 +146,22 @@ class PythonSimulator(Simulator):
     simulate: Simulate = static()
     reader: Reader = static()
     known_as: Identity = static()
+    vectorized: bool = static(default=False)
 
-    def job(self, index: int, replication: int, entropy: tuple[int, ...], gradients: bool) -> Job:
+    def job(
+        self,
+        index: int,
+        replication: int,
+        entropy: tuple[int, ...],
+        gradients: bool,
+        count: int = 1,
+    ) -> Job:
         stencils = None
         if gradients and self.differences is not None:
             stencils = self.differences.stencils(self.designs, self.reader.sloped, index)
         x = design_at(self.designs, index)
-        return Job(self.simulate, self.reader, x, index, replication, entropy, gradients, stencils)
+        job = Job(self.simulate, self.reader, x, index, replication, entropy, gradients, stencils)
+        return job._replace(size=count) if self.vectorized else job
 
     def identity(self) -> Identity:
         return self.known_as
@@ -161,7 +177,8 @@ def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
     x = job.x if job.reader.named else copy.copy(job.x)  # the simulator may change a vector
     parts = _run(job, x, rng or generator_for(job))
     value = _number(job, "value", parts.value)
-    gradient = [math.nan] * len(job.reader.sloped)
+    gradient = [math.nan * value] * len(job.reader.sloped)
+    needed = [value]
     if job.stencils is not None:
         for place, column, near, far in job.stencils:
             # The slope at x of the parabola through the three runs.
@@ -169,30 +186,42 @@ def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
             runs = (_run(job, point, generator_for(job)).value for point in points)
             to_near, to_far = (_number(job, "value", run) - value for run in runs)
             slope = (far * to_near / near - near * to_far / far) / (far - near)
-            gradient[place] = float(np.nan_to_num(slope))  # a step into a penalty can overflow
+            slope = np.nan_to_num(slope)  # a step into a penalty can overflow
+            gradient[place] = slope if job.size else float(slope)
+            needed += to_near, to_far
     elif job.gradients:
         for place, partial in enumerate(job.reader.partials(parts.gradient, job.where)):
             # Among several partial derivatives, NaN marks one that is left out.
             absent = len(job.reader.variables) > 1 and checks.is_missing(partial)
             if partial is not None and not absent:
                 gradient[place] = _number(job, "gradient", partial)
+                if len(job.reader.variables) == 1:
+                    needed.append(gradient[place])
     outputs = {}
     for name, output in parts.outputs.items():
         try:
             outputs[name] = _number(job, f"output {name} as", output)
-        except SimulationError:  # an output that nothing depends on may be anything
-            if name in job.reader.required:
+        except SimulationError as error:  # an output that nothing depends on may be anything
+            if name in job.reader.required or isinstance(error, _WrongCount):
                 raise
-    return Outcome(value, tuple(gradient), outputs)
+    if job.size:
+        needed += (outputs[name] for name in job.reader.required)
+        value = np.where(np.isnan(needed).any(axis=0), np.nan, value)
+    is_pair = job.reader.named and isinstance(parts.gradient, float | int | np.number | np.ndarray)
+    return Outcome(value, tuple(gradient), outputs, is_pair)
 
 
 def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
     try:
-        output = job.simulate(x, rng)
+        output = job.simulate(x, rng, job.size) if job.size else job.simulate(x, rng)
     except Exception as error:
         error.add_note(f"{RAISED_BY_SIMULATOR}{job.where}.")
         text = str(error) if isinstance(error, TypeError | ValueError) else ""
-        if "Generator" in text or "seed" in text.lower() or "Cannot cast" in text:
+        if "positional argument" in text and not error.__traceback__.tb_next:  # type: ignore[union-attr]
+            error.add_note(
+                "It is called as simulate(x, rng), or with vectorized=True (x, rng, count)."
+            )
+        elif "Generator" in text or "seed" in text.lower() or "Cannot cast" in text:
             error.add_note(
                 "The second argument is a NumPy Generator. For an integer seed, draw one from it: "
                 "int(rng.integers(2**32))."
@@ -204,10 +233,57 @@ def _run(job: Job, x: Design, rng: np.random.Generator) -> Parts:
     if output is None or is_infinite or checks.is_missing(output):
         shown = "masked" if output is np.ma.masked else output
         raise FailedRun(f"simulate returned the value {shown}{job.where}")
+    if job.size:
+        return _by_column(job, output)
     return job.reader.split(output, job.where)
 
 
-def _number(job: Job, what: str, part: object) -> float:
+def _by_column(job: Job, output: Any) -> Parts:
+    """The parts of a vectorised call's output, each an array with an entry for each replication."""
+    if hasattr(output, "columns"):
+        output = {name: output[name] for name in output.columns}
+    elif isinstance(output, list) and output and all(isinstance(row, Mapping) for row in output):
+        output = {name: [row.get(name) for row in output] for name in output[0]}
+    elif isinstance(output, list) or (type(output) is tuple and output and np.isscalar(output[0])):
+        output = np.array(output)  # or two replications would pass for a value and a gradient
+    parts = job.reader.split(output, job.where)
+    gradient: Any = parts.gradient
+    width = len(job.reader.variables)
+    if gradient is None or isinstance(gradient, Mapping) or not job.gradients or job.stencils:
+        return parts
+    if np.shape(gradient) != (job.size, width) and (width > 1 or np.ndim(gradient) != 1):
+        raise SimulationError(
+            f"the gradients must have shape {(job.size, width)}, with a row for each replication, "
+            f"not {np.shape(gradient)}{job.where}. {NOT_A_GRADIENT}"
+        )
+    return parts._replace(gradient=list(np.ma.filled(gradient, np.nan).reshape(-1, width).T))
+
+
+class _WrongCount(SimulationError):
+    pass
+
+
+def _numbers(job: Job, what: str, part: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(part) or np.asarray(part).dtype.kind in "SU":
+            raise TypeError
+        numbers = np.where(np.ma.getmask(part), np.nan, checks.floats(part))
+    except (OverflowError, TypeError, ValueError):
+        raise SimulationError(
+            f"simulate returned the {what} {part!r:.80}{job.where}, which is not numbers"
+        ) from None
+    if numbers.shape not in ((job.size,), (job.size, 1)):
+        raise (SimulationError if numbers.ndim > 1 else _WrongCount)(
+            f"simulate was asked for {job.size} replications{job.where}, but returned the {what} "
+            f"an array of shape {numbers.shape}. Give one number for each, as np.full(count, x) "
+            "does for a known one"
+        )
+    return np.where(np.isfinite(numbers), numbers, np.nan).ravel()
+
+
+def _number(job: Job, what: str, part: object) -> Any:
+    if job.size:
+        return _numbers(job, what, part)
     if part is None or checks.has_masked(part):
         shown = "None" if part is None else "masked"
         raise FailedRun(f"simulate returned the {what} {shown}{job.where}")
@@ -224,6 +300,8 @@ def _number(job: Job, what: str, part: object) -> float:
         raise SimulationError(
             "simulate must return a number, a tuple (value, gradient) or named outputs, but "
             f"returned the {what} {part!r:.80}{job.where}"
+            + _MANY
+            * (isinstance(part, np.ndarray | list) or hasattr(part, "shape"))
         ) from None
     if not math.isfinite(number):
         raise FailedRun(f"simulate returned the {what} {number}{job.where}")

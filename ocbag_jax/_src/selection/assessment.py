@@ -13,11 +13,8 @@ from ocbag_jax._src.policies.choosing import prepared, values_policy
 from ocbag_jax._src.policies.estimate import Estimate
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import Status
-from ocbag_jax._src.samples import normal
-from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.selection.decisions import Asked, raise_for, start_counts
 from ocbag_jax._src.selection.record import Record
-from ocbag_jax._src.selection.scaling import Scale
 
 _ANY_SIZE = 0, checks.MAX_BUDGET
 
@@ -100,11 +97,8 @@ class Assessment:
     @property
     def objectives(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each objective's means and standard errors, in the caller's units."""
-        record = self.deciding.record
-        others = dict(zip(record.output_names, record.table.outputs, strict=True))
-        tables = record.table, *(others[name] for name in record.problem.further)
-        fitted = self.deciding._own_step[1]
-        return list(map(_in_callers_units, fitted, record.scaled.scales, tables))
+        pairs = zip(self.deciding.record.scaled.scales, self.deciding._own_step[1], strict=True)
+        return [scale.estimates(*fitted) for scale, fitted in pairs]
 
     @property
     def may_stop(self) -> bool:
@@ -166,23 +160,6 @@ class Assessment:
 
     def _step(self, sizes: tuple[int, int], endorsed: Any = None) -> tuple[Decision, Any]:
         return self.asked.step(sizes, self.rules.confirm, self.rules.supervised, endorsed)
-
-
-def _in_callers_units(
-    fitted: tuple[np.ndarray, np.ndarray], scale: Scale, table: Summary
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fitted means and their errors, or a design's own where the state does not hold them."""
-    means = scale.origin + scale.unit * fitted[0].astype(float)
-    stderr = abs(scale.unit) * fitted[1].astype(float)
-    own_means = np.where(table.count > 0, table.value_mean, np.nan)
-    dof: Any = np.maximum(table.count - 1, 1)
-    own_stderr: Any = np.sqrt(table.value_scatter / dof / (dof + 1)) * normal.student_widening(
-        dof * 1.0
-    )
-    # A single run shows only that its design is far from the rest.
-    unknown = (table.count == 1) & ~scale.known
-    own_stderr = np.where(unknown, np.abs(own_means - scale.origin) / 2, own_stderr)
-    return np.where(scale.own, own_means, means), np.where(scale.own, own_stderr, stderr)
 
 
 def _diverted(counts: np.ndarray, record: Record) -> np.ndarray:

@@ -13,7 +13,7 @@ from ocbag_jax._src.allocation.goals.goals import Top, goal_of
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.designs.listing import Designs, Geometry
 from ocbag_jax._src.policies.state import Objectives, State, Status
-from ocbag_jax._src.problems.problem import Problem, required_outputs
+from ocbag_jax._src.problems.problem import Problem, bounds_of, required_outputs
 from ocbag_jax._src.samples.summary import Numbered, Summary
 from ocbag_jax._src.selection import scaling
 from ocbag_jax._src.selection.scaling import Rescaled, Scale
@@ -44,6 +44,7 @@ class Record:
     among: np.ndarray | None = None  # the designs that the user lets be selected, if not all
     paid_gradients: int = 0  # which may be more than the table holds
     budget: int | None = None  # all the replications, if that is known
+    errors: Mapping[int, str] = dataclasses.field(default_factory=dict)  # each design's latest
 
     @staticmethod
     def empty(
@@ -91,11 +92,14 @@ class Record:
         return self.replications + int(self.failures.sum()) + gradients
 
     def with_numbering(self) -> "Record":
+        return dataclasses.replace(self, table=self._numbered(self.table))
+
+    def _numbered(self, table: Summary) -> Summary:
         partials = math.prod(self.grid.gradient_shape)
-        numbered = self.table.numbered or Numbered.empty(
-            self.grid.size, self.table.value_mean, partials
+        numbered = table.numbered or Numbered.empty(self.grid.size, table.value_mean, partials)
+        return dataclasses.replace(
+            table, numbered=numbered, outputs=tuple(map(self._numbered, table.outputs))
         )
-        return dataclasses.replace(self, table=dataclasses.replace(self.table, numbered=numbered))
 
     def with_summary(
         self, by_design: Summary, names: Sequence[str] = (), paid: int = 0
@@ -103,6 +107,7 @@ class Record:
         """`names` are those of its outputs, and `paid` is the gradients that were paid for."""
         every = tuple(dict.fromkeys([*self.output_names, *names]))
         blank = Summary.empty(self.grid.size, np)
+        blank = self._numbered(blank) if self.table.numbered else blank
 
         def aligned(table: Summary, its_names: Sequence[str]) -> Summary:
             outputs = dict(zip(its_names, table.outputs, strict=True))
@@ -124,23 +129,38 @@ class Record:
     ) -> "Record":
         """`gradients` has a column for each partial derivative. NaN marks whatever is missing."""
 
-        def summary(index: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Summary:
-            values, slopes = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes))
-            return Summary.singles(values, slopes, ~np.isnan(slopes)).grouped(index, self.grid.size)
+        def summary(values: np.ndarray, slopes: np.ndarray) -> Summary:
+            given = ~np.isnan(values)
+            values, slopes = (
+                x[given].clip(-LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes)
+            )
+            singles = Summary.singles(values, slopes, ~np.isnan(slopes))
+            found = singles.grouped(index[given], self.grid.size)
+            if self.table.numbered is None or numbers is None:
+                return found
+            columns = np.full((len(values), self.table.numbered.slope_sums.shape[1]), np.nan)
+            if slopes.ndim > 1:
+                columns[:, : slopes.shape[1]] = slopes
+            numbered = Numbered.of(self.grid.size, index[given], numbers[given], values, columns)
+            return dataclasses.replace(found, numbered=numbered)
 
-        others = []
-        for column in outputs.values():
-            given = ~np.isnan(column)
-            others.append(summary(index[given], column[given], column[given] * np.nan))
-        numbered = None
-        if self.table.numbered is not None and numbers is not None:
-            missing = self.table.numbered.slope_sums.shape[1] - gradients.shape[1]
-            slopes = np.pad(gradients, ((0, 0), (0, missing)), constant_values=np.nan)
-            clipped = (np.clip(x, -LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes))
-            numbered = Numbered.of(self.grid.size, index, numbers, *clipped)
-        own = summary(index, values, gradients)
-        added = dataclasses.replace(own, outputs=tuple(others), numbered=numbered)
+        others = tuple(summary(column, column * np.nan) for column in outputs.values())
+        added = dataclasses.replace(summary(values, gradients), outputs=others)
         return self.with_summary(added, list(outputs), paid)
+
+    def of_output(self, name: str) -> "Record":
+        """The record of a plain selection by this other output."""
+        problem = self.problem
+        scales: Any = () if problem.scales is None else problem.scales
+        higher = [name for name, scale in zip(problem.further, scales, strict=True) if scale < 0]
+        higher += [name for name, (_, upper) in bounds_of(problem).items() if upper is None]
+        plain: Any = {"constrained": (), "further": (), "bounds": None, "goal": None}
+        problem = dataclasses.replace(problem, maximize=name in higher, **plain)
+        table = self.table.outputs[self.output_names.index(name)].shaped_like(self.table)
+        return dataclasses.replace(self, problem=problem, table=table, output_names=())
+
+    def _unpaired(self, name: str) -> Summary:
+        return dataclasses.replace(self.table.outputs[self.output_names.index(name)], numbered=None)
 
     def values_only(self) -> "Record":
         return dataclasses.replace(self, table=self.table.keeping_gradients(False))
@@ -198,7 +218,7 @@ class Record:
 
     def _constraints(self) -> list[tuple[Summary, np.ndarray]]:
         rows = () if self.problem.bounds is None else np.asarray(self.problem.bounds)
-        return list(zip(self.table.outputs, rows, strict=False))
+        return list(zip(map(self._unpaired, self.problem.constrained), rows, strict=True))
 
     def _constrained_outputs(self) -> list[Rescaled]:
         found = []
@@ -221,9 +241,7 @@ class Record:
         for number, name in enumerate(self.problem.further):
             given = np.asarray(self.problem.scales)[number]
             turn = np.sign(given)
-            table, _, scale = self._objective(
-                self.table.outputs[self.output_names.index(name)], turn
-            )
+            table, _, scale = self._objective(self._unpaired(name), turn)
             # The factor matters only to the tolerance, so it is kept well within float32.
             factor = np.clip(abs(given) * scale.unit / unit, 1 / _LARGEST_SCALED, _LARGEST_SCALED)
             outputs.append(table)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocbag_jax._src.base.arrays import ratio
 from ocbag_jax._src.fits.readings import STEADY, capped, penalty_ceiling, sample_sds, standardised
+from ocbag_jax._src.samples.normal import student_widening
 from ocbag_jax._src.samples.summary import Summary
 
 _BEHIND = 1e3  # times the ceiling for penalties: still plainly one, yet within float32's reach
@@ -25,10 +26,27 @@ class Scale(NamedTuple):
     origin: float
     unit: float  # negative when higher is better
     own: np.ndarray  # in the caller's order: the designs that this does not hold for
-    known: np.ndarray  # those whose means are exact
+    own_means: np.ndarray  # from each design's own runs, in the caller's units
+    own_stderr: np.ndarray
 
     def times(self, factor: float) -> "Scale":
-        return self._replace(origin=factor * self.origin, unit=factor * self.unit)
+        """For a `factor` of 1 or −1."""
+        own_means = factor * self.own_means
+        return self._replace(
+            origin=factor * self.origin, unit=factor * self.unit, own_means=own_means
+        )
+
+    def estimates(self, means: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fitted means and their errors, or a design's own where the state does not hold them."""
+        means = np.where(self.own, self.own_means, self.origin + self.unit * means.astype(float))
+        return means, np.where(self.own, self.own_stderr, abs(self.unit) * stderr.astype(float))
+
+    def gap_stderr(self, fitted: Any, stderr: np.ndarray, reference: int) -> np.ndarray:
+        """Of each design's gap to `reference`. `stderr` is already in the caller's units."""
+        found = abs(self.unit) * np.asarray(fitted, np.float64)
+        found = np.where(self.own | self.own[reference], np.hypot(stderr, stderr[reference]), found)
+        found[reference] = 0
+        return found
 
 
 class Rescaled(NamedTuple):
@@ -85,7 +103,11 @@ def in_own_units(losses: Summary, pivot: float, bounds: Any, pretended: np.ndarr
         errors < _RESOLVED * np.maximum(distances, np.nan_to_num(closest, posinf=0))
     )
     own = moved | known | rounded | (pretended > 0)
-    scale = Scale(pivot + float(origin), float(unit), own, known)
+    runs: Any = np.maximum(losses.count, 2) * 1.0
+    stderr = errors / np.sqrt(runs) * student_widening(runs - 1)
+    # A single run shows only that its design is far from the rest.
+    stderr = np.where((losses.count == 1) & ~known, np.abs(means - pivot - origin) / 2, stderr)
+    scale = Scale(pivot + float(origin), float(unit), own, np.where(seen, means, np.nan), stderr)
     return Rescaled(table, (drawn[size:] - origin) * (1 / unit), scale)
 
 

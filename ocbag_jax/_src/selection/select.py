@@ -28,7 +28,7 @@ from ocbag_jax._src.problems.problem import (
 )
 from ocbag_jax._src.problems.python_simulator import PythonSimulator
 from ocbag_jax._src.selection.assessment import Assessment, Rules
-from ocbag_jax._src.selection.decisions import replications_within
+from ocbag_jax._src.selection.decisions import replications_within, start_counts
 from ocbag_jax._src.selection.log.log_format import cost_of
 from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, open_log
 from ocbag_jax._src.selection.record import Record
@@ -143,14 +143,29 @@ def select(
             source = PythonSource(simulated, rules, entropy, pool, opened, skip, advance, deadline)
             advance(len(source.waiting), resumed=True)
             record, batch = source.replay(record)
-        logged = opened.doubts if opened else ()
+        logged = list(opened.doubts if opened else ())
         try:
             (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
+            logged += _added_in_vain(opened, *ending)
             result, doubts = report(*ending, [*logged, *source.doubts])
         except KeyboardInterrupt as error:
             vars(error)[RESULT_SO_FAR] = functools.partial(_so_far, rules, source, logged)
             raise
     return warned(result, doubts)
+
+
+def _added_in_vain(log: RunLog | None, end: Assessment, stopped_by: str) -> list[str]:
+    record = end.record
+    made = record.table.count + record.failures
+    if not log or stopped_by != "budget" or not len(log.added) or made[log.added].all():
+        return []
+    starting = start_counts(end.rules.policy, record.problem)[log.added] > 0
+    if made[log.added].any() and made[log.added][starting].all():
+        return []
+    return [
+        f"{np.sum(made[log.added] == 0):,} of the designs that were added to the log have no runs, "
+        f"since the budget counts the logged ones too. Raise it well above {record.spent:,.10g}."
+    ]
 
 
 def _so_far(rules: Rules, source: Source, logged: Sequence[str]) -> Result | None:
@@ -169,6 +184,11 @@ def rules_for(
     common: bool,
 ) -> Rules:
     simulator = problem.simulator
+    if common and getattr(simulator, "vectorized", False):
+        raise ValueError(
+            "common random numbers need a stream for each replication, and a vectorized simulator "
+            "has one for a whole call: leave out one of the two"
+        )
     return Rules(
         prepared(policy, problem.grid, bool(problem.constrained), common, confidence, tolerance),
         checked_confirm(confirm, simulator.is_test_function),

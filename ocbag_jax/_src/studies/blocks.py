@@ -143,11 +143,10 @@ def _run_one(inputs: Inputs, number: Any, play: Play) -> tuple[Outcomes, Any]:
     key = jax.random.fold_in(root, number)
     drawn = problem if laws is None else laws.applied_to(problem, key)
     weight = (number < macro_reps).astype(float)
-    run_with = functools.partial(
-        run_to_each, drawn, policy, key, *stopping, play.confirm, play.common, weight=weight
-    )
+    arguments: Any = [drawn, policy, key, *stopping, play.confirm, play.common]
+    run_with: Any = functools.partial(run_to_each, *arguments, weight=weight)
     unread = "means", "stderr", "fit_p_value", *(() if play.reported else ("pcs",))
-    records = None
+    records: Any = None
     if laws is not None:
         run, shares = run_with(unread=unread)
         instance = begin(problem, key, 0.0)[0]
@@ -318,7 +317,7 @@ class DeviceBlocks:
         # Blocks begin where they would have, so that a resumed study sums the same shares.
         starts = range(first - first % self.size, inputs.macro_reps, self.size * len(self.devices))
         run = functools.partial(self._run, self._put(inputs))
-        found = map(run, starts)
+        found: Iterator = map(run, starts)
         if len(self.devices) == 1 and self.devices[0].platform == "cpu" and self._side_by_side:
             # One CPU device runs a program on one core, but many programs at once.
             found = _ahead(threads, run, starts, 2 * num_cores())

@@ -27,7 +27,7 @@ from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.regression import QuadraticPolicy
 from ocbag_jax._src.problems.identity import digest, identify
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.problem import Problem, bounds_of
 from ocbag_jax._src.samples.summary import Plan
 from ocbag_jax._src.samples.variates import seed_key
 from ocbag_jax._src.storage.files import contrast, refuse_if_newer, replace_file
@@ -240,8 +240,7 @@ def _describe(problem: Problem, simulator: str) -> dict[str, Any]:
         scored = digest(*jax.tree.leaves((problem.scales, problem.truth)))
         described["goal"] = re.sub(r" at 0x\w+", "", f"{problem.goal!r} {problem.further} {scored}")
     if problem.bounds is not None:
-        rows = np.asarray(problem.bounds, np.float64).tolist()
-        described["bounds"] = [[None if np.isinf(end) else end for end in row] for row in rows]
+        described["bounds"] = list(bounds_of(problem).values())
     return described
 
 

@@ -192,19 +192,24 @@ def plot_curves(
     axes = figure.subplots()
     for number, (name, curve) in enumerate(curves.items()):
         _draw_pcs(
-            axes, curve, line_style(number, len(curve.budgets)) | (styles or {}).get(name, {})
+            axes,
+            curve,
+            line_style(number, len(curve.budgets)) | (styles or {}).get(name, {}),
+            len(curves),
         )
     axes.set(xlabel="budget", ylabel=_PCS)
     presenting.legend_beside(axes, axes.lines, curves)
     return presenting.saved(figure, path)
 
 
-def _draw_pcs(axes: "Axes", curve: Curve, style: dict[str, Any]) -> None:
+def _draw_pcs(axes: "Axes", curve: Curve, style: dict[str, Any], curves: int = 1) -> None:
     order = np.argsort(curve.budgets)
     budgets = curve.budgets[order]
     (line,) = axes.plot(budgets, curve.pcs[order], **line_style(0, len(order)) | style)
     band = curve.pcs_lower[order], curve.pcs_upper[order]
-    axes.fill_between(budgets, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    axes.fill_between(
+        budgets, *band, color=line.get_color(), alpha=0.8 / max(curves, 4), linewidth=0
+    )
     axes.grid(alpha=0.3)
 
 

@@ -6,11 +6,12 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ocbag_jax._src.allocation.goals.goals import Top
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.compiler.options import outside_any_mesh
@@ -21,6 +22,7 @@ from ocbag_jax._src.loop.likelihood import Laws, check_gaussian
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem, posed
+from ocbag_jax._src.problems.test_function import GaussianSimulator
 from ocbag_jax._src.samples.normal import Z_95
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Inputs, Play, Settings, num_cores
 from ocbag_jax._src.studies.mixture import MOST_LAWS, Errors, Mixture
@@ -35,7 +37,10 @@ _ROUND = 2000  # selections, to which the mixture is fitted; more when it has ma
 _FOR_EACH_LAW = 100
 _COMMON = 0.1  # a PFS that plain simulation sees well
 _AIM = 0.025  # the relative standard error
-_TRUSTED = 0.12  # beyond this, so few selections carry the weight that the error itself is unsure
+# Beyond this error, or with the weight on less than this part of the selections, the standard error
+# is itself unsure.
+_TRUSTED = 0.12
+_FEW = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,7 +108,7 @@ def estimate_pfs(
     >>> f"{rare.pfs[0]:.0e}"  # Φ(−0.5 √250) = 1.3e-15
     '1e-15'
     """
-    problem, within = posed(checked_problem(problem), top, None, tolerance)
+    problem, within = posed(checked_problem(problem), top, None, tolerance)  # type: ignore[arg-type]
     check_gaussian(problem, "estimate_pfs")
     asked = checked_budgets(budgets)
     most = checks.whole_number("macro_reps", macro_reps, 1, checks.MAX_MACRO_REPS)
@@ -133,6 +138,18 @@ def _warn_of(doubts: Mapping[int, str]) -> None:
         warnings.warn(message, SelectionWarning, stacklevel=3)
 
 
+def _ties(problem: Problem) -> tuple[np.ndarray, int]:
+    """Each design's distance from the other side of the answer, in its own noise, and the best."""
+    regrets = np.asarray(problem.regrets, np.float64)
+    order = np.argsort(regrets, kind="stable")
+    size = problem.goal.size if isinstance(problem.goal, Top) else 1
+    last, following = order[size - 1], order[min(size, len(order) - 1)]
+    shifts = np.where(np.argsort(order) < size, regrets[following], regrets[last]) - regrets
+    shifts += np.where(np.argsort(order) < size, 1e-30, -1e-30)  # so that a tie has a direction
+    sds = np.asarray(cast(GaussianSimulator, problem.simulator).value_sd) + 1e-30
+    return np.clip(shifts / sds, -1e3, 1e3) * (-1) ** problem.maximize, last
+
+
 class _Sampler:
     """It follows the false selections from where they are common, in steps of twice the runs."""
 
@@ -151,7 +168,8 @@ class _Sampler:
         self._most = settings.macro_reps
         self._threads = threads
         self._rng = np.random.default_rng(settings.seed)
-        self._mixture = Mixture.true(math.prod(self._shape), 1.0)
+        self._mixture = Mixture.true(math.prod(self._shape))
+        self._ties = _ties(cell.problem)
         self._played = 0
         inputs = Inputs.of(cell.problem, cell.policy, cell.targets[:1], settings)
         self._inputs = inputs._replace(macro_reps=_ROUND * len(devices), laws=self._laws())
@@ -168,7 +186,7 @@ class _Sampler:
         ):
             halvings += 2
             self._mixture = self._mixture.with_noise_times(2)
-        self._mixture = self._mixture.refitted(seen[0], self._rng)
+        self._mixture = self._mixture.refitted(seen[0], *self._ties, self._rng)
         for _ in range(halvings):
             self._refit(targets[0], 1)
             self._mixture = self._mixture.with_noise_times(0.5**0.5)
@@ -176,11 +194,15 @@ class _Sampler:
             steps = max(math.ceil(math.log2(target / before) - 0.01), 1)
             for runs in np.geomspace(before, target, steps + 1)[1:]:
                 self._refit(round(runs), 2)
-            yield self._estimate(target)
+            found = self._estimate(target)
+            if found[0] and found[2]:  # it may have met a new way of erring
+                self._refit(target, 6)
+                found = self._estimate(target)
+            yield found
 
     def _refit(self, runs: int, rounds: int) -> None:
         for _ in range(rounds):
-            self._mixture = self._mixture.refitted(self._round(runs)[0], self._rng)
+            self._mixture = self._mixture.refitted(self._round(runs)[0], *self._ties, self._rng)
 
     def _estimate(self, runs: int) -> tuple[float, float, str]:
         """From new selections, which played no part in the fit."""
@@ -198,7 +220,7 @@ class _Sampler:
             return 0.0, 0.0, "no selection was false, even with far more noise"
         pfs = math.exp(logs.max()) * weights.sum() / count
         doubt = ""
-        if relative > _TRUSTED:
+        if relative > min(_TRUSTED, (_FEW * count) ** -0.5):
             doubt = "a few selections carry the weight. Raise macro_reps, and compare some seeds"
         elif self._mixture.is_full and pfs < _COMMON / 100:
             doubt = "too many designs are close to the best for each to be followed"
@@ -208,15 +230,23 @@ class _Sampler:
         """The false selections among some new ones, and how many those were."""
         first = self._played
         size = self._blocks.size
-        count = size * round(max(_ROUND, _FOR_EACH_LAW * len(self._mixture.shares), size) / size)
+        count = size * round(
+            max(_ROUND, _FOR_EACH_LAW * np.sum(self._mixture.selects >= 0), size) / size
+        )
         self._played += count
-        changed = {"targets": np.int32([runs]), "macro_reps": self._played, "laws": self._laws()}
+        changed: Any = {
+            "targets": np.array([runs]),
+            "macro_reps": self._played,
+            "laws": self._laws(),
+        }
         parts = []
         for block in self._blocks.outcomes(self._inputs._replace(**changed), first, self._threads):
             raise_if_failed(block, self._cell)
             false = block.regret[:, 0] > np.asarray(self._inputs.tolerance, block.regret.dtype)
             selected, *noise = (field[false, 0] for field in block.records)
-            counts, means, scatter = np.float64(noise).reshape(3, -1, math.prod(self._shape))
+            counts, means, scatter = np.array(noise, np.float64).reshape(
+                3, -1, math.prod(self._shape)
+            )
             sums = np.stack([counts, counts * means, scatter + counts * means**2], axis=1)
             parts.append((selected, sums))
         return self._mixture.weighed(*map(np.concatenate, zip(*parts, strict=True))), count

@@ -193,7 +193,7 @@ def _in_python(study: Study, cell: Cell, first: int) -> Iterator[Outcomes]:
     for number in range(first, settings.macro_reps):
         source = PythonSource(problem, rules, (settings.seed, number), study.executor)
         endings = play_to_each(problem, source, start, settings.budgets)
-        rows = []
+        rows: list[tuple] = []
         records = []
         shares = np.zeros(1, object)
         shares[0] = np.zeros((len(settings.budgets), problem.grid.size))
@@ -228,7 +228,7 @@ def _as_rollout(end: Assessment, regret: Any) -> Rollout:
     order = slice(None) if state.grid.order is None else state.grid.order
     table = take(end.record.table, order).rescaled(0, sign, sign * state.grid.half_width)
     units: Any = {"sign": sign, "unit": 1.0, "tolerance": end.record.tolerance}
-    state = dataclasses.replace(state, data=table, bounds=end.record.problem.bounds, **units)
+    state = dataclasses.replace(state, data=table, **units | {"bounds": end.record.problem.bounds})
     rest: Any = *end.objectives[0], found.fit_p_value, state.status, state.failed_index
     chosen = Recommendation(found.best, found.pcs, *rest, selected=found.selected)  # type: ignore[misc]
     return Rollout(state, chosen, regret, end.review.confirmed, np.bool_(end.gradients_refuted))  # type: ignore[arg-type]

@@ -7,15 +7,17 @@ import json
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.designs import listing
 from ocbag_jax._src.designs.labels import name_of
 from ocbag_jax._src.designs.listing import Designs
 from ocbag_jax._src.display.presenting import spreadsheet_safe
-from ocbag_jax._src.problems.problem import Problem
+from ocbag_jax._src.problems.problem import Problem, bounds_of
 from ocbag_jax._src.storage.files import GROWN_VERSION, LOG_MARK, LOG_VERSION, refuse_if_newer
 
 RESAVED = "another program has saved it in its own way"
@@ -30,38 +32,34 @@ _ABSENT_FROM_VERSION_1 = {"objective": None, "common_random_numbers": False}
 
 
 class Run(NamedTuple):
-    """One finished replication."""
+    """One finished replication. Those of a vectorised call have arrays, until they are logged."""
 
     batch: int
     design: int
-    replication: int  # its number at that design, which with the seed names its stream
-    value: float  # NaN if it failed
-    gradient: tuple[float, ...]  # NaN for each partial derivative that is missing
-    outputs: Mapping[str, float]
-    gradient_paid: bool
+    replication: Any  # its number at that design, which with the seed names its stream
+    value: Any  # NaN if it failed
+    gradient: tuple[Any, ...]  # NaN for each partial derivative that is missing
+    outputs: Mapping[str, Any]
+    gradient_paid: Any
     failure: str = ""  # what went wrong, if anything did
 
+    def rows(self, index: np.ndarray) -> "Run":
+        return Run(*self[:2], *take(self[2:-1], index), self.failure)  # type: ignore[call-arg]
 
-def has_gradient(gradient: Sequence[float]) -> bool:
-    return not all(map(math.isnan, gradient))
+    def singles(self) -> list["Run"]:
+        if not np.ndim(self.value):
+            return [self]
+        leaves, structure = jax.tree.flatten(self[2:-1])
+        rows = zip(*(leaf.tolist() for leaf in leaves), strict=True)
+        return [Run(*self[:2], *jax.tree.unflatten(structure, row), self.failure) for row in rows]  # type: ignore[call-arg]
+
+
+def has_gradient(gradient: Sequence[Any]) -> Any:
+    return sum(slope == slope for slope in gradient) > 0
 
 
 def cost_of(runs: Sequence[Run], gradient_cost: float) -> float:
     return len(runs) + gradient_cost * sum(run.gradient_paid for run in runs)
-
-
-class Log(Protocol):
-    @property
-    def runs(self) -> Sequence[Run]:
-        """Those that it held when it was opened."""
-
-    def append(self, run: Run) -> None: ...
-
-    def number_of(self, design: int) -> int:
-        """The design's number in the log, which names its streams however the list has grown."""
-
-    def named_as_logged(self, outputs: Mapping[str, float]) -> Mapping[str, float]:
-        """A new replication's outputs, under the names that they have in the logged ones."""
 
 
 def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
@@ -83,11 +81,9 @@ def header_of(problem: Problem, seed: int, common_random_numbers: bool) -> dict:
 
 
 def header_line(header: dict, problem: Problem, version: int = LOG_VERSION) -> bytes:
-    rows = np.asarray(problem.bounds).tolist() or ()
-    bounds = [[None if np.isinf(bound) else bound for bound in row] for row in rows]
     further = {
         "gradient_cost": float(np.asarray(problem.gradient_cost)),
-        "constraints": dict(zip(problem.constrained, bounds, strict=True)),
+        "constraints": bounds_of(problem),
         "details": dict(problem.simulator.identity().details),
     }
     if problem.further:

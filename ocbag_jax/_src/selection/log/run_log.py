@@ -53,11 +53,13 @@ class RunLog:
         self._first_line = log_format.header_line(header, problem, version)
         self._designs = found.designs
         self.doubts = doubts
+        self.added = order[len(found.columns.designs) :]  # the designs that the file does not list
         self._file = file
         self._synced = -math.inf
         self._failure = ""
 
     def number_of(self, design: int) -> int:
+        """The design's number in the log, which names its streams however the list has grown."""
         return self._numbers[design]
 
     def append(self, run: Run) -> None:
@@ -72,16 +74,16 @@ class RunLog:
             outputs = tuple(dict.fromkeys([*self._columns.outputs, *run.outputs]))
             self._columns = Columns.of(self._designs)._replace(outputs=outputs)
             opening += line_of(self._columns.names())
-        row = self._columns.row(with_slopes(logged, self._given, self._logged))
+        rows = map(self._columns.row, with_slopes(logged, self._given, self._logged).singles())
         try:
-            _write(self._file, opening + row)
+            _write(self._file, opening + b"".join(rows))
             # The write alone survives the death of the process. A sync is for that of the machine.
             if time.monotonic() - self._synced > _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
             self._failure = (
-                f"cannot write replication {run.replication} of design {run.design} "
+                f"cannot write replication {np.min(run.replication)} of design {run.design} "
                 f"to {self._file.name}: {error.strerror or error}"
             )
             raise OSError(error.errno, self._failure) from None

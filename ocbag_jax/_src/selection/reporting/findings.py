@@ -3,12 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.designs.listing import Designs, describe, label
 from ocbag_jax._src.designs.table import Design
+from ocbag_jax._src.selection.reporting.outputs import Estimated
 
 _MOST_CONTENDERS = 8
 _MOST_DOUBTFUL = 3
@@ -21,14 +23,6 @@ _ENDINGS = {
     "time": ", when the time ran out",
     "interrupt": ", when the run was interrupted",
 }
-
-
-class Estimated(NamedTuple):
-    """One objective's estimated means, and their 95% intervals."""
-
-    means: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,6 +60,14 @@ class Findings:
     values_only: Self | None
     warnings: tuple[str, ...]
     policy: str
+    maximize: bool
+    tolerance: float | list[float]
+    constraints: dict[str, tuple[float | None, float | None]]
+    errors: dict[int, str]
+
+    @property
+    def estimates(self) -> dict[str, Estimated]:
+        raise NotImplementedError
 
 
 def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]:
@@ -77,7 +79,8 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
     answer = f"Best design: {describe(result.best_design)} (index {result.best_index})"
     if result.goal != "best":
         answer = f"{set_name(result)}: {_listed(result, result.selected)}"
-    lines = [f"{answer}, PCS {pcs}{doubt}"]
+    lines = [f"{answer}, PCS {pcs}{doubt}", f"The PCS is the probability that {_claim(result)}."]
+    lines += _never_ran(result)
     lines.append(f"{runs:,} replications cost {result.spent:,.10g}{ending}.")
     if result.goal == "best" and len(shortlist) > 1:
         lines.append(
@@ -85,7 +88,8 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
             f"{_listed(result, shortlist)}."
         )
     if result.goal == "best" and len(result.outputs) > 1:
-        lines.append(f"At that design: {describe(dict(result.outputs), 4)}.")
+        means = (_with_interval(*item, result.best_index) for item in result.estimates.items())
+        lines.append(f"At that design: {', '.join(means)}.")
     if result.guaranteed is not None:
         causes = {"budget": "the budget ended first", "confidence": "replications failed"}
         ended = causes.get(result.stopped_by or "", "the run ended first")
@@ -99,6 +103,40 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
     if doubtful := _better_but_doubtful(result):
         lines.append(f"Better, but not yet surely feasible: {doubtful}.")
     return lines + [f"Not confirmed: {result.unchecked}."] * bool(result.unchecked)
+
+
+def _claim(result: Findings) -> str:
+    """What it takes for the selection to be right."""
+    other = "other design" + " that ran" * bool(_never_ran(result))
+    meets = ""
+    if result.constraints:
+        bounds = " and ".join(bound_text(*item) for item in result.constraints.items())
+        meets = f"{'it meets' if result.goal == 'best' else 'they meet'} {bounds}, and that "
+        other = f"feasible {other.removeprefix('other ')}"
+    by = f" by more than {_exact(result.tolerance)}" * bool(np.any(result.tolerance))
+    if result.goal in ("best", "top"):
+        return f"{meets}no {other} is better{' than one of these' * (result.goal == 'top')}{by}"
+    whole = "the whole front" if result.goal == "pareto" else "the right set"
+    return f"{meets}these are {whole}{by.replace(' by more than', ', within a tolerance of')}"
+
+
+def bound_text(name: str, bounds: tuple[float | None, float | None]) -> str:
+    lower, upper = bounds
+    if upper is None:
+        return f"{name} >= {_exact(lower)}"
+    return ("" if lower is None else f"{_exact(lower)} <= ") + f"{name} <= {_exact(upper)}"
+
+
+def _never_ran(result: Findings) -> list[str]:
+    """A line for the designs that always failed with each error."""
+    by_error: dict[str, list[int]] = {}
+    for index in np.flatnonzero((result.failures > 0) & (result.counts == 0)).tolist():
+        cause = result.errors.get(index, "no value").partition(" at design ")[0]
+        by_error.setdefault(" ".join(cause.split())[:200], []).append(index)
+    return [
+        f"Never ran: {_listed(result, np.array(some))} ({cause})."
+        for cause, some in by_error.items()
+    ]
 
 
 def set_name(result: Findings) -> str:
@@ -129,26 +167,27 @@ def _better_but_doubtful(result: Findings) -> str:
 
 def contenders(result: Findings) -> list[list[str]]:
     """The selection and its closest rivals, as rows of cells."""
-    shown = _shown(result)
-    best = result.best_index
-    columns = {
-        "": ["*" * (index in result.selected) for index in shown],
-        "index": [f"{index}" for index in shown],
-        "design": [label(result.designs, index) for index in shown],
-    }
-    if result.objectives:
-        for name, (means, lower, upper) in result.objectives.items():
-            number = _formatter((upper - lower)[shown], means[best])
-            pairs = zip(means[shown], (upper - lower)[shown] / 2, strict=True)
-            columns[f"{name} (95%)"] = [f"{number(mean)} ± {number(half)}" for mean, half in pairs]
-    else:
-        widths = (result.gap_upper - result.gap_lower)[shown], (result.upper - result.lower)[best]
-        number = _formatter(np.append(*widths), result.means[best])
-        columns["mean"] = list(map(number, result.means[shown]))
-        columns["95% interval"] = _intervals(number, result.lower[shown], result.upper[shown])
+    shown = nearest(result)
+    columns = _naming(result, shown)
+    objective = next(iter(result.outputs), "value")
+    first = Estimated(result.means, result.lower, result.upper)
+    if result.objectives or result.constraints:
+        for name in dict.fromkeys([objective, *(result.objectives or ()), *result.constraints]):
+            title = (
+                bound_text(name, result.constraints[name]) if name in result.constraints else name
+            )
+            is_known = np.array_equal(*result.estimates[name][1:], equal_nan=True)
+            columns[title + " (95%)" * (not is_known)] = _plus_minus(
+                take(result.estimates[name], shown)
+            )
+    gaps = result.gap_lower[shown], result.gap_upper[shown]
+    number = _formatter(np.append(gaps[1] - gaps[0], (first.upper - first.lower)[shown[0]]))
+    if not (result.objectives or result.constraints):
+        columns["mean"] = list(map(number, first.means[shown]))
+        if np.any(first.upper[shown] > first.lower[shown]):
+            columns["95% interval"] = _intervals(number, first.lower[shown], first.upper[shown])
     if result.goal == "best":
-        gaps = _intervals(number, result.gap_lower[shown], result.gap_upper[shown])
-        columns["worse than * by"] = ["", *gaps[1:]]
+        columns["worse than * by"] = ["", *_intervals(number, *gaps)[1:]]
     else:
         columns["belongs"] = [f"{chance:.3f}" for chance in result.probability_selected[shown]]
     columns["runs"] = [f"{count:,}" for count in result.counts[shown]]
@@ -159,34 +198,78 @@ def contenders(result: Findings) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
+def savings(result: Findings, change: Estimated, baseline: str) -> list[list[str]]:
+    """What the selection and its closest rivals gain over a design, as rows of cells."""
+    shown = nearest(result)
+    change = take(change, shown)
+    gains = change if result.maximize else (-change.means, -change.upper, -change.lower)
+    number = _formatter(change.upper - change.lower)
+    columns = _naming(result, shown)
+    title = f"{'gains' if result.maximize else 'saves'} against {baseline}"
+    columns[title] = list(map(number, gains[0]))
+    columns["95% interval"] = _intervals(number, *gains[1:])
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def _naming(result: Findings, shown: np.ndarray) -> dict[str, list[str]]:
+    return {
+        "": ["*" * (index in result.selected) for index in shown],
+        "index": [f"{index}" for index in shown],
+        "design": [label(result.designs, index) for index in shown],
+    }
+
+
 def footnote(result: Findings) -> list[str]:
     size = len(result.counts)
-    shown = len(_shown(result))
+    shown = len(nearest(result))
     return [f"These are the closest {shown} of {size:,} designs."] * (size > shown)
 
 
-def _shown(result: Findings) -> np.ndarray:
+def nearest(result: Findings, count: int = _MOST_CONTENDERS) -> np.ndarray:
     """The selected designs, and then the likeliest others, or for a single best the nearest."""
     members = result.selected[:_MOST_MEMBERS]
     distance = np.nan_to_num(np.abs(result.means - result.means[members[-1]]), nan=np.inf)
     order = np.lexsort((distance, -result.probability_selected * (result.goal != "best")))
     others = order[~np.isin(order, result.selected)]
-    return np.append(members, others[: max(_MOST_CONTENDERS - len(members), _MOST_CONTENDERS // 2)])
+    return np.append(members, others[: max(count - len(members), count // 2)])
 
 
-def _formatter(widths: np.ndarray, typical: float) -> Callable[[float], str]:
-    """With two digits of the narrowest interval."""
-    finest = min((width for width in widths if 0 < width < np.inf), default=abs(typical) or 1)
+def _exact(number: object) -> str:
+    return ", ".join(f"{x:z.12g}" for x in np.ravel(number))  # type: ignore[call-overload]
+
+
+def _formatter(widths: np.ndarray) -> Callable[[float], str]:
+    """With two digits of the narrowest interval. Known numbers are printed as they are."""
+    finest = min((width for width in widths if 0 < width < np.inf), default=None)
+    if finest is None:
+        return _exact
     decimals = 1 - math.floor(math.log10(finest))
 
     def number(value: float) -> str:
-        fixed = decimals <= 8 and abs(value) < 1e10
-        return f"{value:z.{max(decimals, 0)}f}" if fixed else f"{value:.4g}"
+        fixed = decimals <= 8 and abs(value) < 1e15 and finest < 1e9
+        digits = math.log10(abs(value)) + decimals if 0 < abs(value) < np.inf else 0
+        return (
+            f"{value:z.{max(decimals, 0)}f}"
+            if fixed
+            else f"{value:.{int(np.clip(digits + 1, 4, 8))}g}"
+        )
 
     return number
 
 
+def _plus_minus(found: Estimated) -> list[str]:
+    number = _formatter(found.upper - found.lower)
+    pairs = zip(found.means, (found.upper - found.lower) / 2, strict=True)
+    return [f"{number(mean)} ± {number(half)}" if half else _exact(mean) for mean, half in pairs]
+
+
+def _with_interval(name: str, found: Estimated, index: int) -> str:
+    return f"{name} = {_plus_minus(take(found, [index]))[0]}"
+
+
 def _intervals(number: Callable[[float], str], lower: np.ndarray, upper: np.ndarray) -> list[str]:
     ends = list(map(number, upper))
+    if np.array_equal(lower, upper, equal_nan=True):
+        return ends
     width = max(map(len, ends))
     return [f"{number(low)} to {end:>{width}}" for low, end in zip(lower, ends, strict=True)]

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.designs import listing
 from ocbag_jax._src.designs.table import Variable
 from ocbag_jax._src.display.presenting import OptionalPath, literal, new_figure, saved
-from ocbag_jax._src.selection.reporting.findings import Findings, set_name
+from ocbag_jax._src.selection.reporting.findings import Findings, nearest, set_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +38,7 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     """The estimated means, the selection, and where the budget went. See `Result.plot`."""
     numeric, categories = listing.varying_columns(result.designs)
     columns = sorted(numeric + categories)
-    if result.objectives:
+    if result.objectives or result.constraints:
         figure = _front(result, path)
     elif len(columns) == 1:
         figure = (_curve if numeric else _intervals)(result, columns[0], path)
@@ -46,46 +47,77 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     doubt = " (in doubt: see the warnings)" if result.warnings else ""
     answer = f"Best design {listing.describe(result.best_design, 4)}"
     answer = answer if result.goal == "best" else set_name(result)
-    title = f"{answer}, PCS {min(result.pcs, 0.999):.3f}{doubt}"
+    within = f", with a tolerance of {result.tolerance}" * bool(np.any(result.tolerance))
+    title = f"{answer}, PCS {min(result.pcs, 0.999):.3f}{within}{doubt}"
     figure.suptitle(literal(title), wrap=True)
     return saved(figure, path)
 
 
 def _front(result: Findings, path: OptionalPath) -> "Figure":
-    """Every design's means with their intervals, for each pair of objectives."""
-    assert result.objectives is not None
-    pairs = list(itertools.combinations(result.objectives.items(), 2))
+    """Every design's means with their intervals: each pair of objectives, and each bound."""
+    first = next(iter(result.outputs))
+    pairs = [
+        *itertools.combinations(result.objectives or (), 2),
+        *((name, first) for name in result.constraints),
+    ]
     wide = min(len(pairs), 3)
     high = math.ceil(len(pairs) / 3)
     figure = new_figure(path, (7.5, 5.5) if len(pairs) == 1 else (4.2 * wide, 3.6 * high + 0.8))
     members = result.selected
     every = np.arange(len(result.counts))
-    for place, ((x_name, x), (y_name, y)) in enumerate(pairs):
+    bounded = not result.objectives
+    for place, (x_name, y_name) in enumerate(pairs):
+        x = result.estimates[x_name]
+        y = result.estimates[y_name]
         axes = figure.add_subplot(high, wide, place + 1)
         axes.hlines(y.means, x.lower, x.upper, GREY, alpha=0.5, label="95% interval")
         axes.vlines(x.means, y.lower, y.upper, GREY, alpha=0.5)
         shades = {"cmap": "Blues", "vmin": 0, "vmax": 1, "edgecolors": GREY, "zorder": 3}
         dots = axes.scatter(x.means, y.means, 36, result.probability_selected, **shades)  # type: ignore[arg-type]
-        joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 else {}
+        joined: dict[str, Any] = {"linestyle": ":"} if len(pairs) == 1 and not bounded else {}
+        joined["markersize"] = 20 if len(members) <= 6 else 13
         axes.plot(x.means[members], y.means[members], **_STAR | joined)
-        for index in next((some for some in (every, members) if len(some) <= _MOST_LABELS), ()):
-            name = literal(listing.describe(listing.design_at(result.designs, int(index)), 4))
-            spot = x.means[index], y.means[index]
-            axes.annotate(name, spot, (9, 9), textcoords="offset points", fontsize="small")
-        _cross_out(axes, result, every, x.means, y.means)
+        bounds = [end for end in result.constraints.get(x_name, ()) if end is not None]
+        for end in bounds:
+            axes.axvline(end, color="black", linestyle="--", label="bound")
+        if result.feasible is not None:
+            out = result.feasible < 0.5
+            axes.plot(x.means[out], y.means[out], "kx", zorder=4, label="probably infeasible")
         # A design with no runs has an interval that would hide all the others.
-        axes.set(xlabel=literal(x_name), xlim=_view(x.means, members))
-        axes.set(ylabel=literal(y_name), ylim=_view(y.means, members))
-    figure.colorbar(dots, ax=figure.axes, label="probability of being on the front")
+        near = nearest(result, _MOST_LABELS) if bounded else every
+        axes.set(
+            xlabel=literal(x_name), xlim=_view(np.append(x.means[near], bounds), x.means[members])
+        )
+        axes.set(ylabel=literal(y_name), ylim=_view(y.means[near], y.means[members]))
+        _label(axes, result, near if len(near) <= _MOST_LABELS else members, x.means, y.means)
+    figure.colorbar(dots, ax=figure.axes, label="probability of being in the right answer")
     handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
+def _label(axes: "Axes", result: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+    """Name the designs, in their order, wherever a name would not lie on an earlier one."""
+    names = [variable.name for variable in listing.variables_of(result.designs)]
+    if len(names) > 1:
+        axes.set_title(literal(f"labels: {', '.join(names)}"), loc="right", fontsize="small")
+    taken = np.zeros((0, 2))
+    for index in shown:
+        design = listing.design_at(result.designs, int(index))
+        parts = design.values() if isinstance(design, dict) else [design]
+        text = ", ".join(listing.describe(part, 4) for part in parts)
+        spot = axes.transLimits.transform((x[index], y[index]))
+        if np.all(np.any(np.abs(taken - spot) > (0.013 * len(text), 0.03), axis=1)):
+            taken = np.vstack([taken, spot])
+            style: Any = {"textcoords": "offset points", "fontsize": "small"}
+            axes.annotate(literal(text), (x[index], y[index]), (7, 7), **style)
+
+
 def _view(means: np.ndarray, members: np.ndarray) -> tuple[float, float]:
-    """It holds the front, and leaves out penalties and the designs that always failed."""
-    distances = np.abs(means - np.median(means[members]))
-    near = means[distances <= max(20 * np.nanmedian(distances), distances[members].max())]
+    """It holds the selection, and leaves out penalties and the designs that always failed."""
+    distances = np.abs(means - np.median(members))
+    reach = max(20 * np.nanmedian(np.append(distances, 0)), np.ptp(members))
+    near = np.append(means[distances <= reach], members)
     margin = 0.2 * (np.ptp(near) or 1)
     return near.min() - margin, near.max() + margin
 
@@ -108,24 +140,33 @@ def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
 
 
 def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
-    distance = np.nan_to_num(np.abs(result.means - result.means[result.best_index]), nan=np.inf)
-    shown = np.argsort(distance, kind="stable")[:_MOST_NAMES]
-    shown = shown[np.argsort(result.means[shown], kind="stable")]
-    figure = new_figure(path, (7.5, 2 + 0.25 * len(shown)))
+    """A ranking. The means' intervals overlap even when it is sure, so it shows the gaps too."""
+    shown = nearest(result, _MOST_NAMES)
+    gaps = (result.gap_lower + result.gap_upper) / 2
+    shown = shown[np.argsort(gaps[shown], kind="stable")]
+    figure = new_figure(path, (9, 2 + 0.25 * len(shown)))
     rows = np.arange(len(shown))
-    fit, budget = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
-    known = np.isfinite(result.upper[shown])
-    band = result.lower[shown][known], result.upper[shown][known]
-    fit.hlines(rows[known], *band, BLUE, label="95% interval")
-    fit.plot(result.means[shown], rows, "o", color=BLUE, markersize=4, label="estimated mean")
+    fit, gap, budget = figure.subplots(1, 3, sharey=True, width_ratios=[2, 2, 1])
     chosen = np.isin(shown, result.selected)
-    fit.plot(result.means[shown][chosen], rows[chosen], **_STAR)
-    _cross_out(fit, result, shown, result.means[shown], rows)
+    panels = (result.means, result.lower, result.upper), (gaps, result.gap_lower, result.gap_upper)
+    for axes, (means, lower, upper) in zip((fit, gap), take(panels, shown), strict=True):
+        known = np.isfinite(upper)
+        axes.hlines(rows[known], lower[known], upper[known], BLUE, label="95% interval")
+        axes.plot(means, rows, "o", color=BLUE, markersize=4, label="estimate")
+        axes.plot(means[chosen], rows[chosen], **_STAR)
+        near = np.clip(means, *_view(means, means[chosen])) == means
+        axes.set_xlim(_view(np.append(lower[near & known], upper[near & known]), means[chosen]))
+    gap.axvline(0, color=GREY, linewidth=0.8)
+    if result.tolerance:
+        gap.axvline(-result.tolerance, color="black", linestyle="--", label="tolerance")  # type: ignore[operator]
+    gap.set(xlabel=literal(f"worse than {listing.describe(result.best_design, 4)} by"))
+    figure.legend(
+        *gap.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     variable = listing.variables_of(result.designs)[column]
     codes = listing.coordinates_of(result.designs)[shown, column]
     fit.set_yticks(rows, [literal(listing.describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
-    fit.legend()
     budget.barh(rows, result.counts[shown], color=np.where(chosen, ORANGE, GREY))
     budget.set(xlabel="replications")
     return figure
@@ -152,7 +193,6 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
     used = result.counts > 0
     axes.scatter(x[used], y[used], _sizes(result)[used], "white", edgecolors=GREY, label="runs")
     axes.plot(*points[result.selected].T, **_STAR, markeredgewidth=2)
-    _cross_out(axes, result, np.arange(len(x)), x, y)
     for axis, column in zip((axes.xaxis, axes.yaxis), columns, strict=True):
         _name_axis(axis, listing.variables_of(result.designs)[column])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
@@ -203,15 +243,6 @@ def _draw_along(
     axes.scatter(x, result.sample_means[shown], sizes, GREY, alpha=0.6, label="sample mean")
     chosen = np.isin(shown, result.selected)
     axes.plot(x[chosen], result.means[shown][chosen], **_STAR)
-    _cross_out(axes, result, shown, x, result.means[shown])
-
-
-def _cross_out(
-    axes: "Axes", result: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> None:
-    if result.feasible is not None:
-        out = result.feasible[shown] < 0.5
-        axes.plot(x[out], y[out], "x", color="black", ms=6, zorder=4, label="probably infeasible")
 
 
 def _name_axis(axis: "Axis", variable: Variable) -> None:

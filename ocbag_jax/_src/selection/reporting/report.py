@@ -16,13 +16,14 @@ from ocbag_jax._src.designs.listing import describe, design_at
 from ocbag_jax._src.policies.choosing import default_policy
 from ocbag_jax._src.policies.estimate import SURELY_FEASIBLE
 from ocbag_jax._src.problems.jax_simulator import JaxSimulator, unresolved_values
-from ocbag_jax._src.problems.problem import required_outputs
+from ocbag_jax._src.problems.outputs import NOT_A_GRADIENT
+from ocbag_jax._src.problems.problem import bounds_of, required_outputs
 from ocbag_jax._src.samples.normal import Z_95
 from ocbag_jax._src.selection.assessment import Assessment
 from ocbag_jax._src.selection.record import LARGEST_VALUE, Record
-from ocbag_jax._src.selection.reporting.draws import DEFAULT_LEVEL, Sampler
-from ocbag_jax._src.selection.reporting.findings import Estimated
+from ocbag_jax._src.selection.reporting.outputs import Estimated, Output
 from ocbag_jax._src.selection.reporting.result import Result
+from ocbag_jax._src.selection.reporting.shortlist import DEFAULT_LEVEL
 
 LACK_OF_FIT_LEVEL = 1e-3
 _NEVER_VARIED = (
@@ -107,7 +108,7 @@ def _wrong_gradients(assessment: Assessment, alone: Result) -> str:
             "so the selection and its PCS may be wrong. The values alone select "
             f"{describe(alone.best_design)}, with PCS {alone.pcs:.3f} (result.values_only)."
         )
-    advice = "Check the gradient"
+    advice = f"{NOT_A_GRADIENT} Otherwise check the gradient"
     if assessment.rules.finite_differences:
         advice = (
             "Finite differences do this when the simulator rounds x, or its output moves in "
@@ -165,10 +166,7 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
     means, stderr = columns[0]
     scales = assessment.deciding.record.scaled.scales
     gaps = means[best] - means if problem.maximize else means - means[best]
-    gap_stderr = abs(scales[0].unit) * np.asarray(found.gap_stderr, np.float64)
-    own = scales[0].own
-    gap_stderr = np.where(own | own[best], np.hypot(stderr, stderr[best]), gap_stderr)
-    gap_stderr[best] = 0
+    gap_stderr = scales[0].gap_stderr(found.gap_stderr, stderr, best)
     outputs = {problem.objective: float(means[best])} if problem.objective else {}
     for name, output in zip(record.output_names, table.outputs, strict=True):
         outputs[name] = float(output.value_mean[best]) if output.count[best] else np.nan
@@ -179,11 +177,13 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         guaranteed = bool(found.stopping_pcs == 1) and in_step
     verdict = assessment.deciding.asked.verdict_on(found)
     selected = np.flatnonzero(found.members)
-    estimates = [Estimated(x, x - Z_95 * error, x + Z_95 * error) for x, error in columns]
+    estimates = [Estimated.of(*column) for column in columns]
     objectives = None
     if problem.further:
         objectives = dict(zip((str(problem.objective), *problem.further), estimates, strict=True))
         outputs |= {name: float(estimated.means[best]) for name, estimated in objectives.items()}
+    scaled = np.abs(np.asarray(problem.scales if problem.further else ()))
+    tolerances = [record.tolerance, *(float(f"{x:.12g}") for x in record.tolerance / scaled)]
     belongs = verdict.probability_selected
     belongs = verdict.probability_best if belongs is None else belongs
     return Result(
@@ -198,7 +198,11 @@ def _result(assessment: Assessment, stopped_by: str | None) -> Result:
         probability_best=np.asarray(verdict.probability_best, np.float64),
         expected_loss=abs(scales[0].unit) * float(verdict.expected_loss),
         why_not_stopped=_why_not_stopped(assessment, stopped_by),
-        _sampler=Sampler(assessment.deciding.asked, scales, columns),
+        _outputs=Output.all_of(assessment.deciding),
+        maximize=problem.maximize,
+        tolerance=tolerances if len(set(tolerances)) > 1 else record.tolerance,
+        constraints=bounds_of(problem),
+        errors=dict(record.errors),
         confirmed=bool(assessment.review.confirmed),
         unchecked=_unchecked(assessment),
         guaranteed=guaranteed,

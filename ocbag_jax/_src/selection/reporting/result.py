@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.designs.labels import name_of
-from ocbag_jax._src.designs.listing import coordinates_of, variables_of
+from ocbag_jax._src.designs.listing import Locator, coordinates_of, variables_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.display.presenting import OptionalPath, aligned, html_table
 from ocbag_jax._src.selection.reporting import findings
-from ocbag_jax._src.selection.reporting.draws import Sampler, shortlist_of
-from ocbag_jax._src.selection.reporting.findings import Estimated, Findings
+from ocbag_jax._src.selection.reporting.findings import Findings
+from ocbag_jax._src.selection.reporting.outputs import Estimated, Output
 from ocbag_jax._src.selection.reporting.plot import plot_result
+from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +59,12 @@ class Result(Findings):
         gap_upper: The upper end. Gaps are often known far better than the means themselves.
         sample_means: Each design's own average; NaN where it was never simulated.
         feasible: With constraints, the probability that each design meets them all; else None.
-        outputs: The mean of every named output at the selected design.
+        outputs: The selected design's mean of each objective, and its average of each other output.
+        estimates: For every output, by name, each design's `means`, `lower` and `upper`.
+        maximize: Whether higher is better.
+        tolerance: As given. A design this close to the best counts as correct.
+        constraints: The (lower, upper) bounds, by name.
+        errors: By index, the latest error of each design that has failed.
         lack_of_fit: Whether the data reject the policy's quadratic.
         gradients_disagree: Whether the gradients contradict the values.
         values_only: In that case, the selection that the values alone support.
@@ -64,8 +72,19 @@ class Result(Findings):
         policy: The policy, as text.
     """
 
-    _sampler: Sampler
+    _outputs: dict[str, Output]
     _level: float  # of the shortlist
+
+    @functools.cached_property
+    def estimates(self) -> dict[str, Estimated]:  # type: ignore[override]
+        found = {name: Estimated.of(*output.estimate()) for name, output in self._outputs.items()}
+        return {name: take(columns, slice(len(self.means))) for name, columns in found.items()}
+
+    def _output(self, name: str | None, argument: str = "output") -> Output:
+        names = list(self._outputs)
+        if name is not None and name not in names:
+            raise ValueError(f"{argument} must be one of {names}, not {name!r}")
+        return self._outputs[names[0] if name is None else name]
 
     @functools.cached_property
     def shortlist(self) -> np.ndarray:
@@ -74,26 +93,35 @@ class Result(Findings):
         The selection comes first. A design within the tolerance of the best counts as one. For
         a set it is still about the single best, in the first objective.
         """
-        return shortlist_of(self, self._sampler, self._level)
+        return shortlist_of(self, self._output(None), self._level)
 
     def draws(
         self, count: int = 1000, seed: int = 0, *, objective: str | None = None
     ) -> np.ndarray:
         """The designs' means, drawn from the posterior: shape (count, designs).
 
-        With several objectives they are of the one named, or else of the first. They say nothing
-        of the constraints: see `feasible`.
+        They are of the objective, or of any output that `objective` names. Each output is drawn
+        independently of the others.
         """
-        names = list(self.objectives or list(self.outputs)[:1])
-        if objective is not None and objective not in names:
-            allowed = f"one of {names}" if names else "left out, since this problem names none"
-            raise ValueError(f"objective must be {allowed}, not {objective!r}")
-        return self._sampler.draws(count, seed, names.index(objective) if objective else 0)
+        output = self._output(objective, "objective")
+        stream = list(self._outputs.values()).index(output)
+        rng = np.random.default_rng([checks.seed_number(seed), stream])
+        return output.draws(checks.whole_number("count", count, 1, 10**7), rng)[
+            :, : len(self.means)
+        ]
+
+    def versus(self, design: object, *, output: str | None = None) -> Estimated:
+        """Each design's mean less that of `design`, such as today's plan, with a 95% interval.
+
+        It is of the objective, or of the `output` named. Under common random numbers it is paired.
+        """
+        (index,) = Locator(self.designs).indices([design])
+        return take(self._output(output).versus(index), slice(len(self.means)))
 
     def to_dict(self) -> dict[str, object]:
         """Plain data for JSON. Numbers that are not finite become None."""
         names = [field.name for field in dataclasses.fields(Findings)]
-        return {name: plain(getattr(self, name)) for name in (*names, "shortlist")}
+        return {name: plain(getattr(self, name)) for name in (*names, "shortlist", "estimates")}
 
     def to_dataframe(self) -> object:
         """A row for each design: a frame of pandas, or of polars if only that is installed."""
@@ -113,7 +141,7 @@ class Result(Findings):
         }
         if self.goal != "best":
             found["probability_selected"] = self.probability_selected
-        for name, estimated in (self.objectives or {}).items():
+        for name, estimated in self.estimates.items() if self.outputs else ():
             ends = zip(("mean", "lower", "upper"), estimated, strict=True)
             found |= {f"{name}_{part}": column for part, column in ends}
         pairs = zip(variables_of(self.designs), coordinates_of(self.designs).T, strict=True)
@@ -128,7 +156,7 @@ class Result(Findings):
         """The estimated means, the selection, and where the budget went.
 
         One variable gives a curve, two a surface, and more a slice through the selection for each.
-        Named designs get an interval each, and a Pareto set its front.
+        Names get a ranking, a Pareto set its front, and a constraint the trade-off with its bound.
 
         With a `path` the figure is saved there; without, it is left to `matplotlib.pyplot`.
         """
@@ -165,7 +193,7 @@ def plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, dict):
-        return {name: plain(item) for name, item in value.items()}
+        return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     return value if isinstance(value, int | str | None) else name_of(value)

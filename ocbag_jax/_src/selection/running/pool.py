@@ -51,7 +51,7 @@ class WorkerPool(Executor):
             process.shutdown(kill_workers=cancel_futures)  # type: ignore[call-arg]
 
     def _run(self, function: Callable[..., Reply], job: Job) -> Reply:
-        numbers = job.design, job.replication, job.entropy, job.gradients
+        numbers = job.design, job.replication, job.entropy, job.gradients, job.size
         future = self._own_process().submit(_run_job, function, *numbers)
         try:
             error = future.exception(self._timeout)

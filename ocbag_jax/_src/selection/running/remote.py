@@ -129,7 +129,7 @@ class CopyWatch:
         is_copy = reply.process != os.getpid()  # threads share the one generator
         if is_copy and isinstance(reply.outcome, Outcome) and len(self._runs) < _MOST_KEPT:
             self._processes.add(reply.process)
-            self._runs.append((job.design, reply.outcome.value))
+            self._runs.append((job.design, float(np.ravel(reply.outcome.value)[0])))
 
     @property
     def doubts(self) -> list[str]:

@@ -2,17 +2,19 @@
 
 import collections
 import dataclasses
+import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.designs.listing import label
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems.outputs import NOT_A_GRADIENT
 from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.python_simulator import (
     RAISED_BY_SIMULATOR,
@@ -22,7 +24,8 @@ from ocbag_jax._src.problems.python_simulator import (
     PythonSimulator,
 )
 from ocbag_jax._src.selection.assessment import Rules
-from ocbag_jax._src.selection.log.log_format import Log, Run, has_gradient
+from ocbag_jax._src.selection.log.log_format import Run, has_gradient
+from ocbag_jax._src.selection.log.run_log import RunLog
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.running.remote import CopyWatch
 from ocbag_jax._src.selection.running.workers import Deadline, run_jobs
@@ -31,6 +34,9 @@ from ocbag_jax._src.selection.running.workers import Deadline, run_jobs
 MOST_IN_A_ROW = 25
 # A design is given up once its failures, with no success, are this unlikely at the others' rate.
 _UNLIKELY = 1e-4
+# A vectorised batch is split into about this many calls, for workers to share, within these sizes.
+_CALLS = 8
+_CALL_SIZES = 64, 100_000
 Advance = Callable[[int], None]  # told of each further replication made
 
 
@@ -107,13 +113,13 @@ class Source(Protocol):
 
 @dataclasses.dataclass
 class PythonSource:
-    """One replication at a time, each from a stream of its own. Logged ones are not run again."""
+    """One call at a time, each from a stream of its own. Logged ones are not run again."""
 
     problem: Problem
     rules: Rules
     entropy: tuple[int, ...]  # the seed, and in a study the number of the macro-replication
     executor: Executor | None
-    log: Log | None = None
+    log: RunLog | None = None
     skip_failures: bool = False
     advance: Advance = lambda _: None
     deadline: Deadline = Deadline()  # noqa: RUF009
@@ -126,6 +132,7 @@ class PythonSource:
         self._taken = {(run.design, run.replication) for run in self.waiting}
         self._counted_failures = np.zeros(self.problem.grid.size, np.int64)
         self._failures_in_a_row = 0
+        self._dropped_second = False
         self._latest_error = cast(Exception | None, None)
         self._copies = CopyWatch(self._simulator.simulate)
         self._latest: tuple[Record, list[Run]] | None = None  # and the runs that it lacks
@@ -136,7 +143,8 @@ class PythonSource:
 
     @property
     def doubts(self) -> Sequence[str]:
-        return self._copies.doubts
+        dropped = f"The second number that simulate returns is not used. {NOT_A_GRADIENT}"
+        return self._copies.doubts + [dropped] * self._dropped_second
 
     def replay(self, record: Record) -> tuple[Record, int]:
         """Take in every logged batch but the last, which may be unfinished, and give its number."""
@@ -160,14 +168,16 @@ class PythonSource:
 
         def finished(job: Job, outcome: Outcome | Exception) -> None:
             with lock:
-                runs.append(self._run_of(batch, job, outcome, record))
-                if self.log:
-                    self.log.append(runs[-1])
-                self.advance(1)
+                for run in self._runs_of(batch, job, outcome, record):
+                    runs.append(run)
+                    if self.log:
+                        self.log.append(run)
+                self.advance(job.size or 1)
                 if self._failures_in_a_row >= MOST_IN_A_ROW:
                     self.give_up()
 
-        jobs = self._jobs(record, missing, gradients)
+        most = int(np.clip(-(-counts.sum() // _CALLS), *_CALL_SIZES))
+        jobs = self._jobs(record, missing, gradients, most)
         run_jobs(jobs, self.executor, finished, self._copies.see, self.deadline)
         self._latest = self._with(record, runs), []
         return self._latest[0]
@@ -184,14 +194,33 @@ class PythonSource:
         )
         raise error
 
-    def _run_of(self, batch: int, job: Job, outcome: Outcome | Exception, record: Record) -> Run:
-        label = batch, job.design, job.replication
-        if not isinstance(outcome, Exception):
-            self._failures_in_a_row = 0
-            value = outcome.value
-            gradient = outcome.gradient
+    def _runs_of(
+        self, batch: int, job: Job, outcome: Outcome | Exception, record: Record
+    ) -> Iterator[Run]:
+        """The replications that gave a value come first, so that they are kept if others raise."""
+        numbers: Any = job.replication + np.arange(job.size or 1)
+        if isinstance(outcome, Exception):
+            # A new design that fails is no sign that the simulator has broken.
+            self._failures_in_a_row += bool(
+                not record.replications or record.table.count[job.design]
+            )
+        else:
+            self._dropped_second |= outcome.dropped_second
             outputs = self.log.named_as_logged(outcome.outputs) if self.log else outcome.outputs
-            return Run(*label, value, gradient, outputs, has_gradient(gradient))
+            found = outcome.value, outcome.gradient, outputs, has_gradient(outcome.gradient)
+            run = Run(batch, job.design, job.replication, *found)
+            failed = np.isnan(outcome.value)
+            self._failures_in_a_row = (self._failures_in_a_row + 1) * bool(failed.all())
+            if not job.size:
+                yield run
+            elif not failed.all():
+                each_paid = np.broadcast_to(run.gradient_paid, job.size)
+                yield run._replace(replication=numbers, gradient_paid=each_paid).rows(~failed)
+            if not failed.any():
+                return
+            numbers = numbers[failed]
+            where = job._replace(replication=numbers[0]).where
+            outcome = FailedRun(f"simulate returned a number that is missing or not finite{where}")
         if not can_be_skipped(outcome):
             raise outcome
         if not self.skip_failures:
@@ -200,49 +229,84 @@ class PythonSource:
                 "--on-failure skip)."
             )
             raise outcome
-        # A new design that fails is no sign that the simulator has broken.
-        self._failures_in_a_row += bool(not record.replications or record.table.count[job.design])
         self._latest_error = outcome
         missing = (math.nan,) * len(job.reader.sloped)
         paid = job.gradients and (job.stencils is not None or record.has_gradients)
-        return Run(*label, math.nan, missing, {}, paid, f"{type(outcome).__name__}: {outcome}")
+        cause = f"{type(outcome).__name__}: {outcome}"
+        for number in numbers.tolist():
+            yield Run(batch, job.design, number, math.nan, missing, {}, paid, cause)
 
-    def _jobs(self, record: Record, designs: np.ndarray, gradients: bool) -> Iterator[Job]:
-        numbers = np.array(record.table.count + record.failures)
-        for design in designs.tolist():
-            while (design, int(numbers[design])) in self._taken:
-                numbers[design] += 1
-            number = int(numbers[design])
-            numbers[design] += 1
-            if self.log:
-                self._taken.add((design, number))
-            own = self.log.number_of(design) if self.log else design
-            path = (number,) if self.rules.common_random_numbers else (own, number)
-            yield self._simulator.job(design, number, (*self.entropy, *path), gradients)
+    def _jobs(
+        self, record: Record, designs: np.ndarray, gradients: bool, most: int
+    ) -> Iterator[Job]:
+        """A vectorised call makes up to `most` replications, with consecutive numbers."""
+        numbers = np.array(record.table.count + record.failures).tolist()
+        calls: Iterable[tuple[int, int]] = zip(designs.tolist(), itertools.repeat(1))
+        if self._simulator.vectorized:
+            calls = enumerate(np.bincount(designs).tolist())
+        for design, left in calls:
+            while left:
+                while (design, numbers[design]) in self._taken:
+                    numbers[design] += 1
+                number = numbers[design]
+                count = min(left, most)
+                if self.log:
+                    wanted = zip(itertools.repeat(design), range(number, number + count))
+                    free = list(itertools.takewhile(lambda run: run not in self._taken, wanted))
+                    self._taken.update(free)
+                    count = len(free)
+                numbers[design] += count
+                left -= count
+                own = self.log.number_of(design) if self.log else design
+                path = (number,) if self.rules.common_random_numbers else (own, number)
+                entropy = *self.entropy, *path, *[count] * self._simulator.vectorized
+                yield self._simulator.job(design, number, entropy, gradients, count)
 
     def _with(self, record: Record, runs: list[Run]) -> Record:
+        made = [run for run in runs if not run.failure]
+
+        def joined(columns: Iterable[Any], kind: type = float) -> np.ndarray:
+            return np.hstack([np.zeros(0, kind), *columns])
+
+        index = np.repeat(
+            joined((run.design for run in made), int), [np.size(run.value) for run in made]
+        )
+        numbers: Any = joined((run.replication for run in made), int)
         # Sorted, so that the sums do not depend on which worker finished first.
-        made = sorted((run for run in runs if not run.failure), key=lambda run: run[:3])
-        index, numbers = np.array([run[1:3] for run in made], np.int64).reshape(-1, 2).T
+        order = np.lexsort((numbers, index))
+        index = index[order]
+        numbers = numbers[order]
         if not self.rules.common_random_numbers:  # any pairing will do, so leave no gaps
-            numbers = np.asarray(
+            numbers = (
                 record.table.count[index] + np.arange(len(index)) - np.searchsorted(index, index)
             )
-        width = len(self._simulator.reader.sloped)
-        gradients = np.array([run.gradient for run in made], np.float64).reshape(len(made), width)
-        if not (self.rules.policy.uses_gradients and self.problem.has_gradients):
-            gradients *= np.nan  # logged ones stay paid for, though this policy ignores them
-        names = dict.fromkeys(name for run in made for name in run.outputs)
+        gradients = np.full((len(index), len(self._simulator.reader.sloped)), np.nan)
+        # Logged ones stay paid for, even if this policy ignores them.
+        if self.rules.policy.uses_gradients and self.problem.has_gradients:
+            for place, column in enumerate(gradients.T):
+                column[:] = joined(run.gradient[place] for run in made)[order]
         outputs = {
-            name: np.array([run.outputs.get(name, np.nan) for run in made]) for name in names
+            name: joined(run.outputs.get(name, run.value * np.nan) for run in made)[order]
+            for name in dict.fromkeys(name for run in made for name in run.outputs)
         }
-        values = np.array([run.value for run in made], np.float64)
-        paid = sum(run.gradient_paid for run in runs)
+        values = joined(run.value for run in made)[order]
+        paid = int(joined(run.gradient_paid for run in runs).sum())
         record = record.with_runs(index, values, gradients, outputs, numbers, paid)
         failed = [run.design for run in runs if run.failure]
         if record.replications:
-            np.add.at(self._counted_failures, failed, 1)
+            # One fault fails a whole vectorised call, so those count once in a batch.
+            np.add.at(
+                self._counted_failures,
+                list(set(failed)) if self._simulator.vectorized else failed,
+                1,
+            )
         if not failed and not record.failures.any():
             return record
+        errors = {
+            run.design: run.failure
+            for run in sorted(runs, key=lambda run: run.failure)
+            if run.failure
+        }
+        record = dataclasses.replace(record, errors={**record.errors, **errors})
         pseudo_observations = max(self.rules.policy.as_named.initial, 2)
         return with_failures(record, failed, self._counted_failures, pseudo_observations)
