@@ -1,6 +1,8 @@
 """Selection under a constraint: the budget that it saves, and how often its stops are right."""
 
 import dataclasses
+import itertools
+import warnings
 
 import jax
 import numpy as np
@@ -61,26 +63,22 @@ def budget_saved(macro_reps: int, seed: int) -> None:
     print_table(["its stops at 0.95", "right then", "mean spent"], [row])
 
 
+def random_curve(size: int, ordered: bool, rng: np.random.Generator) -> np.ndarray:
+    """From 0 to 1: a smooth curve, or for names a random list."""
+    x = np.linspace(0, 1, size)
+    smooth = rng.normal() * x + 2 * rng.normal() * (x - rng.random()) ** 2
+    smooth += 0.1 * np.sin(rng.uniform(3, 12) * x)
+    found = smooth if ordered else rng.normal(size=size)
+    return (found - found.min()) / np.ptp(found)
+
+
 def random_problem(like: ocbag.Problem, rng: np.random.Generator) -> ocbag.Problem:
-    """Two random curves, or for names two random lists. The bound is at a random quantile."""
-    x = np.linspace(0, 1, like.grid.size)
-
-    def curve() -> np.ndarray:
-        smooth = (
-            rng.normal() * x
-            + 2 * rng.normal() * (x - rng.random()) ** 2
-            + 0.1 * np.sin(rng.uniform(3, 12) * x)
-        )
-        found = smooth if like.grid.ordered else rng.normal(size=len(x))
-        return (found - found.min()) / np.ptp(found)
-
-    cost, load, (cost_sd, load_sd) = (
-        curve(),
-        curve(),
-        np.exp(rng.uniform(np.log(0.05), np.log(0.5), 2)),
-    )
+    """Two random curves, with the bound at a random quantile."""
+    size = like.grid.size
+    cost, load = (random_curve(size, like.grid.ordered, rng) for _ in range(2))
+    cost_sd, load_sd = np.exp(rng.uniform(np.log(0.05), np.log(0.5), 2))
     load -= np.quantile(load, rng.uniform(0.2, 0.9))
-    outputs = (like.simulator.outputs[0]._replace(means=load, sds=load_sd + 0 * x),)
+    outputs = (like.simulator.outputs[0]._replace(means=load, sds=np.full(size, load_sd)),)
     simulator = dataclasses.replace(like.simulator, means=cost, value_sd=cost_sd, outputs=outputs)
     regrets = np.where(load <= 0, cost - cost[load <= 0].min(), 1)
     return dataclasses.replace(like, simulator=simulator, regrets=regrets)
@@ -117,10 +115,52 @@ def stops(count: int, seed: int, budget: int = 5000, tolerance: float = 0.02) ->
     print_table(["random constrained problems", "stops", "right then", "median spent"], rows)
 
 
-def main(macro_reps: int = 500, seed: int = 0) -> None:
-    """Print the tables of docs/constraints.md."""
-    stops(macro_reps, seed)
-    budget_saved(macro_reps, seed)
+def covered(designs: list, common: bool, rng: np.random.Generator) -> list[float]:
+    """In one selection, the parts of the intervals that hold the truth, at the designs that ran."""
+    ordered = not isinstance(designs[0], str)
+    means = {name: random_curve(len(designs), ordered, rng) for name in ("cost", "load", "other")}
+    sds = np.exp(rng.uniform(np.log(0.05), np.log(0.5), 3))
+
+    def simulate(x: object, rng: np.random.Generator) -> dict[str, float]:
+        """Half of the variance is shared under common numbers. The last output is skewed."""
+        place = designs.index(x)
+        shocks = rng.normal(size=(len(designs) + 1, 3))
+        shocks[:, 2] = rng.exponential(size=len(shocks)) - 1
+        noise = sds * (shocks[place] + shocks[-1]) / np.sqrt(2)
+        return {name: mean[place] + e for (name, mean), e in zip(means.items(), noise, strict=True)}
+
+    bound = {"load": (None, np.quantile(means["load"], rng.uniform(0.2, 0.9)))}
+    problem = ocbag.Problem.from_callable(simulate, designs, objective="cost", constraints=bound)
+    result = ocbag.select(problem, None, 500, rng.integers(2**31), common_random_numbers=common)
+    today = rng.choice(np.flatnonzero(result.counts))
+    ran = result.counts > 0
+    found = [(result.estimates[name], means[name], ran) for name in ("load", "other")]
+    for name, truth in means.items():
+        others = ran & (np.arange(len(ran)) != today)
+        found.append((result.versus(designs[today], output=name), truth - truth[today], others))
+    return [np.mean(((e.lower <= true) & (true <= e.upper))[some]) for e, true, some in found]
+
+
+def intervals(count: int, seed: int) -> None:
+    warnings.simplefilter("ignore", ocbag.SelectionWarning)
+    rng = np.random.default_rng(seed)
+    kinds = {"15 numbers": list(range(15)), "15 names": list("abcdefghijklmno")}
+    rows = (
+        [
+            kind + ", common numbers" * common,
+            *np.mean([covered(x, common, rng) for _ in range(count)], 0),
+        ]
+        for common, (kind, x) in itertools.product([False, True], kinds.items())
+    )
+    versus = [f"versus: {name}" for name in ("objective", "bounded", "skewed")]
+    print_table(["designs", "bounded output", "skewed output", *versus], rows)
+
+
+def main(part: list[str] | None = None, macro_reps: int = 500, seed: int = 0) -> None:
+    """Print the tables of docs/constraints.md. The parts are stops, saved and intervals."""
+    parts = {"stops": stops, "saved": budget_saved, "intervals": intervals}
+    for name in part or parts:
+        parts[name](macro_reps, seed)
 
 
 if __name__ == "__main__":

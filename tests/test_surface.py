@@ -23,6 +23,7 @@ BUILT_BY_THE_LIBRARY = {
     "Result",
     "State",
     "Sweep",
+    "TailCurve",
     "ExactAllocation",
     "DesignAllocation",
 }

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import ocbag_jax as ocbag
 from ocbag_jax import Problem, SelectionWarning, Selector, policies
 from ocbag_jax._src.command.app import app
-from ocbag_jax._src.selection.reporting.draws import shortlist_of
+from ocbag_jax._src.selection.reporting.shortlist import shortlist_of
 from tests.support import DESIGNS, assert_same_rate, bowl
 
 NAMES = list("abcde")
@@ -99,8 +99,6 @@ def test_a_saturated_design_leaves_the_front_as_it_is():
 
 def test_a_long_shortlist_holds_the_best_as_often_as_it_says():
     class Flat:
-        asked = types.SimpleNamespace(state=types.SimpleNamespace(tolerance=0))
-
         def good_designs(self, count):
             return np.random.default_rng(0).integers(3000, size=(2000, 1)) == np.arange(3000)
 
@@ -109,6 +107,7 @@ def test_a_long_shortlist_holds_the_best_as_often_as_it_says():
         best_index=0,
         goal="best",
         pcs=0,
+        tolerance=0,
         counts=zeros,
         probability_best=zeros,
         gap_lower=zeros,

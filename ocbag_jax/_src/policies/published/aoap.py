@@ -12,7 +12,7 @@ class AOAP(SequentialPolicy):
     It takes `initial` (5), `batch` (1, as published) and known `variances`.
     """
 
-    def next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
+    def _next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
         rates = jnp.where(found.is_best, jnp.inf, found.gaps**2 / found.gap_errors)
         best = jnp.argmax(found.is_best)
         closest = jnp.argmin(rates)

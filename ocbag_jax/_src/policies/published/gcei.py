@@ -13,7 +13,7 @@ class GCEI(SequentialPolicy):
     It takes `initial` (5), `batch` (1, as published) and known `variances`.
     """
 
-    def next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
+    def _next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
         log_slopes = -(found.gaps**2 / found.gap_errors + jnp.log(found.gap_errors)) / 2
         of_best = jax.nn.logsumexp(log_slopes, where=~found.is_best)
         log_slopes = jnp.where(found.is_best, of_best, log_slopes)

@@ -14,7 +14,7 @@ class MCEI(SequentialPolicy):
     `variances`.
     """
 
-    def next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
+    def _next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
         weights = found.counts / found.errors
         lags = jnp.sum(weights, where=found.is_best) < jnp.sum(weights, where=~found.is_best)
         sds = jnp.sqrt(found.gap_errors)

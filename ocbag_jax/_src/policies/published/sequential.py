@@ -70,7 +70,7 @@ class Gaps(NamedTuple):
 class SequentialPolicy(VariancePolicy):
     """A rule that places one run at a time. Within a batch, the planned runs count as made."""
 
-    def next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
+    def _next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
         raise NotImplementedError
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
@@ -86,6 +86,6 @@ class SequentialPolicy(VariancePolicy):
             counts = jnp.maximum(table.count + planned, 1).astype(float)
             key = jax.random.fold_in(jax.random.key(state.seed), state.spent + number)
             found = Gaps(ranks == best, gaps, variances / counts, counts)
-            return planned + (ranks == self.next_design(found, key)).astype(planned.dtype)
+            return planned + (ranks == self._next_design(found, key)).astype(planned.dtype)
 
         return Plan.over_all(jax.lax.fori_loop(0, size, place, jnp.zeros_like(table.count)))

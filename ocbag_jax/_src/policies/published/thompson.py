@@ -16,7 +16,7 @@ class TopTwoThompson(SequentialPolicy):
     (1, as published) and known `variances`.
     """
 
-    def next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
+    def _next_design(self, found: Gaps, key: PRNGKeyArray) -> Int[Array, ""]:
         size = len(found.gaps)
         stream = Stream.of(key)
         means = jnp.where(found.is_best, 0, found.gaps)
