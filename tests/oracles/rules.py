@@ -52,12 +52,14 @@ def comparisons(instance: Instance, tolerance: float):
 
 
 def top_two(instance: Instance, dof: float, tolerance: float):
-    """A rival challenges in proportion to (P(it is better) / runs^0.45)⁴.
+    """A rival challenges in proportion to (P(it is better) σ / runs^0.75)⁴.
 
     It and the leader split that part in proportion to the variances of their sample means.
     """
     best, rivals, scores = comparisons(instance, tolerance)
-    parts = (stats.t.sf(scores, dof) / instance.counts[rivals] ** 0.45) ** 4
+    parts = (
+        stats.t.sf(scores, dof) * (instance.noise_var**0.5 / instance.counts**0.75)[rivals]
+    ) ** 4
     errors = instance.noise_var / instance.counts
     shares = np.zeros(len(errors))
     for rival, part in zip(rivals, parts / parts.sum(), strict=True):

@@ -44,8 +44,8 @@ def test_a_gradient_may_cover_some_variables_and_the_stop_is_confirmed(tmp_path)
     np.testing.assert_array_equal(resumed.means, result.means)
 
 
-@pytest.mark.parametrize(("pcs", "size"), [(None, 508), (0.0, 508), (0.8, 438), (0.9, 158)])
-def test_a_coarse_batch_is_half_of_what_a_falling_risk_still_needs(pcs, size):
+@pytest.mark.parametrize(("pcs", "size"), [(None, 508), (0.0, 508), (0.8, 295), (0.9, 108)])
+def test_a_coarse_batch_is_a_third_of_what_a_falling_risk_still_needs(pcs, size):
     """At a PCS of 0.8 after 1,000 runs, a risk of 0.2^(runs / 1,000) is 0.05 at 1,861."""
     state = dataclasses.replace(ocbag.init(DESIGNS), spent=jnp.int32(1000), confidence=0.95)
     assert ocbag.KrigingOCBAG().coarse_size(state, pcs) == size

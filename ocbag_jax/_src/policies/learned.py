@@ -25,7 +25,6 @@ from ocbag_jax._src.samples.summary import Plan
 
 OF_A_DESIGN = 4
 OF_THE_STATE = 5
-ONE_VARIABLE = 6
 SHIPPED = Path(__file__).with_suffix(".json")  # from `python -m experiments.train_policy`
 _NETWORK = {"hidden", "bias", "output", "direct"}  # all that release 1.0 had
 _MIXING = {"mix_hidden", "mix_output", "mix_bias"}
