@@ -127,6 +127,7 @@ def main(macro_reps: int = 50_000, seed: int = 0, out: Path = Path("results")) -
         decay = budgets * panel.rate
         axes.plot(budgets, np.exp(-decay) / np.sqrt(4 * np.pi * decay), "k:", label="optimal rate")
         axes.set(title=title, ylim=(1e-15, 1))
+        axes.locator_params("x", nbins=4)
         axes.legend(loc="lower left", frameon=False)
     write_csv(out / "tail.csv", rows, seed)
     figure.savefig(out / "tail.png", dpi=90)

@@ -20,6 +20,9 @@ def plain(x, rng):
 def pure(x, key):
     return -((x - 0.23) ** 2) + 0.1 * jax.random.normal(key)
 
+def many(x, rng, count):
+    return len(x) + 0.1 * rng.normal(size=count)
+
 def broken(x, rng):
     raise ValueError("a bug in the model")
 """
@@ -137,3 +140,13 @@ def test_a_mistake_gets_a_message_and_no_traceback(line, message):
     result = ocbag(line)
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
+
+
+def test_a_vectorised_model_and_what_it_saves_against_a_design():
+    line = "run model.py:many --designs a,bbb,cc --budget 100 --versus"
+    found = answer(f"{line} bbb")["versus"]
+    assert found["design"] == "bbb"
+    np.testing.assert_allclose(found["means"], [-2, 0, -1], atol=0.3)
+    assert "saves against bbb" in ocbag(f"{line} bbb").stdout
+    refused = ocbag(f"{line} d --log log.csv")
+    assert (refused.exit_code, "--versus: " in refused.stderr) == (2, True)

@@ -75,6 +75,19 @@ def test_versus_is_paired_under_common_numbers():
         np.testing.assert_allclose([lower[2], upper[2]], paired, atol=0.3)
 
 
+def test_an_output_is_not_guessed_where_it_was_never_given_and_a_rate_stays_a_rate():
+    selector = ocbag.Selector(["a", "b", "c"], objective="cost")
+    rng = np.random.default_rng(0)
+    for name in "abc":
+        outputs = {"cost": rng.normal(size=20), "late": np.arange(20) < (name == "a")}
+        selector.tell(name, outputs | ({} if name == "c" else {"extra": rng.normal(size=20)}))
+    result = selector.result()
+    assert np.isnan(result.estimates["extra"]).tolist() == [[False, False, True]] * 3
+    assert np.min(result.estimates["late"]) == result.draws(objective="late").min() == 0
+    with pytest.raises(ValueError, match="no runs to compare with"):
+        result.versus("c", output="extra")
+
+
 def ranked(name, rng):
     if name == "best":
         raise RuntimeError("no licence")

@@ -80,10 +80,8 @@ def test_it_warns_when_it_meets_no_error():
 
 
 def test_a_tolerance_forgives_the_close_designs():
-    with pytest.warns(SelectionWarning, match="no selection was false"):
-        ocbag.estimate_pfs(
-            problems.slippage(2, 0.3, [1, 1]), EQUAL, [20], macro_reps=1, tolerance=1
-        )
+    rare = ocbag.estimate_pfs(problems.slippage(2, 0.3, [1, 1]), EQUAL, [20], tolerance=1)
+    assert (rare.pfs[0], rare.trusted[0]) == (0, True)
     rare = ocbag.estimate_pfs(problems.slippage(2, 0.3, [1, 1]), EQUAL, [200], tolerance=0.1)
     assert abs(rare.pfs[0] - stats.norm.sf(0.3 * 50**0.5)) < 4 * rare.stderr[0]
 

@@ -53,7 +53,7 @@ def reporting(plot: Path | None, show_result: Callable[[Any], None] = print) -> 
                 show_result(result)
         raise typer.Exit(130) from None
     except Exception as error:
-        notes = getattr(error, "__notes__", ())
+        notes = [note for note in getattr(error, "__notes__", ()) if "JAX has removed" not in note]
         if any(note.startswith(RAISED_BY_SIMULATOR) for note in notes):
             print(_users_traceback(error), end="", file=sys.stderr)
             raise typer.Exit(1) from error
@@ -102,7 +102,11 @@ def with_versus(output: Any, result: Result | None, baselines: list[object]) -> 
     """The text or the JSON, with what each design saves against the design of `--versus`."""
     for design in baselines if result else ():
         assert result is not None
-        change = result.versus(design)
+        try:
+            change = result.versus(design)
+        except ValueError as error:  # the result is still worth showing
+            print(f"Warning: --versus is left out, since {error}.", file=sys.stderr)
+            return output
         if isinstance(output, dict):
             return output | {"versus": plain({"design": design} | change._asdict())}
         return f"{output}\n\n{aligned(savings(result, change, describe(design, 6)))}"

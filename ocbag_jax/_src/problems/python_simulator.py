@@ -202,7 +202,7 @@ def replicate(job: Job, rng: np.random.Generator | None = None) -> Outcome:
         try:
             outputs[name] = _number(job, f"output {name} as", output)
         except SimulationError as error:  # an output that nothing depends on may be anything
-            if name in job.reader.required or isinstance(error, _WrongCount):
+            if name in job.reader.required or isinstance(error, WrongCount):
                 raise
     if job.size:
         needed += (outputs[name] for name in job.reader.required)
@@ -252,15 +252,16 @@ def _by_column(job: Job, output: Any) -> Parts:
     if gradient is None or isinstance(gradient, Mapping) or not job.gradients or job.stencils:
         return parts
     if np.shape(gradient) != (job.size, width) and (width > 1 or np.ndim(gradient) != 1):
+        wanted = (job.size, width) if width > 1 else (job.size,)
         raise SimulationError(
-            f"the gradients must have shape {(job.size, width)}, with a row for each replication, "
+            f"the gradients must have shape {wanted}, with a row for each replication, "
             f"not {np.shape(gradient)}{job.where}. {NOT_A_GRADIENT}"
         )
     return parts._replace(gradient=list(np.ma.filled(gradient, np.nan).reshape(-1, width).T))
 
 
-class _WrongCount(SimulationError):
-    pass
+class WrongCount(SimulationError):
+    """A vectorised call gave too few or too many numbers."""
 
 
 def _numbers(job: Job, what: str, part: Any) -> np.ndarray:
@@ -273,10 +274,11 @@ def _numbers(job: Job, what: str, part: Any) -> np.ndarray:
             f"simulate returned the {what} {part!r:.80}{job.where}, which is not numbers"
         ) from None
     if numbers.shape not in ((job.size,), (job.size, 1)):
-        raise (SimulationError if numbers.ndim > 1 else _WrongCount)(
-            f"simulate was asked for {job.size} replications{job.where}, but returned the {what} "
-            f"an array of shape {numbers.shape}. Give one number for each, as np.full(count, x) "
-            "does for a known one"
+        raise (SimulationError if numbers.ndim > 1 else WrongCount)(
+            f"simulate was asked for {job.size} replications{job.where}, but its "
+            f"{what.removesuffix(' as')} has shape {numbers.shape}. Give one number for each"
+            + ", as np.full(count, x) does for a known one"
+            * (not numbers.ndim)
         )
     return np.where(np.isfinite(numbers), numbers, np.nan).ravel()
 

@@ -144,7 +144,7 @@ def _run_one(inputs: Inputs, number: Any, play: Play) -> tuple[Outcomes, Any]:
     drawn = problem if laws is None else laws.applied_to(problem, key)
     weight = (number < macro_reps).astype(float)
     arguments: Any = [drawn, policy, key, *stopping, play.confirm, play.common]
-    run_with: Any = functools.partial(run_to_each, *arguments, weight=weight)
+    run_with: Any = functools.partial(run_to_each, *arguments, weight=weight)  # type: ignore[misc]
     unread = "means", "stderr", "fit_p_value", *(() if play.reported else ("pcs",))
     records: Any = None
     if laws is not None:

@@ -22,7 +22,7 @@ from ocbag_jax._src.loop.likelihood import Laws, check_gaussian
 from ocbag_jax._src.policies.choosing import resolved
 from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.problems.problem import Problem, checked_problem, posed
-from ocbag_jax._src.problems.test_function import GaussianSimulator
+from ocbag_jax._src.problems.test_function import GaussianSimulator, TabulatedFunction
 from ocbag_jax._src.samples.normal import Z_95
 from ocbag_jax._src.studies.blocks import DeviceBlocks, Inputs, Play, Settings, num_cores
 from ocbag_jax._src.studies.mixture import MOST_LAWS, Errors, Mixture
@@ -114,7 +114,13 @@ def estimate_pfs(
     most = checks.whole_number("macro_reps", macro_reps, 1, checks.MAX_MACRO_REPS)
     distinct = tuple(np.unique(asked).tolist())
     settings = Settings(distinct, most, checks.seed_number(seed), None, float(within))  # type: ignore[arg-type]
-    cell = cell_of(problem, resolved(policy, problem.grid), 0, settings)
+    chosen = resolved(policy, problem.grid)
+    if chosen.has_guarantee:
+        raise ValueError("estimate_pfs needs a fixed budget, and KN stops itself: use estimate_pcs")
+    cell = cell_of(problem, chosen, 0, settings)
+    is_fixed = type(problem.simulator) is TabulatedFunction and problem.truth is None
+    if is_fixed and np.all(np.asarray(problem.regrets) <= settings.tolerance):  # none is wrong
+        return TailCurve(budgets=asked, pfs=0.0 * asked, stderr=0.0 * asked, trusted=asked > 0)
     release_programs_if_crowded()
     found = {}
     with (
@@ -231,7 +237,7 @@ class _Sampler:
         first = self._played
         size = self._blocks.size
         count = size * round(
-            max(_ROUND, _FOR_EACH_LAW * np.sum(self._mixture.selects >= 0), size) / size
+            max(_ROUND, _FOR_EACH_LAW * int(np.sum(self._mixture.selects >= 0)), size) / size
         )
         self._played += count
         changed: Any = {

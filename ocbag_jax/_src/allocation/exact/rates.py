@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.allocation.exact.independent import checked_gaps
@@ -28,6 +29,8 @@ def decay_rate(shares: ArrayLike, means: ArrayLike, variances: ArrayLike) -> Flo
     parts = jnp.asarray(checks.non_negative("shares", shares), float)
     if parts.shape != gaps.shape:
         raise ValueError(f"shares must list {len(gaps)} numbers, not have shape {parts.shape}")
+    if not checks.is_traced(shares) and abs(np.sum(shares) - 1) > 0.011:
+        raise ValueError(f"shares must sum to 1, not {np.sum(shares):g}: divide them by their sum")
     best = jnp.argmin(gaps)
     precisions = ratio(parts * parts[best], variances * parts[best] + variances[best] * parts)
     return least((gaps**2 * precisions / 2).at[best].set(jnp.inf))

@@ -72,14 +72,16 @@ class Findings:
 
 def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]:
     """`shortlist` is shown for a single best, at its `level`."""
-    pcs = "above 0.999" if result.pcs > 0.999 else f"{result.pcs:.3f}"
     doubt = ", but see the warning" if result.warnings else ""
     runs = int(result.counts.sum() + result.failures.sum())
     ending = _ENDINGS.get(result.stopped_by or "", "")
     answer = f"Best design: {describe(result.best_design)} (index {result.best_index})"
     if result.goal != "best":
         answer = f"{set_name(result)}: {_listed(result, result.selected)}"
-    lines = [f"{answer}, PCS {pcs}{doubt}", f"The PCS is the probability that {_claim(result)}."]
+    lines = [
+        f"{answer}, {pcs_text(result)}{doubt}",
+        f"The PCS is the probability that {_claim(result)}.",
+    ]
     lines += _never_ran(result)
     lines.append(f"{runs:,} replications cost {result.spent:,.10g}{ending}.")
     if result.goal == "best" and len(shortlist) > 1:
@@ -105,9 +107,13 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
     return lines + [f"Not confirmed: {result.unchecked}."] * bool(result.unchecked)
 
 
+def pcs_text(result: Findings) -> str:
+    return "PCS above 0.999" if result.pcs > 0.999 else f"PCS {result.pcs:.3f}"
+
+
 def _claim(result: Findings) -> str:
     """What it takes for the selection to be right."""
-    other = "other design" + " that ran" * bool(_never_ran(result))
+    other = "other design" + " that ran" * bool(np.isnan(result.means).any())
     meets = ""
     if result.constraints:
         bounds = " and ".join(bound_text(*item) for item in result.constraints.items())
@@ -208,6 +214,8 @@ def savings(result: Findings, change: Estimated, baseline: str) -> list[list[str
     title = f"{'gains' if result.maximize else 'saves'} against {baseline}"
     columns[title] = list(map(number, gains[0]))
     columns["95% interval"] = _intervals(number, *gains[1:])
+    if result.feasible is not None:
+        columns["feasible"] = [f"{chance:.3f}" for chance in result.feasible[shown]]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -230,7 +238,7 @@ def nearest(result: Findings, count: int = _MOST_CONTENDERS) -> np.ndarray:
     members = result.selected[:_MOST_MEMBERS]
     distance = np.nan_to_num(np.abs(result.means - result.means[members[-1]]), nan=np.inf)
     order = np.lexsort((distance, -result.probability_selected * (result.goal != "best")))
-    others = order[~np.isin(order, result.selected)]
+    others = order[~np.isin(order, result.selected) & ~np.isnan(result.means[order])]
     return np.append(members, others[: max(count - len(members), count // 2)])
 
 

@@ -17,6 +17,7 @@ from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.bayesian import TopTwo
 from ocbag_jax._src.policies.modelled import ModelPolicy, fit_objective
 from ocbag_jax._src.samples.normal import Z_95
+from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
 from ocbag_jax._src.selection.assessment import Assessment
 from ocbag_jax._src.selection.decisions import Asked
@@ -43,6 +44,7 @@ class Output:
     scale: Scale
     decided: tuple[np.ndarray, np.ndarray] | None  # for an objective: the step's means and errors
     is_first: bool = False  # whether it is the first objective, whose posterior the step gives
+    ends: tuple[float, float] = -np.inf, np.inf  # between which its means must lie
 
     @staticmethod
     def all_of(assessment: Assessment) -> "dict[str, Output]":
@@ -60,10 +62,15 @@ class Output:
         policy = policy if isinstance(policy, ModelPolicy) else TopTwo()
         for name in record.output_names:
             if (alone := record.of_output(name)).replications:
-                found[name] = Output(
-                    Asked.of(policy, alone), alone.scaled.scales[0], decided.get(name)
-                )
+                scale = alone.scaled.scales[0]
+                # No model should guess an output that a design has run without giving.
+                scale = scale._replace(own=scale.own | (record.table.seen & ~alone.table.seen))
+                ends = (0.0, 1.0) if _is_binary(alone.table) else (-np.inf, np.inf)
+                found[name] = Output(Asked.of(policy, alone), scale, decided.get(name), ends=ends)
         return found
+
+    def estimated(self) -> Estimated:
+        return Estimated(*np.clip(Estimated.of(*self.estimate()), *self.ends))
 
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Each design's mean and its standard error."""
@@ -71,7 +78,10 @@ class Output:
 
     def versus(self, index: int) -> Estimated:
         means, stderr = self.estimate()
+        if not np.isfinite(means[index] + stderr[index]):
+            raise ValueError("that design has no runs to compare with")
         fitted, _, gap_stderr = self._summary(index)
+        gap_stderr = np.where(np.isinf(stderr), np.inf, gap_stderr)
         if self.decided and not self.is_first:  # the step does not pair further objectives
             means = self.scale.estimates(fitted, stderr)[0]
         return Estimated.of(means - means[index], self.scale.gap_stderr(gap_stderr, stderr, index))
@@ -82,7 +92,7 @@ class Output:
         capped = np.flatnonzero(self.scale.own)
         means, stderr = self.estimate()
         found[:, capped] = means[capped] + stderr[capped] * rng.normal(size=(count, len(capped)))
-        return found
+        return found.clip(*self.ends)
 
     def good_designs(self, count: int) -> np.ndarray:
         """In each draw, the feasible designs that are within the tolerance of the best such."""
@@ -115,6 +125,12 @@ class Output:
     def __reduce__(self) -> tuple:
         """So that a result pickles even when its policy's class is local."""
         return _restored, (cloudpickle.dumps(vars(self)),)
+
+
+def _is_binary(table: Summary) -> bool:
+    """Whether every run gave 0 or 1, as then the scatter is n p (1 − p)."""
+    rates = table.value_mean
+    return bool(np.allclose(table.value_scatter, table.count * rates * (1 - rates), 0, 1e-6))
 
 
 def _restored(fields: bytes) -> Output:

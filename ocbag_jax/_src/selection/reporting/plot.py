@@ -10,7 +10,7 @@ from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.designs import listing
 from ocbag_jax._src.designs.table import Variable
 from ocbag_jax._src.display.presenting import OptionalPath, literal, new_figure, saved
-from ocbag_jax._src.selection.reporting.findings import Findings, nearest, set_name
+from ocbag_jax._src.selection.reporting.findings import Findings, nearest, pcs_text, set_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
     answer = f"Best design {listing.describe(result.best_design, 4)}"
     answer = answer if result.goal == "best" else set_name(result)
     within = f", with a tolerance of {result.tolerance}" * bool(np.any(result.tolerance))
-    title = f"{answer}, PCS {min(result.pcs, 0.999):.3f}{within}{doubt}"
+    title = f"{answer}, {pcs_text(result)}{within}{doubt}"
     figure.suptitle(literal(title), wrap=True)
     return saved(figure, path)
 
@@ -79,7 +79,7 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
         axes.plot(x.means[members], y.means[members], **_STAR | joined)
         bounds = [end for end in result.constraints.get(x_name, ()) if end is not None]
         for end in bounds:
-            axes.axvline(end, color="black", linestyle="--", label="bound")
+            axes.axvline(end, color="black", linestyle="--", label="bound" * (end == bounds[0]))
         if result.feasible is not None:
             out = result.feasible < 0.5
             axes.plot(x.means[out], y.means[out], "kx", zorder=4, label="probably infeasible")

@@ -77,7 +77,7 @@ class Result(Findings):
 
     @functools.cached_property
     def estimates(self) -> dict[str, Estimated]:  # type: ignore[override]
-        found = {name: Estimated.of(*output.estimate()) for name, output in self._outputs.items()}
+        found = {name: output.estimated() for name, output in self._outputs.items()}
         return {name: take(columns, slice(len(self.means))) for name, columns in found.items()}
 
     def _output(self, name: str | None, argument: str = "output") -> Output:
