@@ -11,7 +11,10 @@ import numpy as np
 
 import ocbag_jax as ocbag
 from ocbag_jax import allocation, policies, problems
+from ocbag_jax._src.loop.likelihood import Laws
 from ocbag_jax._src.problems.problem import posed
+from ocbag_jax._src.studies import blocks
+from ocbag_jax._src.studies.mixture import MOST_LAWS
 
 Rng = np.random.Generator
 BUDGET = 600
@@ -172,6 +175,31 @@ def _independent_shares(rng: Rng) -> Batched:
     return Batched(jax.vmap(jax.value_and_grad(share)), (means,), *means.shape[::-1])
 
 
+def _rate_optimal_shares(rng: Rng) -> Batched:
+    means = rng.random((len(_seeds(rng)), rng.integers(3, 40)))
+
+    def share(means: jax.Array) -> jax.Array:
+        return allocation.rate_optimal(means, 1.0).shares[0]
+
+    return Batched(jax.vmap(jax.value_and_grad(share)), (means,), *means.shape[::-1])
+
+
+def _rare_errors(make_problem: Callable[[Rng], ocbag.Problem], policy: ocbag.Policy) -> Callable:
+    """A block of `estimate_pfs`, in which each design has two noises: value and gradient."""
+
+    def case(rng: Rng) -> Batched:
+        problem = make_problem(rng)
+        size = 2 ** int(rng.integers(7, 12))
+        laws = Laws(np.ones((MOST_LAWS, 2, problem.grid.size, 2)), np.ones(MOST_LAWS))
+        start = np.zeros(2, np.uint32), np.array([BUDGET]), None, 0.0
+        arguments = blocks.Inputs(problem, policy, *start, laws=laws), np.int32(0)
+        return Batched(
+            blocks.block_program(size, blocks.Play()), arguments, problem.grid.size, size
+        )
+
+    return case
+
+
 def _second_derivatives(rng: Rng) -> Batched:
     designs = np.linspace(-1, 1, rng.integers(9, 40))
     gaps = 0.02 + 0.05 * rng.random((len(_seeds(rng)), 2))
@@ -234,6 +262,12 @@ CASES: dict[str, Callable[[Rng], Study | Batched]] = {
     "equal": _study(names, policies.EqualAllocation()),
     "ocba": _study(names, ocbag.OCBA()),
     "ocba-m": _study(names, policies.OCBAm(), top=2),
+    "ocba-adaptive": _study(names, policies.BudgetAdaptiveOCBA()),
+    "aoap": _study(names, policies.AOAP()),
+    "mcei": _study(names, policies.MCEI()),
+    "gcei": _study(names, policies.GCEI()),
+    "ttts": _study(names, policies.TopTwoThompson()),
+    "halving": _study(names, policies.SequentialHalving()),
     "efg": _study(names, policies.ExploreFirstGreedy()),
     "knowledge-gradient": _study(names, policies.KnowledgeGradient()),
     "kn": _study(names, policies.KN(), confidence=0.95, tolerance=0.2, common_random_numbers=True),
@@ -241,6 +275,9 @@ CASES: dict[str, Callable[[Rng], Study | Batched]] = {
     "all-shares": _shares_over_all(),
     "all-shares-surface": _shares_over_all(2),
     "independent-shares": _independent_shares,
+    "rate-shares": _rate_optimal_shares,
+    "rare-errors": _rare_errors(curve, ocbag.OCBAG()),
+    "rare-errors-names": _rare_errors(names, policies.TopTwo()),
     "second-derivatives": _second_derivatives,
     "pcs-gradient": _pcs_gradient(ocbag.OCBAG()),
     "pcs-gradient-spline": _pcs_gradient(ocbag.SplineOCBAG()),

@@ -5,11 +5,11 @@ from typing import Annotated
 import jax
 import typer
 
-from experiments.benchmark import cases, release_cases, vector_cases
+from experiments.benchmark import cases, vector_cases
 from experiments.output import print_table, versions
 from ocbag_jax._src.studies.blocks import num_cores
 
-CASES = cases.CASES | vector_cases.CASES | release_cases.CASES
+CASES = cases.CASES | vector_cases.CASES
 
 
 def main(

@@ -19,6 +19,7 @@ import ocbag_jax as ocbag
 from experiments.benchmark.timing import (
     Row,
     c_timer,
+    compiled_and_not,
     faster,
     in_new_process,
     in_turns,
@@ -97,13 +98,13 @@ def scaling_of_goals() -> Iterator[Row]:
 
 def footprint() -> Iterator[Row]:
     setup = "study = ocbag.problems.random_quadratic(101), ocbag.OCBAG(batch=99), [45_000]"
-    compiling, memory = in_new_process(setup, "ocbag.estimate_pcs(*study, 10_000)")
-    yield "Experiment 2: tracing and compiling", f"{compiling:.1f} s", "", ""
-    most = in_new_process(setup, "ocbag.estimate_pcs(*study, 1_000_000)")[1]
+    usual = in_new_process(setup, "ocbag.estimate_pcs(*study, 10_000)")
+    yield compiled_and_not("Experiment 2", usual)
+    most = in_new_process(setup, "ocbag.estimate_pcs(*study, 1_000_000)").megabytes
     yield (
         "Peak memory at 1,000,000 macro-replications, against 10,000",
         f"{most:.0f} MB",
-        f"{memory:.0f} MB",
+        f"{usual.megabytes:.0f} MB",
         "",
     )
 
@@ -116,7 +117,7 @@ def footprint_of_other_policies() -> Iterator[Row]:
     ]:
         setup = f"study = {problem}, ocbag.policies.{policy}"
         base, more = (
-            in_new_process(setup, f"ocbag.estimate_pcs(*study, [{300 * n}], {size * n})")[1]
+            in_new_process(setup, f"ocbag.estimate_pcs(*study, [{300 * n}], {size * n})").megabytes
             for n in (1, 10)
         )
         what = f"{policy.partition('(')[0]}: peak memory at ten times both"
@@ -212,14 +213,44 @@ def kn() -> Iterator[Row]:
     yield "Their mean spend", f"{curve.spent[0]:.0f}", f"{spent:.0f} ± {errors[1]:.0f}", ""
 
 
-def spline() -> Iterator[Row]:
-    problem, policy = problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99)
-    ours = timed(lambda: ocbag.estimate_pcs(problem, policy, [1000], 1000, progress=False))
-    yield "SplineOCBAG on three minima", f"{in_turns(ours, repeats=3)[0]:.2f} s", "", ""
-    setup = "study = ocbag.problems.three_minima(0.5), ocbag.SplineOCBAG(batch=99), [1000], 1000"
-    compiling = [in_new_process(setup, "ocbag.estimate_pcs(*study)")[0] for _ in range(3)]
-    yield "That study: tracing and compiling", f"{np.median(compiling):.1f} s", "", ""
+def default_policies() -> Iterator[Row]:
+    names = "ocbag.Problem.from_function(lambda name: ord(name) / 7, list('abcdefghij'), 1)"
+    for what, study in {
+        "SplineOCBAG on three minima": "ocbag.problems.three_minima(0.5), None, [1000], 512",
+        "KrigingOCBAG on bowl2": "ocbag.problems.random_bowl(2, 11), None, [1000], 32",
+        "TopTwo among 10 names": f"{names}, None, [800], 4096",
+    }.items():
+        yield compiled_and_not(
+            what, in_new_process(f"study = {study}", "ocbag.estimate_pcs(*study)")
+        )
 
+
+def rare_errors() -> Iterator[Row]:
+    setup = (
+        "import numpy as np; policy = ocbag.OCBAG(); "
+        "problem = ocbag.Problem.from_function(lambda x: (x - 0.23) ** 2, np.linspace(-1, 1, 11))"
+    )
+    rare = in_new_process(setup, "ocbag.estimate_pfs(problem, policy, 25 * 2 ** np.arange(7))")
+    plain = in_new_process(setup, "ocbag.estimate_pcs(problem, policy, [1600], 2_000_000)")
+    what = "The PFS at seven budgets, against 2,000,000 plain selections at the largest"
+    yield slower(what, rare.later, plain.later)
+    yield slower("The same, compiling included", rare.first, plain.first)
+
+
+def vectorised() -> Iterator[Row]:
+    means = {"a": 0.0, "b": 0.001, "c": 0.002, "d": 0.003}
+
+    def simulate(name: str, rng: np.random.Generator, count: int) -> np.ndarray:
+        return means[name] + rng.normal(size=count)
+
+    problem = ocbag.Problem.from_callable(simulate, list(means), vectorized=True)
+    ours = timed(lambda: ocbag.select(problem, budget=1_000_000, progress=False))
+    importing = timed(lambda: subprocess.check_call([sys.executable, "-c", "import jax"]))
+    what = "A million vectorised runs among 4 names, against `import jax`"
+    yield slower(what, *in_turns(ours, importing, repeats=5))
+
+
+def many_designs() -> Iterator[Row]:
     designs, rng = np.linspace(0, 1, 1000), np.random.default_rng(0)
     selector, x = ocbag.Selector(designs), rng.choice(designs, 3000)
     selector.tell(
@@ -372,7 +403,8 @@ CASES = {
     case.__name__: case
     for case in (
         *(engine, scaling, footprint, scaling_of_other_policies, footprint_of_other_policies),
-        *(scaling_of_goals, queue, exact, ocba, kn, spline, overhead),
+        *(scaling_of_goals, queue, exact, ocba, kn, default_policies, rare_errors),
+        *(vectorised, many_designs, overhead),
         *(first_select, later_calls, command),
     )
 }

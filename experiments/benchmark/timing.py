@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,17 +60,31 @@ def peak_megabytes() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def in_new_process(setup: str, statement: str) -> tuple[float, float]:
-    """The seconds by which the first run of `statement` exceeds the second, and peak megabytes."""
+class Process(NamedTuple):
+    first: float  # seconds, with tracing and compiling
+    later: float
+    megabytes: float  # at the peak
+
+
+def compiled_and_not(what: str, process: Process) -> Row:
+    return (
+        f"{what}: compiled, and the first call",
+        f"{process.later:.3g} s",
+        f"{process.first:.3g} s",
+        "",
+    )
+
+
+def in_new_process(setup: str, statement: str) -> Process:
+    """Run the statement twice, with no cache of programs."""
     script = f"""
 import json, timeit
 import ocbag_jax as ocbag
 from experiments.benchmark.timing import peak_megabytes
 {setup}
 first, second = timeit.repeat(lambda: {statement}, number=1, repeat=2)
-print(json.dumps([first - second, peak_megabytes()]))
+print(json.dumps([first, second, peak_megabytes()]))
 """
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "OCBAG_CACHE": "off"}
-    return json.loads(
-        subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT)
-    )
+    call = [sys.executable, "-c", script]
+    return Process(*json.loads(subprocess.check_output(call, env=environment, cwd=ROOT)))

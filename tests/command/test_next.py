@@ -205,11 +205,12 @@ def test_a_log_that_was_saved_again_never_loses_what_its_first_line_says(form, t
         path.write_bytes(RESAVED[form](text))
         with pytest.raises(ValueError, match=f"this run log has.*{cause}"):
             read_text(path, None)
-    assert "0,0,0,0.5,a," in read_text(path, None, designs_given=True)[0]
+    rows = read_text(path, None, designs_given=True).candidates()
+    assert ["0", "0", "0", "0.5", "a"] in (row.cells[:5] for row in rows)
     plain = (ROOT / "tests/fixtures/run-log-v1.csv").read_text()
     for word, maximized in [("false", False), ("true", True)]:
         path.write_bytes(RESAVED[form](re.sub('(?<="maximize": )[a-z]+', word, plain)))
-        assert read_text(path, None)[1] is maximized
+        assert read_text(path, None).maximized is maximized
 
 
 def test_it_says_what_it_read_and_its_count_and_cost_agree(folder):

@@ -93,7 +93,7 @@ def test_first_and_second_derivatives_equal_differences(name, float64):
         """The value and its gradient, and the changes of both in forward mode."""
         return jax.jvp(jax.value_and_grad(total), (p,), (direction,))
 
-    point, step = np.array([0.23, 1.1]), 1e-4
+    point, step = np.array([0.23, 1.1]), 1e-5
     for axis, direction in enumerate(np.eye(2)):
         (_, reverse), (forward, second) = along(point, direction)
         above, below = (along(point + side * step * direction, direction)[0] for side in (1, -1))

@@ -142,7 +142,7 @@ def test_a_refused_log_is_left_as_it_is(tmp_path, edit, arguments, message):
 
 def test_version_1_opens_whole_and_its_streams_are_kept(tmp_path):
     path = shutil.copy(ROOT / "tests/fixtures/run-log-v1.csv", tmp_path)
-    with open_log(path, PROBLEM, seed=5, budget=100) as log:
+    with open_log(path, PROBLEM, seed=5, budget=100) as (log, _):
         assert len(log.runs) == 20
         for run in log.runs:
             rng = np.random.default_rng(

@@ -46,7 +46,7 @@ PLANE = np.array([(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1)], float)
         (
             Problem.from_function(lambda x: -bowl(x), DESIGNS, 1, 2, True, correlation=0.6),
             "ocbag",
-            300,
+            400,
         ),
         (
             Problem.from_function(lambda x: (x - 0.4) @ (x - 0.3), PLANE, correlation=-0.5),

@@ -67,9 +67,20 @@ def masked(present: Any, array: Any, otherwise: Any) -> Any:
     return jnp.where(jnp.broadcast_to(present, np.shape(array) or present.shape), array, otherwise)
 
 
+def only_where(kept: AnyArray, tree: T) -> T:
+    """With zeros in the other entries along the first axis of every leaf."""
+    where = namespace(kept, *jax.tree.leaves(tree)).where
+    return jax.tree.map(lambda x: where(kept.reshape(-1, *[1] * (x.ndim - 1)), x, 0), tree)
+
+
 def choose(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def length(tree: Any) -> int:
     return jax.tree.leaves(tree)[0].shape[0]
+
+
+def turns_in(designs: np.ndarray) -> np.ndarray:
+    """For runs that are sorted by design: each one's place among those of its own, from 0."""
+    return np.arange(len(designs)) - np.searchsorted(designs, designs)

@@ -7,19 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.command.history import History
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    Locator,
-    are_numbers,
-    describe,
-    design_at,
-    geometry_of,
-    some_of,
-)
+from ocbag_jax._src.designs import listing
+from ocbag_jax._src.designs.listing import Designs, Locator
 from ocbag_jax._src.display.presenting import aligned
 from ocbag_jax._src.policies.choosing import resolved
-from ocbag_jax._src.selection.reporting.outputs import Estimated
 from ocbag_jax._src.selection.reporting.result import Result, plain
 from ocbag_jax._src.selection.selector import Selector
 from ocbag_jax._src.tables.cells import counted, listed, shown
@@ -57,7 +50,7 @@ class Advice(NamedTuple):
         rows = [list(self.plan[0])]
         for step in self.plan:
             labels = [_as_range(step["replications"])] if "replications" in step else []
-            rows.append([describe(step["design"], 15), str(step["runs"]), *labels])
+            rows.append([listing.describe(step["design"], 15), str(step["runs"]), *labels])
         return "\n\n".join([*parts, f"Run next:\n{aligned(rows)}"])
 
 
@@ -80,17 +73,17 @@ def advise(
     maximize = maximize or runs.maximized or any(history.objectives.values())
     selector = Selector(
         designs,
-        resolved(policy, geometry_of(designs), values_only),
+        resolved(policy, listing.geometry_of(designs), values_only),
         maximize=history.objectives if len(history.objectives) > 1 else maximize,
         objective=list(history.objectives) or None,
         constraints=history.constraints,
         common_random_numbers=history.streams is not None,
-        among=None if asked is None else some_of(designs, np.arange(len(asked))),
+        among=None if asked is None else listing.some_of(designs, np.arange(len(asked))),
         **options,
     )
     result = None
     if len(runs.value):
-        told = some_of(designs, runs.index)
+        told = listing.some_of(designs, runs.index)
         value: object = runs.value
         if history.objectives:
             value = {history.value_name or next(iter(history.objectives)): value} | runs.outputs
@@ -101,9 +94,8 @@ def advise(
         result = selector.result()
         failures = np.bincount(runs.failed, minlength=len(designs))
         spent = result.spent + len(runs.failed) + history.gradient_spend
-        result = dataclasses.replace(
-            result, failures=failures, spent=spent, errors=history.errors or {}
-        )
+        errors = history.errors or {}
+        result = dataclasses.replace(result, failures=failures, spent=spent, errors=errors)
         result = result if asked is None else _first_designs(result, asked)
 
     planned = selector.ask(batch, pending=pending)
@@ -113,27 +105,22 @@ def advise(
     labels = collections.defaultdict(list)
     for design, label in zip(Locator(designs).indices(planned).tolist(), numbers, strict=True):
         labels[design].append(label)
-    plan: list[dict] = [
-        {"design": design_at(designs, design), "runs": len(streams)}
-        | ({} if history.streams is None else {"replications": streams})
-        for design, streams in labels.items()
-    ]
-    if are_numbers(designs):
+    plan: list[dict] = []
+    for design, streams in labels.items():
+        step = {"design": listing.design_at(designs, design), "runs": len(streams)}
+        plan.append(step if history.streams is None else step | {"replications": streams})
+    if listing.are_numbers(designs):
         plan.sort(key=lambda step: step["design"])
     return Advice(history, result, plan)
 
 
 def _first_designs(result: Result, asked: Designs) -> Result:
     """The result for the designs that were asked for, which come first."""
-    arrays: dict[str, Any] = {
-        name: a[: len(asked)]
-        for name, a in vars(result).items()
-        if isinstance(a, np.ndarray) and name not in ("best_design", "selected", "shortlist")
-    }
-    objectives = result.objectives and {
-        name: Estimated(*(column[: len(asked)] for column in columns))
-        for name, columns in result.objectives.items()
-    }
+    rows = slice(len(asked))
+    indices = "best_design", "selected", "shortlist"
+    by_design = (name for name, a in vars(result).items() if isinstance(a, np.ndarray))
+    arrays = {name: getattr(result, name)[rows] for name in by_design if name not in indices}
+    objectives = result.objectives and {n: take(e, rows) for n, e in result.objectives.items()}
     alone = result.values_only and _first_designs(result.values_only, asked)
     fields: dict[str, Any] = {"designs": asked, "values_only": alone, "objectives": objectives}
     return dataclasses.replace(result, **arrays | fields)
@@ -143,9 +130,8 @@ def _as_range(labels: list[Hashable]) -> str:
     """The labels, as `3 to 7` if they count up."""
     first = labels[0]
     counts_up = isinstance(first, int) and labels == list(range(first, first + len(labels)))
-    return (
-        f"{first} to {labels[-1]}" if counts_up and len(labels) > 2 else " ".join(map(str, labels))
-    )
+    is_range = counts_up and len(labels) > 2
+    return f"{first} to {labels[-1]}" if is_range else " ".join(map(str, labels))
 
 
 def _what_was_read(runs: Runs) -> dict[str, Any]:
@@ -157,7 +143,7 @@ def _what_was_read(runs: Runs) -> dict[str, Any]:
         "sheet": runs.reading.sheet,
         "layout": runs.reading.layout,
         "columns": runs.reading.columns,
-        "designs": [design_at(runs.designs, index) for index in seen],
+        "designs": [listing.design_at(runs.designs, index) for index in seen],
         "runs": int(runs.summary[1].sum()) if runs.summary else len(runs.value),
         "failed": len(runs.failed),
     }
@@ -175,5 +161,5 @@ def _in_words(
         roles = (f"{role} {listed(map(shown, names))}" for role, names in columns.items())
         lines.append(f"Columns: {'; '.join(roles)}")
     joint = "; " if isinstance(designs[0], dict) else ", "
-    lines.append(f"Designs: {listed(map(describe, designs), joint)}")
+    lines.append(f"Designs: {listed(map(listing.describe, designs), joint)}")
     return "\n".join(lines)

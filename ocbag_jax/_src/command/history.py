@@ -7,16 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    Locator,
-    are_numbers,
-    checked_designs,
-    design_at,
-    some_of,
-    variables_of,
-    varying_columns,
-)
+from ocbag_jax._src.designs import listing
+from ocbag_jax._src.designs.listing import Designs, Locator
 from ocbag_jax._src.problems.problem import Constraints
 from ocbag_jax._src.selection.log.log_format import Contents, read_header, read_log, split_lines
 from ocbag_jax._src.storage.files import LOG_MARK
@@ -63,7 +55,8 @@ def read_file(
     if not path.exists():
         if designs is None:
             raise ValueError(f"there is no file {path}. For a first plan, give --designs")
-        variables = [names.x] if are_numbers(designs) else [v.name for v in variables_of(designs)]
+        variables = [variable.name for variable in listing.variables_of(designs)]
+        variables = [names.x] if listing.are_numbers(designs) else variables
         columns = ", ".join([*variables, *names.outputs, *["replication"] * common])
         note = f"There is no file {path} yet. Give it the columns {columns} and {names.value}."
         runs = Runs.none(designs, [note])
@@ -108,14 +101,14 @@ def _from_log(log: Contents, asked: Designs | None, constraints: Constraints) ->
     rank = np.argsort(order)
     header = log.header
     made = [run for run in log.runs if not run.failure]
-    sloped, _ = varying_columns(log.designs)
-    gradients = np.full((len(made), len(variables_of(designs))), np.nan)
+    sloped, _ = listing.varying_columns(log.designs)
+    gradients = np.full((len(made), len(listing.variables_of(designs))), np.nan)
     gradients[:, sloped] = np.reshape([run.gradient for run in made], (len(made), len(sloped)))
     names = dict.fromkeys(name for run in made for name in run.outputs)
     objectives = {header["objective"]: bool(header.get("maximize"))} if header["objective"] else {}
     failed = rank[[run.design for run in log.runs if run.failure]]
     runs = Runs(
-        some_of(designs, order),
+        listing.some_of(designs, order),
         rank[[run.design for run in made]],
         np.array([run.value for run in made]),
         gradients,
@@ -142,10 +135,10 @@ def _asked_first(logged: Designs, asked: Designs | None) -> tuple[Designs, np.nd
         return logged, np.arange(len(logged))
     locator = Locator(logged)
     places = []
-    every = [design_at(logged, n) for n in range(len(logged))]
-    for design in (design_at(asked, n) for n in range(len(asked))):
+    every = [listing.design_at(logged, n) for n in range(len(logged))]
+    for design in (listing.design_at(asked, n) for n in range(len(asked))):
         if isinstance(design, dict) and isinstance(logged, np.ndarray) and logged.ndim == 2:
-            design = np.array([design.get(v.name) for v in variables_of(logged)], float)
+            design = np.array([design.get(v.name) for v in listing.variables_of(logged)], float)
         try:
             places.append(int(locator.indices([design])[0]))
         except ValueError:
@@ -154,7 +147,7 @@ def _asked_first(logged: Designs, asked: Designs | None) -> tuple[Designs, np.nd
     if min(places) >= len(logged):
         raise ValueError("the log has none of the designs")
     order = np.append(places, np.setdiff1d(np.arange(len(every)), places))
-    return (logged if len(every) == len(logged) else checked_designs(every)), order
+    return (logged if len(every) == len(logged) else listing.checked_designs(every)), order
 
 
 def _gradient_spend(log: Contents | None) -> float:
@@ -173,9 +166,7 @@ def _shared_streams(runs: Runs, asked: bool) -> list[Hashable] | None:
         )
     if runs.streams is None or runs.summary:
         return [] if asked and not runs.summary else None
-    labels: list[Hashable] = [
-        int(text) if text.removeprefix("-").isdecimal() else text for text in runs.streams
-    ]
+    labels: list = [int(s) if s.removeprefix("-").isdecimal() else s for s in runs.streams]
     if asked:
         return labels
     distinct = len(set(zip(runs.index.tolist(), labels, strict=True))) == len(labels)

@@ -10,12 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ocbag_jax import problems
-from ocbag_jax._src.command.parsing import (
-    parse_constraints,
-    parse_designs,
-    parse_numbers,
-    parse_objectives,
-)
+from ocbag_jax._src.command import parsing
 from ocbag_jax._src.problems.problem import Problem, TrueMeans
 from ocbag_jax._src.problems.python_simulator import PythonSimulator, replicate
 from ocbag_jax._src.selection.log.log_format import has_gradient
@@ -30,29 +25,15 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "hartmann3": problems.hartmann3,
 }
 _ALIASES = {"mm1-queue": "mm1", "random-quadratic": "quadratic"}
-_PROBLEM_FLAGS = {
-    "designs",
-    "true_means",
-    "maximize",
-    "finite_difference",
-    "kind",
-    "name",
-    "gradient_cost",
-    "objective",
-    "constraint",
-    "variance_ratio",
-    "num_designs",
-    "customers",
-}
+_BUILT_IN_FLAGS = {"variance_ratio", "num_designs", "customers", "gradient_cost"}
+_FILE_FLAGS = {"designs", "true_means", "finite_difference", "kind", "name"}
+_PROBLEM_FLAGS = _BUILT_IN_FLAGS | _FILE_FLAGS | {"maximize", "objective", "constraint"}
 
 
 def load_problem(name: str, flags: dict[str, Any]) -> Problem:
     """The problem, built from the command's `flags`. Those left out are None or False."""
-    given = {
-        key: value
-        for key, value in flags.items()
-        if key in _PROBLEM_FLAGS and value not in (None, []) and value is not False
-    }
+    given = {key: flags.get(key) for key in _PROBLEM_FLAGS}
+    given = {key: x for key, x in given.items() if x not in (None, []) and x is not False}
     plain = name.lower().replace("_", "-")
     build = BUILT_IN.get(_ALIASES.get(plain, plain)) or _builder(name)
     for key in sorted(given.keys() - inspect.signature(build).parameters.keys()):
@@ -114,15 +95,14 @@ def _builder(target: str) -> Callable[..., Problem]:
     ) -> Problem:
         if designs is None:
             raise ValueError(f"{target} needs --designs, such as --designs 0.5:2.5:60")
-        named = parse_objectives(objective or ())
+        named = parsing.parse_objectives(objective or ())
         directions = [maximize if said is None else said for said in named.values()] or [maximize]
-        choices = parse_designs(designs)
+        choices = parsing.parse_designs(designs)
         arguments = simulate, choices, directions, gradient_cost, _true_means(true_means)
-        outputs: dict[str, Any] = {
-            "objective": list(named) or None,
-            "constraints": parse_constraints(constraint),
-        }
-        vectorized = _is_vectorized(simulate.__wrapped__)
+        outputs: Any = {"objective": list(named) or None}
+        outputs["constraints"] = parsing.parse_constraints(constraint)
+        third = list(inspect.signature(simulate.__wrapped__).parameters.values())[2:3]
+        vectorized = any(p.name == "count" and p.default is p.empty for p in third)
         if vectorized or (kind or _kind_of(simulate.__wrapped__)) == "python":
             outputs["vectorized"] = vectorized
             gradient = "finite_difference" if finite_difference else "auto"
@@ -138,14 +118,11 @@ def _builder(target: str) -> Callable[..., Problem]:
 def _true_means(texts: list[str] | None) -> TrueMeans:
     """One list, or `name=list` for each output."""
     if not texts or "=" not in texts[0]:
-        return parse_numbers("--true-means", texts[-1]) if texts else None
+        return parsing.parse_numbers("--true-means", texts[-1]) if texts else None
     pairs = (text.partition("=") for text in texts)
-    return {name.strip(): parse_numbers("--true-means", listed) for name, _, listed in pairs}
-
-
-def _is_vectorized(function: Callable[..., Any]) -> bool:
-    third = list(inspect.signature(function).parameters.values())[2:3]
-    return any(p.name == "count" and p.default is p.empty for p in third)
+    return {
+        name.strip(): parsing.parse_numbers("--true-means", listed) for name, _, listed in pairs
+    }
 
 
 def _kind_of(function: Callable[..., Any]) -> str:

@@ -37,10 +37,8 @@ def reporting(plot: Path | None, show_result: Callable[[Any], None] = print) -> 
     try:
         with warnings.catch_warnings(), _printing_to_stderr(), _notices():
             warnings.showwarning = show_warning
-            # The result repeats these.
-            warnings.filterwarnings(
-                "ignore", category=SelectionWarning, module=r"ocbag_jax\._src\.command"
-            )
+            repeated = r"ocbag_jax\._src\.command"  # by the result
+            warnings.filterwarnings("ignore", category=SelectionWarning, module=repeated)
             if plot is not None:
                 _check_plot(plot)
             yield
@@ -100,17 +98,17 @@ def _check_plot(path: Path) -> None:
 
 def with_versus(output: Any, result: Result | None, baselines: list[object]) -> Any:
     """The text or the JSON, with what each design saves against the design of `--versus`."""
-    for design in baselines if result else ():
-        assert result is not None
-        try:
-            change = result.versus(design)
-        except ValueError as error:  # the result is still worth showing
-            print(f"Warning: --versus is left out, since {error}.", file=sys.stderr)
-            return output
-        if isinstance(output, dict):
-            return output | {"versus": plain({"design": design} | change._asdict())}
-        return f"{output}\n\n{aligned(savings(result, change, describe(design, 6)))}"
-    return output
+    if result is None or not baselines:
+        return output
+    (design,) = baselines
+    try:
+        change = result.versus(design)
+    except ValueError as error:  # the result is still worth showing
+        print(f"Warning: --versus is left out, since {error}.", file=sys.stderr)
+        return output
+    if isinstance(output, dict):
+        return output | {"versus": plain({"design": design} | change._asdict())}
+    return f"{output}\n\n{aligned(savings(result, change, describe(design, 6)))}"
 
 
 def show(output: Any, drawable: Any, plot: Path | None) -> None:

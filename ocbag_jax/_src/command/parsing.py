@@ -9,15 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.designs.listing import (
-    Designs,
-    Locator,
-    are_names,
-    are_numbers,
-    checked_designs,
-    describe,
-    variables_of,
-)
+from ocbag_jax._src.designs import listing
+from ocbag_jax._src.designs.listing import Designs, Locator
 from ocbag_jax._src.designs.table import DesignTable, Variable, grid
 from ocbag_jax._src.tables.runs import read_designs
 from ocbag_jax._src.tables.words import BOOLEANS, groups_of
@@ -56,11 +49,11 @@ def parse_designs(texts: Sequence[str], x_column: str = "x") -> Designs:
             raise ValueError(
                 "with several --designs, each names a variable, as in reorder=10:55:10"
             )
-        return checked_designs(_values("--designs", texts[0]))
+        return listing.checked_designs(_values("--designs", texts[0]))
     named = {found[1]: _values(f"--designs {found[1]}", found[2]) for found in variables if found}
     if len(named) < len(texts) or "where" in named:
         raise ValueError("each --designs must name another variable, and none may be called where")
-    return checked_designs(grid(**named))  # type: ignore[arg-type]
+    return listing.checked_designs(grid(**named))  # type: ignore[arg-type]
 
 
 def _values(flag: str, text: str) -> Sequence[object]:
@@ -100,21 +93,16 @@ def parse_constraints(texts: Sequence[str] | None) -> dict[str, tuple[float | No
         parts = [part.strip() for part in re.split("<=?|>=?", text)]
         parts = parts[::-1] if ">" in text else parts
         names = [n for n, part in enumerate(parts) if not _is_float(part)]
-        if (
-            len(names) != 1
-            or not 0 < max(names[0], len(parts) - 1 - names[0]) < 2
-            or ("<" in text and ">" in text)
-            or not all(parts)
-        ):
+        has_bounds = len(names) == 1 and max(names[0], len(parts) - 1 - names[0]) == 1
+        if not (has_bounds and all(parts)) or ("<" in text and ">" in text):
             raise ValueError(
                 f"--constraint must be like 'wait<=5' or '0.2<=load<=0.8', in quotes; got {text!r}"
             )
         at = names[0]
         lower, upper = constraints.get(parts[at], (None, None))
-        constraints[parts[at]] = (
-            float(parts[0]) if at else lower,
-            float(parts[-1]) if at < len(parts) - 1 else upper,
-        )
+        lower = float(parts[0]) if at else lower
+        upper = float(parts[-1]) if at < len(parts) - 1 else upper
+        constraints[parts[at]] = lower, upper
     return constraints
 
 
@@ -143,9 +131,7 @@ def explaining_a_lone_direction(objectives: Sequence[str] | None) -> Iterator[No
     except ValueError as error:
         for text in objectives if objectives and len(objectives) == 1 else ():
             if text.endswith((":max", ":min")) and text in str(error):
-                error.add_note(
-                    "One objective takes no :max or :min. To maximise it, add --maximize."
-                )
+                error.add_note("One objective takes no :max or :min. To maximise, add --maximize.")
         raise
 
 
@@ -170,23 +156,21 @@ def parse_versus(text: str | None, designs: Designs) -> list[object]:
     return found
 
 
-def parse_pending(
-    texts: Sequence[str] | None, designs: Designs, flag: str = "--pending"
-) -> list[object]:
+def parse_pending(texts: Sequence[str] | None, designs: Designs, flag: str = "--pending") -> list:
     """Each text lists designs of one variable, or is one design of several, as in a=1,b=2."""
-    variables = variables_of(designs)
+    variables = listing.variables_of(designs)
     pending: list[object] = []
 
     def value_of(variable: Variable, text: str) -> object:
         if variable.kind == "category":
-            return {describe(label): label for label in variable.labels}.get(text, text)
+            return {listing.describe(label): label for label in variable.labels}.get(text, text)
         if not _is_float(text):
             raise ValueError(f"{flag}: {variable.name} must be a number, not {text!r}")
         return float(text)
 
     for text in texts or ():
         items = _quoted_items(text)
-        if are_numbers(designs) or are_names(designs):
+        if listing.are_numbers(designs) or listing.are_names(designs):
             pending += [value_of(variables[0], item) for item in items]
             continue
         if len(variables) == 1:

@@ -73,9 +73,8 @@ def batched_like(example: jax.Array, tree: T) -> T:
     A loop whose first carry is a constant is otherwise traced again for each part that comes to
     vary, at every level of nesting. XLA removes the selection.
     """
-    return jax.tree.map(
-        lambda x: jax.lax.select(True, jnp.asarray(x), jnp.full_like(x, example)), tree
-    )
+    leaves = jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(lambda x: jax.lax.select(True, x, jnp.full_like(x, example)), leaves)
 
 
 @jax.custom_batching.custom_vmap
@@ -143,9 +142,8 @@ def _tangent(axis: int, highest: bool, primals: tuple, tangents: tuple) -> tuple
     """
     (array,) = primals
     where = (jnp.argmax if highest else jnp.argmin)(array, axis, keepdims=True)
-    return _extreme(array, axis, highest), jnp.take_along_axis(tangents[0], where, axis).squeeze(
-        axis
-    )
+    change = jnp.take_along_axis(tangents[0], where, axis).squeeze(axis)
+    return _extreme(array, axis, highest), change
 
 
 def map_where(function: Callable[[Any], T], rows: Any, wanted: Array | None) -> T:

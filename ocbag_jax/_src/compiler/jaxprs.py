@@ -1,16 +1,14 @@
 """Reading and amending a traced program, with the programs that are nested in it."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from ocbag_jax._src.compiler.joining import fence
 
-if TYPE_CHECKING:
-    from jax.extend.core import JaxprEqn
-
+Equation = Any  # importing its class would load Pallas
 Jaxpr = Any  # open or closed: JAX 0.10 has a class for each, and later releases have one
 
 
@@ -68,19 +66,16 @@ def _fenced_inside(setting: Any) -> Any:
     return jax.tree.map(with_fences, setting)
 
 
-def _between_fences(join: "JaxprEqn") -> list["JaxprEqn"]:
+def _between_fences(join: Equation) -> list[Equation]:
     from jax.extend import core
 
     new_variable = core.gensym()
     parts: list = [new_variable(part.aval) for part in join.invars]
     joined = [new_variable(result.aval) for result in join.outvars]
-    return [
-        _fence(join.invars, parts),
-        join.replace(invars=parts, outvars=joined),
-        _fence(joined, join.outvars),
-    ]
+    inner = join.replace(invars=parts, outvars=joined)
+    return [_fence(join.invars, parts), inner, _fence(joined, join.outvars)]
 
 
-def _fence(inputs: list, outputs: list) -> "JaxprEqn":
+def _fence(inputs: list, outputs: list) -> Equation:
     (call,) = jax.make_jaxpr(fence)([variable.aval for variable in inputs]).eqns
     return call.replace(invars=inputs, outvars=outputs)

@@ -187,10 +187,6 @@ def _installation() -> tuple[str, ...]:
     return jax.__version__, jaxlib.__version__, processor, _SOURCE
 
 
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-
-
 # Taken on import, or files that are upgraded under a running process would name its old programs.
-_SOURCE = _source_digest()
+_FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCE = hashlib.sha256(b"".join(file.read_bytes() for file in _FILES)).hexdigest()

@@ -10,14 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, ArrayT, masked, namespace, pytree, static
+from ocbag_jax._src.base.arrays import AnyArray, ArrayT, T, masked, namespace, pytree, static, take
 from ocbag_jax._src.compiler.fusion import once
 
 _LEAST_RATIO = 8  # of the largest value to the smallest; below it, the two scales hardly differ
 SMALLEST_SIZE_CLASS = 32
-LARGEST_SIZE_CLASS = (
-    512  # beyond it, padding would cost more in running than it spares in compiling
-)
+LARGEST_SIZE_CLASS = 512  # beyond it, padding costs more in running than it spares in compiling
 _NO_TURN = 2**30
 SPREAD_DESIGNS = 400  # how far the farthest-point order is worked out
 
@@ -59,15 +57,18 @@ def _logarithm(column: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return np.log(values), values
 
 
-class _Padded:
-    """What both geometries know of padding: copies of the last design, which get no runs.
+class _Geometry:
+    """What both geometries share: the caller's order, and padding.
 
-    It brings any number of designs to one of a few sizes, which then share a compiled selection.
+    Padding is copies of the last design, which get no runs. It brings any number of designs to one
+    of a few sizes, which then share a compiled selection.
     """
 
     positions: Float[Array, "k ..."]
     present: Bool[Array, " k"] | None  # False for the padding; None if there can be none
     spread_order: Int[Array, " spread"]
+    order: Int[Array, " k"] | None
+    ranks: Int[Array, " k"] | None
 
     @property
     def size(self) -> int:
@@ -89,9 +90,22 @@ class _Padded:
             return ranks
         return masked(self.present, jnp.asarray(ranks).at[self.spread_order].set(turns), _NO_TURN)
 
+    def index_of(self, rank: Int[Array, "*n"]) -> Int[Array, "*n"]:
+        return rank if self.order is None else jnp.asarray(self.order)[rank]
+
+    def rank_of(self, index: Int[Array, "*n"]) -> Int[Array, "*n"]:
+        return index if self.ranks is None else jnp.asarray(self.ranks)[index]
+
+    def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
+        return by_rank if self.ranks is None else cast(ArrayT, by_rank[self.ranks])
+
+    def by_rank(self, by_index: T) -> T:
+        """The inverse of `in_callers_order`, for every leaf."""
+        return by_index if self.order is None else take(by_index, self.order)
+
 
 @pytree
-class Grid(_Padded):
+class Grid(_Geometry):
     """Sorted designs. A *rank* indexes these; an *index* is the caller's."""
 
     positions: Float[Array, " k"]
@@ -135,15 +149,10 @@ class Grid(_Padded):
         even = np.linspace(-1, 1, len(designs))
         evenly_spaced = len(designs) > 1 and bool(np.abs(positions - even).max() < 1e-12)
         shuffled = bool(np.any(np.diff(designs) < 0))
-        return Grid(
-            positions.astype(dtype),
-            spacing.astype(dtype),
-            np.asarray(half_width, dtype),  # type: ignore[arg-type]
-            order if shuffled else None,
-            xp.argsort(order).astype(np.int32) if shuffled else None,
-            evenly_spaced,
-            log_scale=log_scale(ordered[:, None], dtype),
-        )
+        numbers: Any = (np.asarray(x, dtype) for x in (positions, spacing, half_width))
+        orders = (order, np.argsort(order).astype(np.int32)) if shuffled else (None, None)
+        scale = log_scale(ordered[:, None], dtype)
+        return Grid(*numbers, *orders, evenly_spaced=evenly_spaced, log_scale=scale)  # type: ignore[misc]
 
     @property
     def size(self) -> int:
@@ -174,15 +183,6 @@ class Grid(_Padded):
             return jnp.minimum(jnp.sum(position >= borders, dtype=jnp.int32), self.count - 1)
         return jnp.searchsorted(borders, position, side="right", method="scan_unrolled")
 
-    def index_of(self, rank: Int[Array, "*n"]) -> Int[Array, "*n"]:
-        return rank if self.order is None else jnp.asarray(self.order)[rank]
-
-    def rank_of(self, index: Int[Array, "*n"]) -> Int[Array, "*n"]:
-        return index if self.ranks is None else jnp.asarray(self.ranks)[index]
-
-    def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
-        return by_rank if self.ranks is None else cast(ArrayT, by_rank[self.ranks])
-
     def section(self, ranks: Int[Array, " n"]) -> "Grid":
         """Consecutive designs as a grid of their own, whose `half_width` is in our positions."""
         spacing = jnp.asarray(self.spacing)[ranks[:-1]]
@@ -207,7 +207,7 @@ def spreading_order(size: int) -> np.ndarray:
 
 
 @pytree
-class Space(_Padded):
+class Space(_Geometry):
     """Designs in the caller's order, so that a rank and an index are the same."""
 
     positions: Float[Array, "k d"]  # the numeric variables, each scaled to [-1, 1]
@@ -218,7 +218,7 @@ class Space(_Padded):
     log_scale: LogScale | None = None
     present: Bool[Array, " k"] | None = None
 
-    order = None
+    order = ranks = None
     ordered = True
 
     @staticmethod
@@ -251,15 +251,6 @@ class Space(_Padded):
     @property
     def gradient_shape(self) -> tuple[int, ...]:
         return self.positions.shape[-1:]
-
-    def index_of(self, rank: Int[Array, "*n"]) -> Int[Array, "*n"]:
-        return rank
-
-    def rank_of(self, index: Int[Array, "*n"]) -> Int[Array, "*n"]:
-        return index
-
-    def in_callers_order(self, by_rank: ArrayT) -> ArrayT:
-        return by_rank
 
 
 def _farthest_first(positions: AnyArray, codes: AnyArray) -> AnyArray:

@@ -33,11 +33,8 @@ def line_style(number: int, points: int) -> dict[str, Any]:
     """Ten colours, and then those again with other dashes and markers."""
     turn = number // 10
     marker = "os^Dv"[turn % 5] if points < 10 else ""
-    return {
-        "color": f"C{number % 10}",
-        "linestyle": ("-", "--", ":", "-.")[turn % 4],
-        "marker": marker,
-    }
+    dashes = ("-", "--", ":", "-.")[turn % 4]
+    return {"color": f"C{number % 10}", "linestyle": dashes, "marker": marker}
 
 
 def legend_beside(axes: "Axes", lines: Sequence[Any], names: Iterable[str]) -> None:

@@ -36,8 +36,8 @@ class _Bar:
 
     def advance(self, done: int, resumed: bool = False) -> None:
         """Work that is `resumed` took no time in this run, so it says nothing of the pace."""
-        self._done = self._done + done
-        self._resumed = self._resumed + done * resumed
+        self._done += done
+        self._resumed += done * resumed
         left = ""
         if made := self._done - self._resumed:
             seconds = (time.monotonic() - self._started) * max(self._total - self._done, 0) / made
@@ -55,7 +55,7 @@ class _Bar:
         try:
             yield
         finally:
-            self._started = self._started + time.monotonic() - began
+            self._started += time.monotonic() - began
             self._waiting = False
             self.display.update(self._task, description=self._unit)
 

@@ -17,6 +17,7 @@ from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
 Rank = Int[Array, ""]
+Rivals = Int[Array, " rivals"]
 Partners = Int[Array, " #n"]  # the design that each of n is compared with, or one for them all
 LEAST_VARIANCE = 1e-24
 EXPECTED_OUTLIERS = 0.35  # how many a problem is expected to have
@@ -61,9 +62,7 @@ class Gaussian:
         """Draws of the means, less `mean`."""
         raise NotImplementedError
 
-    def look_ahead(
-        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
-    ) -> LookAhead:
+    def look_ahead(self, partners: Partners, rivals: Rivals, spent: Array) -> LookAhead:
         raise NotImplementedError
 
     @property
@@ -104,9 +103,7 @@ class LowRank(Gaussian):
         shared = shocks[len(self.mean) :]
         return jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * own + dot(self.factor, shared)
 
-    def look_ahead(
-        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
-    ) -> LookAhead:
+    def look_ahead(self, partners: Partners, rivals: Rivals, spent: Array) -> LookAhead:
         shared = dot(self.factor[rivals] - self.factor[partners], self.factor.T)
         own = contrasts(partners, rivals, len(self.mean)) * self.own_var[None]
         return LookAhead(None, (shared + own)[:, None], self.variance[None], self.noise_var[None])
@@ -181,10 +178,7 @@ class Hypotheses:
 
     @staticmethod
     def of(
-        components: tuple[Component, ...],
-        fitted: Fitted,
-        log_evidence: Array,
-        readings: Readings,
+        components: tuple[Component, ...], fitted: Fitted, log_evidence: Array, readings: Readings
     ) -> "Hypotheses":
         """`fitted` is stacked, with an entry for each of the `components`."""
         # No budget could rule out an outlier among very many, so only some without runs count.

@@ -19,9 +19,8 @@ from ocbag_jax._src.fits.hypotheses import CERTAIN, Fitted, Hypotheses, LowRank,
 from ocbag_jax._src.fits.prior import Component
 from ocbag_jax._src.fits.readings import Readings
 
-SCATTERED = (
-    Component("independent", ("scattered",), part=1 / 3),
-) * 3  # a small, middling, large one
+# The scatter may be small, middling or large.
+SCATTERED = (Component("independent", ("scattered",), part=1 / 3),) * 3
 UNRELATED = 1e5  # a variance, of standardised means, that leaves each design to its own runs
 _GRID = np.linspace(0, 1, 32)  # of the scatter's logarithm
 # Where the tie may lie, in standard errors from the design that most surely has a low mean.

@@ -24,6 +24,7 @@ from ocbag_jax._src.samples.summary import Summary, degrees_of_freedom
 
 # The table has a column for each partial derivative.
 Model = Callable[[Geometry, Summary], Posterior]
+Fit = Callable[[Readings], Hypotheses]
 
 
 @jax.jit
@@ -61,9 +62,7 @@ def sample_means(grid: Geometry, table: Summary) -> Posterior:
     return _mixture(none_odd, readings, table)
 
 
-def _on_each_scale(
-    fit: Callable[[Readings], Hypotheses], grid: Geometry, table: Summary
-) -> Posterior:
+def _on_each_scale(fit: Fit, grid: Geometry, table: Summary) -> Posterior:
     """The hypotheses on the designs' log scale, if they have one, and then on the plain one."""
     readings = Readings.of(grid, table)
     if grid.log_scale is None:

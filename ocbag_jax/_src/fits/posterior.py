@@ -1,7 +1,7 @@
 """The posterior of the designs' means: a mixture of Gaussians, one for each hypothesis."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,11 +46,7 @@ class Posterior:
 
     @staticmethod
     def of_factor(
-        mean: Array,
-        factor: Array,
-        own_var: Array,
-        dof: Array | float,
-        noise_var: Array | float = 1.0,
+        mean: Array, factor: Array, own_var: Array, dof: Array | float, noise_var: Any = 1.0
     ) -> "Posterior":
         """One Gaussian, whose covariance is `factor factorᵀ + diag(own_var)`.
 
@@ -58,10 +54,8 @@ class Posterior:
         """
         zero = jnp.zeros((), mean.dtype)
         one = jnp.ones_like(mean)
-        parts = (
-            LowRank.of(mean, factor, own_var * one, noise_var * one),
-            Outliers(-CERTAIN * one, 0 * one, 0 * one),
-        )
+        gaussian = LowRank.of(mean, factor, own_var * one, noise_var * one)
+        parts = gaussian, Outliers(-CERTAIN * one, 0 * one, 0 * one)
         gaussians, odd = jax.tree.map(lambda leaf: leaf[None], parts)
         return Posterior(zero[None], gaussians, odd, noise_var * one, dof * one, zero, zero + 1)
 

@@ -103,9 +103,10 @@ def _standard(counts: Array, means: Array, scatter: Array, mean: Array, sd: Arra
     return StandardNoise(*(jnp.where(used, field, 0) for field in fields), sd)  # type: ignore[call-arg]
 
 
-def check_gaussian(problem: Problem, what: str) -> None:
+def check_gaussian(problem: Problem, what: str) -> GaussianSimulator:
     if not isinstance(problem.simulator, GaussianSimulator):
         raise TypeError(f"{what} needs Gaussian noise: use Problem.from_function or from_prior")
+    return problem.simulator
 
 
 def differentiable_pcs(
@@ -133,15 +134,13 @@ def differentiable_pcs(
     True
     """
     check_pair(problem, policy)
-    check_gaussian(problem, "differentiable_pcs")
+    simulator = check_gaussian(problem, "differentiable_pcs")
     count = checks.whole_number("macro_reps", macro_reps, 1, checks.MAX_MACRO_REPS)
     if not checks.is_traced(replications):
         start = policy.start(problem.grid).counts
         fewest = 1 if checks.is_traced(start) else int(np.sum(start))
         replications = checks.whole_number("replications", replications, fewest)
-    _check_noisy(
-        cast(GaussianSimulator, problem.simulator), policy.uses_gradients and problem.has_gradients
-    )
+    _check_noisy(simulator, policy.uses_gradients and problem.has_gradients)
     _refusing("a policy's weights: use relaxed_rollout", policy)
     posed = problem.designs, problem.grid, problem.bounds, problem.scales, replications
     _refusing("the designs, the bounds or the replications", posed)

@@ -178,9 +178,8 @@ def _summary(noise: _Noise, gradient_shape: tuple[int, ...]) -> Summary:
     paired, slopes, slope_scatter = (
         field[:, 1:].reshape(len(counts), *gradient_shape) for field in (counts, means, scatter)
     )
-    return Summary(
-        noise.counts, means[:, 0], scatter[:, 0], paired, slopes, slope_scatter, 0 * slopes
-    )
+    values = noise.counts, means[:, 0], scatter[:, 0]
+    return Summary(*values, paired, slopes, slope_scatter, 0 * slopes)
 
 
 def _smoothed(found: Estimate, width: Array) -> Float[Array, " k"]:

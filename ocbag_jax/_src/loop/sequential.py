@@ -6,19 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.compiler.fusion import once
-from ocbag_jax._src.loop.pure import (
-    flag,
-    recommendation_of,
-)
+from ocbag_jax._src.loop.pure import flag, recommendation_of
 from ocbag_jax._src.loop.start import Rollout, begin
 from ocbag_jax._src.policies.kn import KN
 from ocbag_jax._src.policies.state import Status
-from ocbag_jax._src.problems.problem import (
-    Problem,
-)
+from ocbag_jax._src.problems.problem import Problem
 from ocbag_jax._src.problems.simulator import noise_draw
 from ocbag_jax._src.samples.summary import Summary
 
@@ -36,12 +31,7 @@ class _Race(NamedTuple):
 
 
 def run_kn(
-    problem: Problem,
-    policy: KN,
-    key: PRNGKeyArray,
-    targets: Int[Array, " budgets"],
-    tolerance: ArrayLike,
-    common: bool,
+    problem: Problem, policy: KN, key: Array, targets: Array, tolerance: ArrayLike, common: bool
 ) -> Rollout:
     """A round that the budget cannot pay for in full is not begun."""
     problem, empty, stream = begin(problem, key, tolerance)
@@ -65,9 +55,8 @@ def run_kn(
 
     def screened(race: _Race) -> _Race:
         totals = race.sums + height * race.runs.astype(height.dtype)
-        return race._replace(
-            alive=policy.screen(race.alive, totals, race.runs, reaches, empty.tolerance)
-        )
+        alive = policy.screen(race.alive, totals, race.runs, reaches, empty.tolerance)
+        return race._replace(alive=alive)
 
     def reach(race: _Race, target: Array) -> tuple[_Race, Rollout]:
         def goes_on(race: _Race) -> Array:
@@ -97,9 +86,8 @@ def run_kn(
             value_mean=height + shift,
             value_scatter=jnp.maximum(race.squares - shift * race.sums, 0),
         )
-        state = dataclasses.replace(
-            empty, data=table, spent=spent, origin=empty.sign * jnp.min(centre)
-        )
+        origin = empty.sign * jnp.min(centre)
+        state = dataclasses.replace(empty, data=table, spent=spent, origin=origin)
         broken = ~jnp.isfinite(centre + race.squares)
         state = flag(state, jnp.any(broken), Status.NOT_FINITE, index[jnp.argmax(broken)])
         state = flag(state, spent > target, Status.OVER_BUDGET)

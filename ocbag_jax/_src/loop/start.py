@@ -1,24 +1,17 @@
 """What every rollout begins with, and what it ends in."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ocbag_jax._src.base.arrays import pytree
-from ocbag_jax._src.loop.pure import (
-    Recommendation,
-    empty_state,
-)
+from ocbag_jax._src.loop.pure import Recommendation, empty_state
 from ocbag_jax._src.policies.protocol import Policy, check_goal, checked_policy
 from ocbag_jax._src.policies.state import Objectives, State
-from ocbag_jax._src.problems.problem import (
-    Problem,
-    checked_problem,
-    regret_of,
-    required_outputs,
-)
+from ocbag_jax._src.problems.problem import Problem, checked_problem, regret_of, required_outputs
 from ocbag_jax._src.problems.stored import DrawnFunction
 from ocbag_jax._src.samples.summary import Summary
 from ocbag_jax._src.samples.variates import Stream
@@ -34,16 +27,12 @@ class Rollout:
 
     @staticmethod
     def of(
-        problem: Problem,
-        state: State,
-        chosen: Recommendation,
-        confirmed: ArrayLike,
-        refuted: ArrayLike,
+        problem: Problem, state: State, chosen: Recommendation, confirmed: Any, refuted: Any
     ) -> "Rollout":
         regret = None
         selected = chosen.best_index >= 0
         if problem.regrets is not None:
-            regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)  # type: ignore[arg-type]
+            regret = regret_of(problem, chosen.best_index, chosen.selected, state.tolerance)
             regret = jnp.where(selected, regret, jnp.inf)
         if isinstance(problem.simulator, DrawnFunction):  # whose offset the caller cannot know
             state = dataclasses.replace(state, origin=state.origin + problem.offset)
@@ -54,10 +43,11 @@ class Rollout:
 
 def check_pair(problem: object, policy: object) -> None:
     checked = checked_problem(problem)
-    checked_policy(policy).check_designs(checked.grid)
-    check_goal(checked_policy(policy), checked.goal)
-    if checked_policy(policy).needs_gradients and not checked.has_gradients:
-        raise ValueError(needs_gradients(checked_policy(policy)))
+    chosen = checked_policy(policy)
+    chosen.check_designs(checked.grid)
+    check_goal(chosen, checked.goal)
+    if chosen.needs_gradients and not checked.has_gradients:
+        raise ValueError(needs_gradients(chosen))
 
 
 def needs_gradients(policy: Policy) -> str:
@@ -67,9 +57,7 @@ def needs_gradients(policy: Policy) -> str:
     )
 
 
-def begin(
-    problem: Problem, key: PRNGKeyArray, tolerance: ArrayLike
-) -> tuple[Problem, State, Stream]:
+def begin(problem: Problem, key: PRNGKeyArray, tolerance: Any) -> tuple[Problem, State, Stream]:
     """The instance, the empty state and the noise that a key stands for."""
     stream = Stream.of(key)
     aside = stream.at(-1)

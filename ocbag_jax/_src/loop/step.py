@@ -154,9 +154,7 @@ def second_opinion(policy: Policy, grid: Geometry) -> Policy | None:
     return default_policy(grid) if trusts else None
 
 
-def seconded(
-    decide: Callable[[Array], Decision], second: Decision, tolerance: ArrayLike
-) -> Decision:
+def seconded(decide: Callable[[Array], Decision], second: Decision, tolerance: Array) -> Decision:
     """`decide(endorsed)`, beside a second opinion. It takes NumPy's arrays too.
 
     The second opinion judges the gradients, and plans while it does not support the selection.

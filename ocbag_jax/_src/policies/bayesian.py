@@ -5,25 +5,21 @@ import dataclasses
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.allocation.goals.standing import Standing
 from ocbag_jax._src.allocation.rules.greedy import exploring_runs, greedy
 from ocbag_jax._src.allocation.rules.own_runs import knowledge_gradient, top_two
+from ocbag_jax._src.allocation.rules.rounding import Counts, Shares, Size
 from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.points import Points
 from ocbag_jax._src.fits.posterior import Posterior
+from ocbag_jax._src.policies import protocol
 from ocbag_jax._src.policies.modelled import ModelPolicy
-from ocbag_jax._src.policies.protocol import (
-    Policy,
-    declares,
-    require_one_variable,
-    require_variables,
-    start_on,
-)
+from ocbag_jax._src.policies.protocol import Policy
 from ocbag_jax._src.policies.state import State, confidence_or
 from ocbag_jax._src.samples.summary import Plan, Summary
 
@@ -36,6 +32,8 @@ LEAST_COARSE = 8  # runs, to which a coarse batch adds a part of those spent
 class GreedyPolicy(ModelPolicy):
     """A policy that surveys the range, keeps some runs to explore, and places the rest greedily."""
 
+    weighs_gradients = True
+    needs_gradients = False
     confirms_unasked = True
     schedules = None, "fine"
     coarsest: ClassVar[float] = 0.5  # of the runs spent
@@ -44,14 +42,6 @@ class GreedyPolicy(ModelPolicy):
     @property
     def uses_gradients(self) -> bool:
         return self.use_gradients
-
-    @property
-    def needs_gradients(self) -> bool:
-        return False
-
-    @property
-    def weighs_gradients(self) -> bool:
-        return True
 
     def without_gradients(self) -> Policy:
         plain = copy.copy(self)
@@ -116,13 +106,13 @@ class SplineOCBAG(GreedyPolicy):
     use_gradients: bool = True
 
     def check_designs(self, grid: Geometry) -> None:
-        require_one_variable(self, grid)
+        protocol.require_one_variable(self, grid)
 
     def model(self, grid: Geometry, table: Summary) -> Posterior:
         return models.spline(grid, table)
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(grid, grid.spread_order[:3], self.initial)
+        return protocol.start_on(grid, grid.spread_order[:3], self.initial)
 
     def survey(self, state: State) -> int:
         return SURVEY
@@ -154,19 +144,17 @@ class KrigingOCBAG(GreedyPolicy):
     use_gradients: bool = True
 
     def check_designs(self, grid: Geometry) -> None:
-        require_variables(self, grid)
+        protocol.require_variables(self, grid)
 
     def model(self, grid: Geometry, table: Summary) -> Posterior:
         return models.kriging(grid, table)
 
-    def rule(
-        self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-    ) -> Float[Array, " k"]:
+    def rule(self, standing: Standing, counts: Counts, size: Size) -> Shares:
         # A surface needs runs at more designs than a curve does.
         return greedy(standing, counts, size, parts=5)
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(grid, grid.spread_order[:6], self.initial)
+        return protocol.start_on(grid, grid.spread_order[:6], self.initial)
 
     def survey(self, state: State) -> Int[Array, ""]:
         sloped = self.use_gradients & jnp.any(state.table.gradient_count > 0)
@@ -184,7 +172,7 @@ class IndependentPolicy(ModelPolicy):
 
     # This model pools the designs, and would write off one with an unlucky start. So the rule reads
     # each design's own runs.
-    @declares(for_rule=models.sample_means)
+    @protocol.declares(for_rule=models.sample_means)
     def model(self, grid: Geometry, table: Summary) -> Posterior:
         return models.independent(grid, table)
 
@@ -218,9 +206,7 @@ class KnowledgeGradient(IndependentPolicy):
     def serves(self, goal: Goal) -> bool:
         return False
 
-    def rule(
-        self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-    ) -> Float[Array, " k"]:
+    def rule(self, standing: Standing, counts: Counts, size: Size) -> Shares:
         return knowledge_gradient(standing, counts, size)
 
 
@@ -242,7 +228,5 @@ class TopTwo(IndependentPolicy):
     initial: int = 4
     batch: int | None = None
 
-    def rule(
-        self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-    ) -> Float[Array, " k"]:
+    def rule(self, standing: Standing, counts: Counts, size: Size) -> Shares:
         return top_two(standing, counts, size)

@@ -57,9 +57,7 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "learned": LearnedPolicy,
     **{v.lower(): functools.partial(GradientBaseline, v) for v in ("Ba", "Bb", "Bc", "Bd")},
 }
-_BY_CLASS_NAME = {
-    made.__name__.lower(): made for made in POLICIES.values() if isinstance(made, type)
-}
+_CLASSES = {made.__name__.lower(): made for made in POLICIES.values() if isinstance(made, type)}
 
 
 def default_policy(grid: Geometry) -> ModelPolicy:
@@ -114,7 +112,7 @@ def resolved(policy: object, grid: Geometry, values_only: bool = False) -> Polic
     name, _, listed = ("default" if policy is None else policy).partition(":")
     name = name.strip().lower()
     known = POLICIES | {"default": type(default_policy(grid))}
-    made = known.get(name) or _BY_CLASS_NAME.get(name)
+    made = known.get(name) or _CLASSES.get(name)
     if made is None:
         raise ValueError(f"policy (or --policy) must be one of {', '.join(known)}; got {name!r}")
     arguments = dict(map(_argument, filter(None, listed.split(","))))

@@ -10,15 +10,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ocbag_jax._src.allocation.goals.goals import Best, goal_of
 from ocbag_jax._src.allocation.goals.standing import Bounded, Feasibility, Standing, standings_of
-from ocbag_jax._src.allocation.goals.verdict import (
-    Verdict,
-    allow_for_repeated_looks,
-    verdict_on,
-)
+from ocbag_jax._src.allocation.goals.verdict import Verdict, allow_for_repeated_looks, verdict_on
 from ocbag_jax._src.base.arrays import masked, pytree, rounded_outward, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits import models
-from ocbag_jax._src.fits.models import Model, sample_means
+from ocbag_jax._src.fits.models import Model
 from ocbag_jax._src.fits.noise import TwoOutcomes
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.state import State, confidence_or
@@ -42,7 +38,7 @@ def feasibility_of(state: State, model: Model) -> Feasibility | None:
         table = table.rescaled(0, sign, 1)
         lower, upper = rounded_outward(jnp.min(sign * ends), jnp.max(sign * ends))
         output = Bounded(model(state.grid, table).knowing(table), lower, upper)
-        own = sample_means(state.grid, table).knowing(table).chance_between(lower, upper)
+        own = models.sample_means(state.grid, table).knowing(table).chance_between(lower, upper)
         if table.tails is not None:
             two = TwoOutcomes.of(table)
             # No runs could show that a rate is exactly 0 or 1, so such a bound is left to the rest.

@@ -31,20 +31,14 @@ class KN(Policy):
         initial: n0, the replications at every design to start with. At most 64.
     """
 
+    has_guarantee = True
     traced = ("confidence",)
     initial: int = 20
-    confidence: Float[ArrayLike, ""] | None = dataclasses.field(
-        default=None, init=False, repr=False
-    )
+    confidence: ArrayLike | None = dataclasses.field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "initial", checks.whole_number("initial", self.initial, 2, SINGLES)
-        )
-
-    @property
-    def has_guarantee(self) -> bool:
-        return True
+        initial = checks.whole_number("initial", self.initial, 2, SINGLES)
+        object.__setattr__(self, "initial", initial)
 
     def serves_constraints(self) -> bool:
         raise ValueError("KN's guarantee does not cover constraints: use the default policy")

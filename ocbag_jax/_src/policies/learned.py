@@ -81,10 +81,8 @@ def one_variable_features(state: State) -> Float[Array, "k features"]:
     worth = (with_value / variance) ** 2 + (with_gradient / variance) ** 2 * (variance_ratio)
     vagueness = fit.curvature_var / (fit.curvature_var + fit.curvature**2)
     value_share = fit.gradient_var / (fit.value_var + fit.gradient_var)
-    columns = (
-        4 * (worth / jnp.maximum(greatest(worth), 1e-30) - 1),
-        *(x * x, x * midpoint, midpoint**2, jnp.sqrt(vagueness), value_share),
-    )
+    relative = 4 * (worth / jnp.maximum(greatest(worth), 1e-30) - 1)
+    columns = relative, x * x, x * midpoint, midpoint**2, jnp.sqrt(vagueness), value_share
     return joining.stack(jnp.broadcast_arrays(*columns), axis=1)
 
 
@@ -107,6 +105,7 @@ class LearnedPolicy(QuadraticPolicy):
         batch: The replications in a round.
     """
 
+    uses_gradients = True
     traced = ("parameters",)
     parameters: dict[str, ArrayLike] = dataclasses.field(default_factory=_trained, repr=False)
     initial: int = 2
@@ -124,26 +123,16 @@ class LearnedPolicy(QuadraticPolicy):
     @staticmethod
     def untrained(key: PRNGKeyArray, width: int = 8) -> "LearnedPolicy":
         """Networks of `width` hidden units that give equal shares."""
-        shapes = {
-            "hidden": (OF_A_DESIGN + OF_THE_STATE, width),
-            "mix_hidden": (OF_THE_STATE + 1, width),
-        }
-        pairs = zip(shapes.items(), jax.random.split(key), strict=True)
-        drawn = {
-            name: jax.random.normal(own, shape) * shape[0] ** -0.5 for (name, shape), own in pairs
-        }
+        inputs = {"hidden": OF_A_DESIGN + OF_THE_STATE, "mix_hidden": OF_THE_STATE + 1}
+        pairs = zip(inputs.items(), jax.random.split(key), strict=True)
+        drawn = {name: jax.random.normal(own, (n, width)) * n**-0.5 for (name, n), own in pairs}
         zeros = {"bias": width, "output": width, "direct": OF_A_DESIGN, "mix_output": width}
         drawn["mix_bias"] = jnp.array(-20.0, float)  # none of OCBAG's shares
         return LearnedPolicy(drawn | {name: jnp.zeros(n) for name, n in zeros.items()})
 
-    @property
-    def uses_gradients(self) -> bool:
-        return True
-
     def check_designs(self, grid: Geometry) -> None:
-        (require_variables if self.parameters.keys() >= _MIXING else require_one_variable)(
-            self, grid
-        )
+        require = require_variables if self.parameters.keys() >= _MIXING else require_one_variable
+        require(self, grid)
 
     def start(self, grid: Geometry) -> Plan:
         return start_on(grid, first_designs(grid), self.initial)

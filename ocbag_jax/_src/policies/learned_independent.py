@@ -1,7 +1,6 @@
 """The default policy for many named designs, and the file that its weights are saved in."""
 
 import dataclasses
-import functools
 import json
 import os
 from collections.abc import Mapping
@@ -10,11 +9,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.goals import Best
 from ocbag_jax._src.allocation.goals.standing import Standing, standings_of
 from ocbag_jax._src.allocation.rules import own_runs
+from ocbag_jax._src.allocation.rules.rounding import Counts, Shares, Size
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.fits import models
 from ocbag_jax._src.fits.hypotheses import LowRank
@@ -28,11 +28,6 @@ SHIPPED = Path(__file__).with_suffix(".json")  # from `python -m experiments.tra
 
 
 def _shipped() -> dict[str, ArrayLike]:
-    return {name: np.array(weights) for name, weights in _shipped_once().items()}
-
-
-@functools.cache
-def _shipped_once() -> dict[str, ArrayLike]:
     return LearnedIndependent.load(SHIPPED).parameters
 
 
@@ -75,9 +70,7 @@ class LearnedIndependent(IndependentPolicy):
         weights = own_runs.random_weights(key, checks.whole_number("width", width, 1, 4096))
         return LearnedIndependent(dict(weights))
 
-    def rule(
-        self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-    ) -> Float[Array, " k"]:
+    def rule(self, standing: Standing, counts: Counts, size: Size) -> Shares:
         if not _is_plain(standing):
             return own_runs.top_two(standing, counts, size)
         return own_runs.learned(self._weights, standing, counts, size)

@@ -14,9 +14,10 @@ from ocbag_jax._src.allocation.goals.standing import (
     standings_of,
 )
 from ocbag_jax._src.allocation.rules.greedy import greedy, share_out
-from ocbag_jax._src.allocation.rules.rounding import apportion, fill_in_order
+from ocbag_jax._src.allocation.rules.rounding import Counts, Shares, Size, apportion, fill_in_order
 from ocbag_jax._src.designs.listing import Geometry
 from ocbag_jax._src.fits import models
+from ocbag_jax._src.fits.models import Model
 from ocbag_jax._src.fits.posterior import Posterior
 from ocbag_jax._src.policies.estimate import (
     Estimate,
@@ -25,13 +26,7 @@ from ocbag_jax._src.policies.estimate import (
     posterior_of,
     read_off,
 )
-from ocbag_jax._src.policies.protocol import (
-    Answers,
-    Policy,
-    Wrapper,
-    checked_shares,
-    declares,
-)
+from ocbag_jax._src.policies.protocol import Answers, Policy, Wrapper, checked_shares, declares
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan, Summary
 
@@ -49,9 +44,7 @@ class ModelPolicy(Policy):
         """The posterior of the means. The table has a column for each partial derivative."""
         return models.independent(grid, table)
 
-    def rule(
-        self, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-    ) -> Float[Array, " k"]:
+    def rule(self, standing: Standing, counts: Counts, size: Size) -> Shares:
         """Each design's share of `size` more runs, beside the `counts` made or planned."""
         return greedy(standing, counts, size)
 
@@ -60,7 +53,7 @@ class ModelPolicy(Policy):
         return jnp.zeros_like(state.table.count)
 
     @property
-    def model_for_rule(self) -> models.Model | None:
+    def model_for_rule(self) -> Model | None:
         """Another model for the rule to read, in place of the policy's own."""
         return None
 
@@ -115,9 +108,7 @@ class ModelPolicy(Policy):
             return self._under(self.model_for_rule, state, Feasibility.among(state.allowed))
         return self._under(self.model_for_rule, state, self._fitted(state)[0].feasibility)
 
-    def _under(
-        self, model: models.Model, state: State, feasibility: Feasibility | None
-    ) -> Standings:
+    def _under(self, model: Model, state: State, feasibility: Feasibility | None) -> Standings:
         owner, first = vars(state).get("_posterior", (None, None))
         if owner != model:
             first = fit_objective(self, state.grid, state.table, model)
@@ -126,7 +117,7 @@ class ModelPolicy(Policy):
 
 
 def fit_objective(
-    policy: ModelPolicy, grid: Geometry, table: Summary, model: models.Model | None = None
+    policy: ModelPolicy, grid: Geometry, table: Summary, model: Model | None = None
 ) -> Posterior:
     """The posterior of the first objective, under the policy's model or another."""
     table = table.with_partials()

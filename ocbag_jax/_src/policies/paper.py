@@ -23,21 +23,9 @@ from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.designs.geometry import Grid, Space
 from ocbag_jax._src.designs.listing import Geometry, one_variable
-from ocbag_jax._src.fits.quadratic.gls import QuadraticFit
-from ocbag_jax._src.policies.protocol import (
-    Policy,
-    require_one_variable,
-    require_variables,
-    start_on,
-)
-from ocbag_jax._src.policies.regression import (
-    FewSupportsPolicy,
-    QuadraticPolicy,
-    ends,
-    ends_and_centre,
-    first_designs,
-    linear_fit,
-)
+from ocbag_jax._src.policies import protocol, regression
+from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.policies.regression import FewSupportsPolicy, QuadraticPolicy, Supports
 from ocbag_jax._src.policies.sample_means import sample_variances
 from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples.summary import Plan
@@ -59,6 +47,7 @@ class OCBAG(FewSupportsPolicy):
         supports: "optimal" (19), or "mirror" for supports symmetric about the midpoint.
     """
 
+    uses_gradients = True
     initial: int = 2
     batch: int = 14
     allocation: str = "closed_form"
@@ -69,17 +58,13 @@ class OCBAG(FewSupportsPolicy):
         checks.one_of("allocation", self.allocation, "closed_form", "exact")
         checks.one_of("supports", self.supports, "optimal", "mirror")
 
-    @property
-    def uses_gradients(self) -> bool:
-        return True
-
     def check_designs(self, grid: Geometry) -> None:
-        require_variables(self, grid)
+        protocol.require_variables(self, grid)
         if self.supports == "mirror":
-            require_one_variable(self, grid)
+            protocol.require_one_variable(self, grid)
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(grid, first_designs(grid), self.initial)
+        return protocol.start_on(grid, regression.first_designs(grid), self.initial)
 
     def allocate(self, state: State, size: Int[Array, ""]) -> Plan:
         ranks, weights = self._supports_and_weights(state, size)
@@ -87,20 +72,15 @@ class OCBAG(FewSupportsPolicy):
         over_all = isinstance(state.grid, Space) and self.allocation == "exact"
         return Plan.over_all(counts) if over_all else Plan(ranks, counts)
 
-    def shares(self, state: State) -> Float[Array, " k"]:
-        size = jnp.asarray(self.batch, state.spent.dtype)
-        ranks, weights = self._supports_and_weights(state, size)
-        return jnp.zeros(state.grid.size).at[ranks].add(weights / jnp.sum(weights))
+    def weighted_supports(self, state: State) -> Supports:
+        return self._supports_and_weights(state, jnp.asarray(self.batch, state.spent.dtype))
 
-    def _supports_and_weights(
-        self, state: State, size: Array
-    ) -> tuple[Int[Array, " supports"], Float[Array, " supports"]]:
-        """The supports of the next batch, and their shares up to a factor."""
+    def _supports_and_weights(self, state: State, size: Array) -> Supports:
         grid = state.grid
         if grid.size == 1:
-            return ends(one_variable(grid)), jnp.ones(1)
+            return regression.ends(one_variable(grid)), jnp.ones(1)
         if isinstance(grid, Space):
-            fit = linear_fit(state, use_gradients=True)
+            fit = regression.linear_fit(state, use_gradients=True)
             runs = size.astype(fit.rows.dtype)
             if self.allocation == "exact":
                 ranks = jnp.arange(grid.size, dtype=jnp.int32)
@@ -119,13 +99,6 @@ class OCBAG(FewSupportsPolicy):
         else:  # each step halves the error, and these leave it under a tenth of a replication
             first = ascend_share(rivals, None, min((10 * self.batch).bit_length(), 24))
         return joining.stack(pair), joining.stack([first, 1 - first])
-
-
-def next_supports(fit: QuadraticFit, grid: Grid) -> Int[Array, " supports"]:
-    """The ranks that rule (19) gives for the closest rival under this fit."""
-    if grid.size == 1:
-        return ends(grid)
-    return joining.stack(_supports(compare_on_grid(fit, grid), grid, optimal=True))
 
 
 def _midpoint(comparison: Comparison) -> Float[Array, ""]:
@@ -151,12 +124,12 @@ class OSD(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(grid, ends_and_centre(one_variable(grid)), self.initial)
+        return protocol.start_on(grid, regression.ends_and_centre(one_variable(grid)), self.initial)
 
-    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    def weighted_supports(self, state: State) -> Supports:
         grid = one_variable(state.grid)
         if grid.size < 3:
-            return ends(grid), jnp.ones(grid.size)
+            return regression.ends(grid), jnp.ones(grid.size)
         midpoint = _midpoint(compare_on_grid(self.fit(state), grid))
         inner = third_support(grid, midpoint)
         ranks = joining.stack([jnp.int32(0), inner, jnp.int32(grid.count - 1)])
@@ -184,7 +157,7 @@ class EqualRegression(EqualAllocation, QuadraticPolicy):
     """EA-RS: equal allocation; select by the quadratic fit to the values."""
 
     def check_designs(self, grid: Geometry) -> None:
-        require_variables(self, grid)
+        protocol.require_variables(self, grid)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -195,10 +168,10 @@ class DOptimal(FewSupportsPolicy):
     batch: int = 14
 
     def start(self, grid: Geometry) -> Plan:
-        return start_on(grid, ends_and_centre(one_variable(grid)), self.initial)
+        return protocol.start_on(grid, regression.ends_and_centre(one_variable(grid)), self.initial)
 
-    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
-        ranks = ends_and_centre(one_variable(state.grid))
+    def weighted_supports(self, state: State) -> Supports:
+        ranks = regression.ends_and_centre(one_variable(state.grid))
         return ranks, jnp.ones(len(ranks))
 
 
@@ -214,6 +187,7 @@ class GradientBaseline(FewSupportsPolicy):
     | "Bd"    | rule (19)                | proportional to sample variances |
     """
 
+    uses_gradients = True
     variant: str = "Ba"
     initial: int = 2
     batch: int = 14
@@ -223,21 +197,20 @@ class GradientBaseline(FewSupportsPolicy):
         checks.one_of("variant", self.variant, "Ba", "Bb", "Bc", "Bd")
 
     @property
-    def uses_gradients(self) -> bool:
-        return True
-
-    @property
     def reads_table(self) -> bool:
         return self._follows_variances or super().reads_table
 
     def start(self, grid: Geometry) -> Plan:
         line = one_variable(grid)
-        ranks = ends_and_centre(line) if self._stays_put else ends(line)
-        return start_on(grid, ranks, self.initial)
+        ranks = regression.ends_and_centre(line) if self._stays_put else regression.ends(line)
+        return protocol.start_on(grid, ranks, self.initial)
 
-    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    def weighted_supports(self, state: State) -> Supports:
         grid = one_variable(state.grid)
-        ranks = ends_and_centre(grid) if self._stays_put else next_supports(self.fit(state), grid)
+        if self._stays_put or grid.size == 1:
+            ranks = regression.ends_and_centre(grid)
+        else:
+            ranks = joining.stack(_supports(compare_on_grid(self.fit(state), grid), grid, True))
         weights = jnp.ones(len(ranks))
         if self._follows_variances:
             weights = sample_variances(state.table)[ranks]

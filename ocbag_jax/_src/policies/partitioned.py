@@ -32,6 +32,7 @@ class Partitioned(Wrapper):
         groups: How many. When they do not divide the designs, the first groups have one more.
     """
 
+    needs_every_design = True
     policy: Policy
     groups: int = 6
 
@@ -43,10 +44,6 @@ class Partitioned(Wrapper):
     @property
     def revision(self) -> int:  # type: ignore[override]
         return self.policy.revision
-
-    @property
-    def needs_every_design(self) -> bool:
-        return True
 
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
@@ -97,9 +94,8 @@ class Partitioned(Wrapper):
         risks = jnp.where(group_of == winner, 0, risks)
         p_value = jnp.minimum(jnp.min(found.fit_p_value) * self.groups, 1)
         unbeaten = jnp.prod(1 - risks)
-        pcs, stopping = jax.tree.map(
-            lambda within: within[winner] * unbeaten, (found.pcs, found.stopping_pcs)
-        )
+        within = found.pcs, found.stopping_pcs
+        pcs, stopping = jax.tree.map(lambda chances: chances[winner] * unbeaten, within)
         return Estimate(best, pcs, found.means, found.stderr, p_value, stopping)
 
     def _section(self, state: State, ranks: Array) -> State:
@@ -127,9 +123,7 @@ class Partitioned(Wrapper):
             numbers = np.array(of_size, np.int32)
             ranks = jnp.asarray(np.stack([groups[n] for n in numbers]))
             parts.append(jax.vmap(function)(ranks, jnp.asarray(numbers)))
-        return jax.tree.map(
-            lambda *leaves: joining.concatenate([x.ravel() for x in leaves]), *parts
-        )
+        return jax.tree.map(lambda *each: joining.concatenate([x.ravel() for x in each]), *parts)
 
 
 def _located(plan: Plan, ranks: Array) -> Plan:

@@ -178,9 +178,7 @@ class Policy:
         start = self.start(state.grid)
         return Plan(start.index, jnp.maximum(start.counts - state.table.count[start.index], 0))
 
-    def after_start(
-        self, state: State, size: Int[Array, ""], allocate: Callable[[Array], Plan]
-    ) -> Plan:
+    def after_start(self, state: State, size: Array, allocate: Callable[[Array], Plan]) -> Plan:
         """Exactly `size` replications: what the data lack of the start, and then `allocate`'s."""
         lacking = self.lacking_of_start(state)
         if lacking is None:

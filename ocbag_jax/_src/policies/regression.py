@@ -22,6 +22,7 @@ from ocbag_jax._src.policies.state import State
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.summary import Plan, degrees_of_freedom
 
+Supports = tuple[Int[Array, " n"], Float[Array, " n"]]
 # Without the table, a batch loses one degree of freedom for the noise at each support.
 _SMALLEST_BATCH_WITHOUT_TABLE = 8
 
@@ -29,12 +30,10 @@ _SMALLEST_BATCH_WITHOUT_TABLE = 8
 class QuadraticPolicy(Policy):
     """A policy that selects the lowest mean of the GLS quadratic, and reports its APCS."""
 
+    needs_every_design = True
+
     def check_designs(self, grid: Geometry) -> None:
         require_one_variable(self, grid)
-
-    @property
-    def needs_every_design(self) -> bool:
-        return True
 
     def fit(self, state: State) -> QuadraticFit:
         """The fit to all replications so far, as a function of the grid's positions."""
@@ -88,7 +87,7 @@ class FewSupportsPolicy(QuadraticPolicy):
     def reads_table(self) -> bool:
         return self.batch is None or self.batch < _SMALLEST_BATCH_WITHOUT_TABLE
 
-    def weighted_supports(self, state: State) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    def weighted_supports(self, state: State) -> Supports:
         """The ranks that get the next batch, and their shares up to a factor."""
         raise NotImplementedError
 

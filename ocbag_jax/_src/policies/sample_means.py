@@ -131,6 +131,7 @@ class ExploreFirstGreedy(Policy):
             published rule. By default a 64th of the designs.
     """
 
+    uses_budget = True
     exploring: float = 0.8
     initial: int = 2
     batch: int | None = None
@@ -141,10 +142,6 @@ class ExploreFirstGreedy(Policy):
         if not 0 <= part <= 1:
             raise ValueError(f"exploring must lie between 0 and 1, not {part:g}")
         object.__setattr__(self, "exploring", part)
-
-    @property
-    def uses_budget(self) -> bool:
-        return True
 
     def serves(self, goal: Goal) -> bool:
         return False

@@ -86,8 +86,7 @@ def asymmetric(variance_ratio: ArrayLike = 1.0, gradient_cost: ArrayLike = 0.0) 
 
 
 def _gradient_sd(value_var: float, variance_ratio: Any) -> Any:
-    ratio = checks.scalar("variance_ratio", checks.positive("variance_ratio", variance_ratio))
-    return (value_var / ratio) ** 0.5
+    return (value_var / checks.positive_scalar("variance_ratio", variance_ratio)) ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,10 +173,9 @@ def random_bowl(
     checks.whole_number("the number of designs", levels**dimension, 1, checks.MAX_DESIGNS)
     points = _lattice(*[np.linspace(-1, 1, levels)] * dimension)
     problem, _ = described(points, False, gradient_cost)
-    ratio = checks.scalar("variance_ratio", checks.positive("variance_ratio", variance_ratio))
     simulator = RandomBowl(
         value_sd=np.ones(()),
-        gradient_sd=ratio**-0.5,
+        gradient_sd=_gradient_sd(1.0, variance_ratio),
         correlation=None,
         partials=(True,) * dimension if dimension > 1 else None,
         points=points,

@@ -118,9 +118,7 @@ class Problem:
         noise = value_sd, gradient_sd, correlation
         problem, offsets = _with_offsets(problem, others)
         simulator = tabulate(evaluated, regrets, problem.designs, reader, noise, offsets)
-        return dataclasses.replace(
-            problem, simulator=simulator, offset=simulator.offset, has_gradients=gradients
-        )
+        return simulated_by(problem, simulator, gradients, offset=simulator.offset)
 
     @staticmethod
     def from_simulator(
@@ -147,9 +145,7 @@ class Problem:
         gradients = gradient is not None and bool(reader.sloped)
         simulator = JaxSimulator.of(simulate, problem.designs, reader, gradients)
         warn_if_unresolved(means, cast(AnyArray | None, problem.regrets))
-        return dataclasses.replace(
-            problem, simulator=simulator, has_gradients=gradients and simulator.sloped
-        )
+        return simulated_by(problem, simulator, gradients and simulator.sloped)
 
     @staticmethod
     def from_callable(
@@ -200,9 +196,7 @@ class Problem:
         simulator = PythonSimulator(
             problem.designs, differences, simulate, reader, identity, bool(vectorized)
         )
-        return dataclasses.replace(
-            problem, simulator=simulator, gradient_cost=cost, has_gradients=gradients
-        )
+        return simulated_by(problem, simulator, gradients, gradient_cost=cost)
 
     @staticmethod
     def from_runs(
@@ -240,9 +234,7 @@ class Problem:
         outputs = tuple(map(operator.sub, others.values(), offsets.values()))
         described_by = tuple(offsets.values()), tuple(offsets), reader.gradient_shape
         simulator = stored.StoredRuns(table - offset, slopes, outputs, *described_by)
-        return dataclasses.replace(
-            problem, simulator=simulator, offset=offset, has_gradients=slopes is not None
-        )
+        return simulated_by(problem, simulator, slopes is not None, offset=offset)
 
     @staticmethod
     def from_prior(
@@ -289,18 +281,13 @@ class Problem:
 
         prior = draw, size, reader, drawn_noise if draws_noise else lambda _: []
         (program, numbers), sloped = stored.traced_prior(*prior)
-        fixed = (
-            with_noise(1.0, 1.0)
-            if draws_noise
-            else with_noise(value_sd, gradient_sd if sloped else None)
-        )
+        given = value_sd, gradient_sd if sloped else None
+        fixed = with_noise(1.0, 1.0) if draws_noise else with_noise(*given)
         fields: dict[str, Any] = vars(fixed) | {"draws_noise": draws_noise}
         partials = (True,) * reader.gradient_shape[0] if reader.gradient_shape else None
         fields = fields | {"partials": partials, "maximize": problem.maximize}
         simulator = stored.DrawnFunction(**fields, numbers=numbers, program=program)
-        return dataclasses.replace(
-            _scored(problem, blank, others), simulator=simulator, has_gradients=sloped
-        )
+        return simulated_by(_scored(problem, blank, others), simulator, sloped)
 
     def instance(self, key: PRNGKeyArray) -> "Problem":
         """The problem that one selection faces. Only a random problem differs from itself."""
@@ -358,6 +345,10 @@ def described(
         goal=checked_goal(None, None, len(listed), len(names)),
     )
     return problem, reader_of(problem)
+
+
+def simulated_by(problem: Problem, simulator: Simulator, gradients: bool, **fields: Any) -> Problem:
+    return dataclasses.replace(problem, simulator=simulator, has_gradients=gradients, **fields)
 
 
 def reader_of(problem: Problem) -> Reader:
@@ -497,9 +488,7 @@ def regret_of_design(problem: Problem, index: Any, tolerance: Any) -> Any:
     return xp.where(xp.asarray(problem.truth.feasible)[index], regret, regret + 2 * tolerance)
 
 
-def regret_of(
-    problem: Problem, best: ArrayLike, selected: ArrayLike, tolerance: ArrayLike
-) -> Float[Array, ""]:
+def regret_of(problem: Problem, best: Any, selected: Any, tolerance: Any) -> Float[Array, ""]:
     """The least tolerance at which the selection is right. `selected` is for a set, by index."""
     if problem.goal is None:
         return regret_of_design(problem, best, tolerance)

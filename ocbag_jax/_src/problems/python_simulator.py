@@ -19,9 +19,7 @@ from ocbag_jax._src.problems.simulator import Simulator
 Step = float | Sequence[float] | Mapping[str, float] | None
 Simulate = Callable[..., object]  # (x, rng)
 RAISED_BY_SIMULATOR = "The simulator raised this"
-_MANY = (
-    ". For many replications in one call, write simulate(x, rng, count) and give vectorized=True"
-)
+_MANY = ". For many replications in a call, write simulate(x, rng, count) and give vectorized=True"
 
 
 class Stencil(NamedTuple):
@@ -95,7 +93,7 @@ def _steps(column: np.ndarray, step: object) -> np.ndarray:
     if step is None:
         gaps = np.pad(np.diff(levels), 1, constant_values=extent)
         return np.minimum(gaps[1:], gaps[:-1])[level_of] / 10
-    size = float(checks.scalar("step", checks.positive("step", step)))
+    size = float(checks.positive_scalar("step", step))
     if len(levels) > 1 and size > extent / 3:
         raise ValueError(
             f"step must be at most {extent / 3:g}, a third of the designs' range, to stay inside "
@@ -149,12 +147,7 @@ class PythonSimulator(Simulator):
     vectorized: bool = static(default=False)
 
     def job(
-        self,
-        index: int,
-        replication: int,
-        entropy: tuple[int, ...],
-        gradients: bool,
-        count: int = 1,
+        self, index: int, replication: int, entropy: tuple, gradients: bool, count: int = 1
     ) -> Job:
         stencils = None
         if gradients and self.differences is not None:
@@ -274,11 +267,10 @@ def _numbers(job: Job, what: str, part: Any) -> np.ndarray:
             f"simulate returned the {what} {part!r:.80}{job.where}, which is not numbers"
         ) from None
     if numbers.shape not in ((job.size,), (job.size, 1)):
+        hint = ", as np.full(count, x) does for a known one" * (not numbers.ndim)
         raise (SimulationError if numbers.ndim > 1 else WrongCount)(
             f"simulate was asked for {job.size} replications{job.where}, but its "
-            f"{what.removesuffix(' as')} has shape {numbers.shape}. Give one number for each"
-            + ", as np.full(count, x) does for a known one"
-            * (not numbers.ndim)
+            f"{what.removesuffix(' as')} has shape {numbers.shape}. Give one number for each{hint}"
         )
     return np.where(np.isfinite(numbers), numbers, np.nan).ravel()
 
@@ -299,11 +291,10 @@ def _number(job: Job, what: str, part: object) -> Any:
             missing = array.size == 1 and checks.is_missing(array.flat[0])
             number = math.nan if missing else float(array.item())
     except (OverflowError, TypeError, ValueError):
+        is_many = isinstance(part, np.ndarray | list) or hasattr(part, "shape")
         raise SimulationError(
             "simulate must return a number, a tuple (value, gradient) or named outputs, but "
-            f"returned the {what} {part!r:.80}{job.where}"
-            + _MANY
-            * (isinstance(part, np.ndarray | list) or hasattr(part, "shape"))
+            f"returned the {what} {part!r:.80}{job.where}{_MANY * is_many}"
         ) from None
     if not math.isfinite(number):
         raise FailedRun(f"simulate returned the {what} {number}{job.where}")

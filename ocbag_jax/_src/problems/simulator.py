@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ocbag_jax._src.base.arrays import AnyArray, namespace, take
+from ocbag_jax._src.base.arrays import AnyArray, namespace, only_where, take
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.problems.identity import Identity
 from ocbag_jax._src.samples.summary import Numbered, Plan, Summary, block_of
@@ -17,6 +17,7 @@ from ocbag_jax._src.samples.variates import Stream
 
 _VECTOR_WIDTH = 32  # replications simulated side by side in a single selection
 Index = Int[Array, ""]
+Count = Int[Array, ""]
 
 
 class Simulator:
@@ -68,9 +69,7 @@ class Simulator:
 
         return _repeat(add_chunk, ends[-1], width)
 
-    def draw_pooled(
-        self, plan: Plan, size: Int[Array, ""], stream: Stream, gradients: bool
-    ) -> Summary:
+    def draw_pooled(self, plan: Plan, size: Count, stream: Stream, gradients: bool) -> Summary:
         """`draw` under `vmap`, for a caller that reads only the sum of the slots' scatters.
 
         `size` is the plan's. It comes apart, since it is often the same for every run.
@@ -132,9 +131,7 @@ def _added(summary: Summary, slot: Index, single: Summary) -> Summary:
         merged = take(summary, slot[None]).merge(single)
         return jax.tree.map(lambda whole, new: whole.at[slot].set(new[0]), summary, merged)
     here = jnp.arange(slots, dtype=slot.dtype) == slot
-    return summary.merge(
-        jax.tree.map(lambda x: jnp.where(here.reshape(-1, *[1] * (x.ndim - 1)), x, 0), single)
-    )
+    return summary.merge(only_where(here, single))
 
 
 def _repeat(add: Callable[[Index, Summary | None], Summary], total: Index, stride: int) -> Summary:

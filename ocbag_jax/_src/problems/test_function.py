@@ -18,7 +18,7 @@ from ocbag_jax._src.designs.geometry import padded_rows
 from ocbag_jax._src.designs.listing import Designs, label
 from ocbag_jax._src.problems.identity import Identity, digest
 from ocbag_jax._src.problems.outputs import Reader
-from ocbag_jax._src.problems.simulator import Index, Simulator, smallest_gap
+from ocbag_jax._src.problems.simulator import Count, Index, Simulator, smallest_gap
 from ocbag_jax._src.samples import variates
 from ocbag_jax._src.samples.summary import Plan, Summary, degrees_of_freedom
 from ocbag_jax._src.samples.variates import Stream
@@ -56,9 +56,7 @@ class GaussianSimulator(Simulator):
     def draw(self, plan: Plan, stream: Stream, gradients: bool, vectorise: bool) -> Summary:
         return self._draw_slots(plan, functools.partial(_standard_summary, stream), gradients)
 
-    def draw_pooled(
-        self, plan: Plan, size: Int[Array, ""], stream: Stream, gradients: bool
-    ) -> Summary:
+    def draw_pooled(self, plan: Plan, size: Count, stream: Stream, gradients: bool) -> Summary:
         uneven = np.ndim(self.value_sd) or np.ndim(self.gradient_sd)
         if uneven or self.correlation is not None or self.partials is not None:
             return super().draw_pooled(plan, size, stream, gradients)
@@ -90,9 +88,7 @@ class GaussianSimulator(Simulator):
 
         return each(draw_slot, np.arange(len(plan.index), dtype=np.uint32), plan.index, plan.counts)
 
-    def _observe_slot(
-        self, index: Index, noise: Callable[[ArrayLike], Summary], gradients: bool
-    ) -> Summary:
+    def _observe_slot(self, index: Index, noise: Callable, gradients: bool) -> Summary:
         """`noise(channel)` gives independent standard noises."""
         standard = noise(0)
         width = len(self.partials or ())

@@ -13,7 +13,7 @@ import itertools
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,10 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.compiler.jaxprs import constants_in, with_fences
+from ocbag_jax._src.compiler.jaxprs import Jaxpr, constants_in, with_fences
 from ocbag_jax._src.designs.listing import Designs, are_names, coordinates_of, variables_of
 from ocbag_jax._src.designs.table import DesignTable
 from ocbag_jax._src.problems.outputs import Reader
-
-if TYPE_CHECKING:
-    from jax.extend.core import Jaxpr
 
 # Part of the key of JAX's own caches, so that an inner `jit` or loop body is traced afresh too.
 _TRACE_NUMBER = jax.make_user_context(0)
@@ -71,10 +68,10 @@ def _typed(coordinate: Array, kind: str) -> Array:
 class Program:
     """The static part of a traced function. Its numbers are passed in, so that they may vary."""
 
-    def __init__(self, jaxpr: "Jaxpr", outputs: jax.tree_util.PyTreeDef) -> None:
+    def __init__(self, jaxpr: Jaxpr, outputs: jax.tree_util.PyTreeDef) -> None:
         self._jaxpr = jaxpr
         self._outputs = outputs
-        inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]  # type: ignore[attr-defined]
+        inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
         text = jax.jit(self._flat, keep_unused=True).lower(*inputs).as_text()
         digest = hashlib.sha256(f"{outputs} {text}".encode())
         # The text leaves out a large constant, on some versions of JAX.
@@ -86,7 +83,7 @@ class Program:
         self._key = self.fingerprint, id(self) if "callback" in text else None
 
     def __call__(self, numbers: Sequence[Array], *inputs: Array) -> PyTree:
-        dtypes = (variable.aval.dtype for variable in self._jaxpr.invars)  # type: ignore[attr-defined]
+        dtypes = (variable.aval.dtype for variable in self._jaxpr.invars)
         typed = map(_as_input, numbers, dtypes)
         return jax.tree.unflatten(self._outputs, self._flat(*typed, *inputs))
 

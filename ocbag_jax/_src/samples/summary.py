@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.base.arrays import AnyArray, namespace, pytree, ratio, static
+from ocbag_jax._src.base.arrays import AnyArray, namespace, only_where, pytree, ratio, static
 from ocbag_jax._src.compiler.fusion import total
 
 SINGLES = 64  # the replications that `Numbered` keeps one by one
@@ -124,7 +124,9 @@ class Numbered:
         latest[index] = values
         return Numbered(sums, counts, latest, slope_sums, slope_counts)  # type: ignore[arg-type]
 
-    def merge(self, later: "Numbered") -> "Numbered":
+    def merge(self, later: "Numbered | None") -> "Numbered":
+        if later is None:
+            return self
         xp = namespace(self.sums, later.sums)
         partials = self.slope_sums.shape[1]
         return Numbered(
@@ -217,6 +219,8 @@ class Summary:
             self.gradient_count, other.gradient_count, value_step
         )
         scatter = self.value_scatter + other.value_scatter + weight * value_step * value_step
+        slope_scatter = self.gradient_scatter + other.gradient_scatter
+        cross = self.cross_scatter + other.cross_scatter
         tails = None
         if self.tails is not None:
             ours = self._tail_terms(-share * value_step, scatter)
@@ -228,18 +232,12 @@ class Summary:
             scatter,
             self.gradient_count + other.gradient_count,
             self.gradient_mean + paired_share * gradient_step,
-            self.gradient_scatter
-            + other.gradient_scatter
-            + paired_weight * gradient_step * gradient_step,
+            slope_scatter + paired_weight * gradient_step * gradient_step,
             # Where some gradients are missing this leans toward no correlation, the safe side.
-            self.cross_scatter
-            + other.cross_scatter
-            + paired_weight * self.per_partial(value_step) * gradient_step,
+            cross + paired_weight * self.per_partial(value_step) * gradient_step,
             tails,
             tuple(kept.merge(other.outputs[n]) for n, kept in enumerate(self.outputs)),
-            self.numbered.merge(other.numbered)
-            if self.numbered and other.numbered
-            else self.numbered,
+            self.numbered and self.numbered.merge(other.numbered),
         )
 
     def grouped(self, group: Int[AnyArray, " n"], size: int) -> "Summary":
@@ -350,10 +348,7 @@ class Summary:
         """The summary without entries of under half a run, whose means are all noise."""
         if jnp.issubdtype(self.count.dtype, jnp.integer):
             return self
-        seen = self.seen
-        return jax.tree.map(
-            lambda field: jnp.where(jnp.expand_dims(seen, range(1, field.ndim)), field, 0), self
-        )
+        return only_where(self.seen, self)
 
     @property
     def has_partials(self) -> bool:

@@ -92,9 +92,7 @@ class FixedStream(NamedTuple):
 
     def uniforms(self, *shape: int) -> Array:
         generator = np.random.default_rng([1, *self.path])
-        return _latin_hypercube(
-            generator, functools.partial(generator.uniform, 1e-7, 1 - 1e-7), shape
-        )
+        return _latin_hypercube(generator, lambda n: generator.uniform(1e-7, 1 - 1e-7, n), shape)
 
 
 def _latin_hypercube(generator: np.random.Generator, draw: Callable, shape: tuple) -> Array:
@@ -156,9 +154,7 @@ def normal(bits: Bits) -> Float[Array, "*n"]:
 
 
 @functools.partial(jax.jit, static_argnames="large")
-def chi_square(
-    bits: tuple[Bits, Bits, Bits, Bits], dof: Array, large: bool = False
-) -> Float[Array, "*n"]:
+def chi_square(bits: tuple[Bits, ...], dof: Array, large: bool = False) -> Float[Array, "*n"]:
     """A chi-square variate with integer `dof`, and 0 when that is not positive.
 
     Below 8 degrees of freedom it is exact: two for each exponential and one for a squared normal.

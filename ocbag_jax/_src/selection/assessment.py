@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.checks import MAX_BUDGET
 from ocbag_jax._src.designs.listing import coordinates_of
 from ocbag_jax._src.loop.step import Decision, Review, is_supervised, second_opinion, seconded
 from ocbag_jax._src.policies.choosing import prepared, values_policy
@@ -16,7 +16,7 @@ from ocbag_jax._src.policies.state import Status
 from ocbag_jax._src.selection.decisions import Asked, raise_for, start_counts
 from ocbag_jax._src.selection.record import Record
 
-_ANY_SIZE = 0, checks.MAX_BUDGET
+_ANY_SIZE = 0, MAX_BUDGET
 
 
 class Rules(NamedTuple):
@@ -111,9 +111,7 @@ class Assessment:
             return False  # designs were added to a log
         return not self.rules.supervised or bool(self.review.confirmed)
 
-    def plan(
-        self, size: int | None = None, least: int = 0, most: int = checks.MAX_BUDGET
-    ) -> np.ndarray:
+    def plan(self, size: int | None = None, least: int = 0, most: int = MAX_BUDGET) -> np.ndarray:
         """The replications to make next at each design: `size` of them, or the policy's batch."""
         sizes = (least, most) if size is None else (size, size)
         record = self.record

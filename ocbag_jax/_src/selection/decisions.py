@@ -62,7 +62,7 @@ class Asked(NamedTuple):
         if _is_padded(policy, record.problem):
             fields["grid"] = grid = padded(record.grid)
             fields["data"] = jax.tree.map(lambda x: padded_rows(x, grid.size), state.data)
-            fields["allowed"] = padded_rows(_by_rank(record.allowed, record.grid), grid.size)
+            fields["allowed"] = padded_rows(record.grid.by_rank(record.allowed), grid.size)
             fields["confidence"] = real(confidence or 0)
         policy = policy if record.has_gradients else policy.without_gradients()
         return Asked(policy, dataclasses.replace(state, **fields), record.grid)
@@ -84,11 +84,8 @@ class Asked(NamedTuple):
 
         Arrays are in the caller's order, but for the posteriors, which other programs take.
         """
-        marks = np.ones(self.grid.size, bool) if endorsed is None else _by_rank(endorsed, self.grid)
-        numbers: Any = (
-            *np.array([max(sizes[0], 1), sizes[1], confirm], np.int32),
-            np.bool_(supervised),
-        )
+        marks = np.ones(self.grid.size, bool) if endorsed is None else self.grid.by_rank(endorsed)
+        numbers: Any = *np.array([max(sizes[0], 1), sizes[1], confirm], "i4"), np.bool_(supervised)
         question = Question(*numbers, endorsed=padded_rows(marks, self.state.grid.size))  # type: ignore[misc]
         step = _step, self.policy, self.state, question
         posterior = None
@@ -118,10 +115,6 @@ class Asked(NamedTuple):
         """Each array's rows in the caller's order of designs, with no padding."""
         rows = self.grid.in_callers_order(np.arange(self.grid.size))
         return jax.tree.map(lambda x: x[rows] if x.ndim else x, by_rank)
-
-
-def _by_rank(array: np.ndarray, grid: Geometry) -> np.ndarray:
-    return array if grid.order is None else array[grid.order]
 
 
 def _is_padded(policy: Policy, problem: Problem) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -47,9 +47,7 @@ class Record:
     errors: Mapping[int, str] = dataclasses.field(default_factory=dict)  # each design's latest
 
     @staticmethod
-    def empty(
-        problem: Problem, tolerance: float, seed: int | None, numbered: bool = False
-    ) -> "Record":
+    def empty(problem: Problem, tolerance: float, seed: int | None, numbered: bool) -> "Record":
         size = problem.grid.size
         shape = problem.grid.gradient_shape
         required = required_outputs(problem)
@@ -97,13 +95,10 @@ class Record:
     def _numbered(self, table: Summary) -> Summary:
         partials = math.prod(self.grid.gradient_shape)
         numbered = table.numbered or Numbered.empty(self.grid.size, table.value_mean, partials)
-        return dataclasses.replace(
-            table, numbered=numbered, outputs=tuple(map(self._numbered, table.outputs))
-        )
+        outputs = tuple(map(self._numbered, table.outputs))
+        return dataclasses.replace(table, numbered=numbered, outputs=outputs)
 
-    def with_summary(
-        self, by_design: Summary, names: Sequence[str] = (), paid: int = 0
-    ) -> "Record":
+    def with_summary(self, by_design: Summary, names: Sequence[str] = (), paid: int = 0) -> Self:
         """`names` are those of its outputs, and `paid` is the gradients that were paid for."""
         every = tuple(dict.fromkeys([*self.output_names, *names]))
         blank = Summary.empty(self.grid.size, np)
@@ -131,9 +126,8 @@ class Record:
 
         def summary(values: np.ndarray, slopes: np.ndarray) -> Summary:
             given = ~np.isnan(values)
-            values, slopes = (
-                x[given].clip(-LARGEST_VALUE, LARGEST_VALUE) for x in (values, slopes)
-            )
+            values = values[given].clip(-LARGEST_VALUE, LARGEST_VALUE)
+            slopes = slopes[given].clip(-LARGEST_VALUE, LARGEST_VALUE)
             singles = Summary.singles(values, slopes, ~np.isnan(slopes))
             found = singles.grouped(index[given], self.grid.size)
             if self.table.numbered is None or numbers is None:
@@ -177,14 +171,14 @@ class Record:
         bounded = self._constrained_outputs()
         further, scales, ways_back = self._further_objectives(unit)
         index = len(bounded) + np.arange(len(further), dtype=np.int32)
-        order = slice(None) if self.grid.order is None else self.grid.order
 
         def cast(field: np.ndarray) -> np.ndarray:
             if field.dtype.kind != "f":
-                return field[order].astype(bool if field.dtype == bool else np.int32)
-            return field[order].clip(-(_LARGEST_SCALED**2), _LARGEST_SCALED**2).astype(dtype)
+                return field.astype(bool if field.dtype == bool else np.int32)
+            return field.clip(-(_LARGEST_SCALED**2), _LARGEST_SCALED**2).astype(dtype)
 
         tolerance = min(self.tolerance / unit, _LARGEST_SCALED)
+        is_free = self.among is None and self.allowed.all()
         fields: dict[str, Any] = {
             "spent": np.int32(first.table.count.sum()),
             "origin": dtype.type(0),
@@ -195,13 +189,14 @@ class Record:
             "status": np.int32(Status.OK),
             "failed_index": np.int32(-1),
             "bounds": np.array([output.bounds for output in bounded], dtype) if bounded else None,
-            "allowed": None if self.among is None and self.allowed.all() else self.allowed[order],
+            "allowed": None if is_free else self.grid.by_rank(self.allowed),
             "goal": self.problem.goal,
             "objectives": Objectives(index, np.array(scales, dtype)) if further else None,  # type: ignore[arg-type]
         }
         outputs = *(output.table for output in bounded), *further
         table = jax.tree.map(cast, dataclasses.replace(first.table, outputs=outputs))
-        return Scaled(State(self.grid, table, **fields), (first.scale.times(sign), *ways_back))
+        state = State(self.grid, self.grid.by_rank(table), **fields)
+        return Scaled(state, (first.scale.times(sign), *ways_back))
 
     def _objective(self, table: Summary, sign: float, slope_scale: Any = 1.0) -> Rescaled:
         """The table times `sign`, in its own units."""

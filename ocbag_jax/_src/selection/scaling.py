@@ -31,10 +31,8 @@ class Scale(NamedTuple):
 
     def times(self, factor: float) -> "Scale":
         """For a `factor` of 1 or −1."""
-        own_means = factor * self.own_means
-        return self._replace(
-            origin=factor * self.origin, unit=factor * self.unit, own_means=own_means
-        )
+        turned = self._replace(origin=factor * self.origin, unit=factor * self.unit)
+        return turned._replace(own_means=factor * self.own_means)
 
     def estimates(self, means: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fitted means and their errors, or a design's own where the state does not hold them."""
@@ -77,9 +75,8 @@ def in_own_units(losses: Summary, pivot: float, bounds: Any, pretended: np.ndarr
     drawn = _kept_apart(drawn, points) if known.any() else drawn
 
     # Noise that could reach the pivot must still do so.
-    shrink = np.where(
-        distances > STEADY * errors, slopes[:size], ratio(abs(drawn[:size]), distances)
-    )
+    is_steady = distances > STEADY * errors
+    shrink = np.where(is_steady, slopes[:size], ratio(abs(drawn[:size]), distances))
     shrink = np.where(moved, shrink, 1)
     for bound, end in zip(points[size:], drawn[size:], strict=True):
         # A bound may be far from the pivot or the lowest mean. Close calls there are magnified.
@@ -99,9 +96,8 @@ def in_own_units(losses: Summary, pivot: float, bounds: Any, pretended: np.ndarr
         failing: Any = np.where(pretended > 0, height, table.value_mean)
         table = dataclasses.replace(table, count=table.count + pretended, value_mean=failing)
     table, origin, unit = standardised(table)
-    rounded = (errors > 0) & (
-        errors < _RESOLVED * np.maximum(distances, np.nan_to_num(closest, posinf=0))
-    )
+    resolution = _RESOLVED * np.maximum(distances, np.nan_to_num(closest, posinf=0))
+    rounded = (errors > 0) & (errors < resolution)
     own = moved | known | rounded | (pretended > 0)
     runs: Any = np.maximum(losses.count, 2) * 1.0
     stderr = errors / np.sqrt(runs) * student_widening(runs - 1)

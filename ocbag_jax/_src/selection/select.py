@@ -34,15 +34,10 @@ from ocbag_jax._src.selection.log.run_log import PathLike, RunLog, logged_seed, 
 from ocbag_jax._src.selection.record import Record
 from ocbag_jax._src.selection.reporting.report import report, warned
 from ocbag_jax._src.selection.reporting.result import Result
+from ocbag_jax._src.selection.running import sources
 from ocbag_jax._src.selection.running.jax_source import JaxSource
 from ocbag_jax._src.selection.running.pool import executor_for
-from ocbag_jax._src.selection.running.sources import (
-    PythonSource,
-    Source,
-    can_be_skipped,
-    check_can_avoid,
-    runs_elsewhere,
-)
+from ocbag_jax._src.selection.running.sources import PythonSource, Source
 from ocbag_jax._src.selection.running.workers import Deadline
 
 _LOGGER = logging.getLogger("ocbag_jax")
@@ -124,9 +119,10 @@ def select(
         replications = replications_within(budget, problem, rules.policy)
         pool = stack.enter_context(executor_for(problem, executor, workers, timeout))
         opened = None
+        logged: list[str] = []  # the doubts of the log
         if log is not None:
             run_log = open_log(log, problem, record.seed, budget, rules.common_random_numbers)
-            opened = stack.enter_context(run_log)
+            opened, logged = stack.enter_context(run_log)
             _check_order(opened, rules.policy, log)
         stack.enter_context(_saying_how_to_go_on(log))
         advance = stack.enter_context(progress_bar("Replications", replications, progress))
@@ -143,7 +139,6 @@ def select(
             source = PythonSource(simulated, rules, entropy, pool, opened, skip, advance, deadline)
             advance(len(source.waiting), resumed=True)
             record, batch = source.replay(record)
-        logged = list(opened.doubts if opened else ())
         try:
             (ending,) = play_to_each(problem, source, Assessment(rules, record), [budget], batch)
             logged += _added_in_vain(opened, *ending)
@@ -205,12 +200,9 @@ def _check_order(log: RunLog, policy: Policy, path: PathLike) -> None:
         # After its start, KN makes one run of each survivor in a round.
         rounds = {(run.batch, run.replication) for run in log.runs if run.batch}
         starts = (run.replication < policy.initial for run in log.runs if not run.batch)
-        if (
-            not all(starts)
-            or log.has_grown
-            or len(rounds) > len(dict(rounds))
-            or min(dict(rounds).values(), default=policy.initial) < policy.initial
-        ):
+        numbers = dict(rounds).values()
+        in_step = len(rounds) == len(numbers) and all(n >= policy.initial for n in numbers)
+        if log.has_grown or not (all(starts) and in_step):
             raise ValueError(
                 f"KN's guarantee needs its own order of runs, and {path} has another: use a new log"
             )
@@ -222,13 +214,9 @@ def _saying_how_to_go_on(log: PathLike | None) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt) as error:
         if log is not None:
-            error.add_note(
-                f"The finished replications are in {log}. Make the same call to go on from them."
-            )
-        elif isinstance(error, KeyboardInterrupt) or can_be_skipped(error):
-            error.add_note(
-                "With log= (or --log), finished replications are kept and a run can resume."
-            )
+            error.add_note(f"The finished replications are in {log}. Make the same call to go on.")
+        elif isinstance(error, KeyboardInterrupt) or sources.can_be_skipped(error):
+            error.add_note("With log= (or --log), finished replications are kept to resume from.")
         raise
 
 
@@ -276,9 +264,9 @@ def play_to_each(
 def _plan(current: Assessment, most: int) -> np.ndarray:
     record = current.record
     if record.failures.any() and not record.replications:
-        return runs_elsewhere(record, most)
+        return sources.runs_elsewhere(record, most)
     if record.pseudo_observations.any():
-        check_can_avoid(current.rules.policy, record)
+        sources.check_can_avoid(current.rules.policy, record)
     return current.plan(most=most)
 
 
@@ -289,7 +277,7 @@ def settled(current: Assessment) -> Assessment:
     if not only_failed[current.estimate.members].any():
         return current
     record = dataclasses.replace(record, pseudo_observations=np.asarray(2 * only_failed))
-    check_can_avoid(current.rules.policy, record)
+    sources.check_can_avoid(current.rules.policy, record)
     return Assessment(current.rules, record)
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocbag_jax._src.allocation.goals.goals import Goal, checked_goal
 from ocbag_jax._src.base import checks
+from ocbag_jax._src.base.arrays import turns_in
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.designs.listing import Designs, Locator, design_at, label
@@ -115,11 +116,9 @@ class Selector:
                 counts = _beyond(self._now.plan(wanted + int(running.sum())), running, wanted)
         designs = self._now.record.designs
         index = np.repeat(np.arange(len(counts)), counts)
-        return (
-            [design_at(designs, i) for i in index.tolist()]
-            if isinstance(designs, DesignTable)
-            else designs[index]
-        )
+        if isinstance(designs, DesignTable):
+            return [design_at(designs, i) for i in index.tolist()]
+        return designs[index]
 
     def replications_for(
         self, x: object, *, pending: Iterable[tuple[object, Hashable]] = ()
@@ -185,16 +184,11 @@ class Selector:
             raise ValueError(
                 "with constraints or several objectives, tell each replication with its outputs"
             )
-        columns = (
-            checks.finite("mean", mean),
-            checks.non_negative("sd", sd),
-            checks.positive("count", count),
-        )
-        index, means, sds, counts = np.broadcast_arrays(index, *columns)
+        columns = checks.finite("mean", mean), checks.non_negative("sd", sd)
+        runs = checks.positive("count", count)
+        index, means, sds, counts = np.broadcast_arrays(index, *columns, runs)
         counts = np.array([checks.whole_number("count", n, 1) for n in counts.tolist()], np.int32)
-        checks.whole_number(
-            "the replications", int(counts.sum(dtype=np.int64)) + record.replications, 0
-        )
+        checks.whole_number("the replications", sum(counts.tolist()) + record.replications, 0)
         blank = Summary.empty(len(index), np).without_tails()
         scatter = sds**2 * (counts - 1)
         fields: dict = {"count": counts, "value_mean": means, "value_scatter": scatter}
@@ -229,8 +223,8 @@ def _beyond(planned: np.ndarray, running: np.ndarray, size: int) -> np.ndarray:
     """`size` of the planned runs that are not running, first at the designs that lack most."""
     lacking = np.maximum(planned - running, 0)
     designs = np.repeat(np.arange(len(lacking)), lacking)
-    turns = np.arange(len(designs)) - np.searchsorted(designs, designs)
-    order = np.lexsort((-lacking[designs], (running[designs] + turns + 0.5) / planned[designs]))
+    progress = (running[designs] + turns_in(designs) + 0.5) / planned[designs]
+    order = np.lexsort((-lacking[designs], progress))
     return np.bincount(designs[order[:size]], minlength=len(lacking))
 
 
@@ -253,32 +247,21 @@ class Told:
 def read_told(
     locator: Locator, reader: Reader, x: object, value: object, gradient: object, labels: object
 ) -> Told:
-    others: Mapping[str, object]
+    others: Mapping[str, object] = {}
     single = locator.is_single(x)
-    if (
-        isinstance(value, tuple)
-        and len(value) == 2
-        and gradient is None
-        and single
-        and not hasattr(value, "_fields")
-    ):
+    is_pair = isinstance(value, tuple) and len(value) == 2 and not _has_names(value)
+    if is_pair and gradient is None and single:
         raise TypeError(
             "value is a pair: write tell(x, value, gradient), or give two values as a list"
         )
-    if (
-        isinstance(value, list)
-        and value
-        and (isinstance(value[0], Mapping) or hasattr(value[0], "_fields"))
-    ):
+    if isinstance(value, list) and value and _has_names(value[0]):
         rows = [reader.split(row) for row in value]
         names = dict.fromkeys(name for row in rows for name in row.outputs)
         value = [row.value for row in rows]
         others = {n: [row.outputs.get(n) for row in rows] for n in names}
-    elif isinstance(value, Mapping) or hasattr(value, "_fields") or reader.objective:
+    elif _has_names(value) or reader.objective:
         value, own_gradient, others = reader.split(value)
         gradient = own_gradient if gradient is None else gradient
-    else:
-        others = {}
 
     values, no_value = _unmasked(value)
     gradients = _gradients(reader, gradient, len(values))
@@ -287,11 +270,8 @@ def read_told(
         no_x = _unmasked(x)[1].reshape(1 if single else len(x), -1).any(axis=1)  # type: ignore[arg-type, assignment]
         x = _unmasked(x)[0].reshape(len(no_x), *np.shape(x)[1 - single :])[~no_x]  # type: ignore[call-overload]
     found = locator.indices(x)
-    if (
-        values.ndim != 1
-        or len(gradients) != len(values)
-        or (len(no_x) if no_x.any() else len(found)) not in (1, len(values))
-    ):
+    designs = len(no_x) if no_x.any() else len(found)
+    if values.ndim != 1 or len(gradients) != len(values) or designs not in (1, len(values)):
         raise ValueError(
             "x, value and gradient must be for one replication, or flat and equally long, but "
             f"have lengths {len(found)}, {len(values)} and {len(gradients)}"
@@ -320,6 +300,10 @@ def read_told(
     return Told(index[kept], values[kept], gradients[kept], outputs, listed, reader.required)
 
 
+def _has_names(value: object) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "_fields")
+
+
 def _unmasked(numbers: object) -> tuple[np.ndarray, np.ndarray]:
     """Floats with NaN in the masked places, and those places."""
     if isinstance(numbers, list | tuple) and checks.has_masked(numbers):
@@ -339,11 +323,8 @@ def _gradients(reader: Reader, gradient: object, runs: int) -> np.ndarray:
     if gradient is None or not sloped:
         return np.full((runs, len(sloped)), np.nan)
     if isinstance(gradient, Mapping):
-        partials = reader.partials(gradient)
-        return np.stack(
-            [_unmasked(p)[0] if p is not None else np.full(runs, np.nan) for p in partials],
-            axis=1,
-        )
+        partials = (np.full(runs, np.nan) if p is None else p for p in reader.partials(gradient))
+        return np.stack([_unmasked(partial)[0] for partial in partials], axis=1)
     if isinstance(gradient, list | tuple) and any(isinstance(row, Mapping) for row in gradient):
         return checks.floats([reader.partials(row) for row in gradient])
     array = _unmasked(gradient)[0]
@@ -376,22 +357,18 @@ class Streams:
     ) -> tuple["Streams", np.ndarray]:
         """These streams with the runs added, and each run's number. No label means the next."""
         streams = copy.copy(self)
-        added = dict[int, set[int]]()
+        added = collections.defaultdict[int, set[int]](set)
         streams._numbers = dict(self._numbers)
         found = []
-        for design, name in zip(
-            index.tolist(), self.next_for(index) if labels is None else labels, strict=True
-        ):
+        labels = self.next_for(index) if labels is None else labels
+        for design, name in zip(index.tolist(), labels, strict=True):
             found.append(streams._numbers.setdefault(name, len(streams._numbers)))
-            if found[-1] in added.setdefault(design, set()) or found[-1] in self._used.get(
-                design, ()
-            ):
+            if found[-1] in added[design] or found[-1] in self._used.get(design, ()):
                 raise ValueError(
                     f"design {label(designs, design)} has replication {name!r} twice. On the same "
                     "random numbers that is the same run: tell it once"
                 )
             added[design].add(found[-1])
-        streams._used = self._used | {
-            d: self._used.get(d, frozenset()) | new for d, new in added.items()
-        }
+        used = {d: self._used.get(d, frozenset()) | new for d, new in added.items()}
+        streams._used = self._used | used
         return streams, np.array(found, np.int64)

@@ -99,6 +99,9 @@ class Outcomes(NamedTuple):
     records: Any = None
     shares: Any = None  # objects: 0, but in a block's last row the sum of its shares, (budgets, k)
 
+    def is_within(self, tolerance: float) -> np.ndarray:
+        return self.regret <= np.asarray(tolerance, self.regret.dtype)
+
 
 class Inputs(NamedTuple):
     problem: Problem
@@ -111,9 +114,7 @@ class Inputs(NamedTuple):
     laws: Laws | None = None  # from which the noise is drawn, in place of its own
 
     @staticmethod
-    def of(
-        problem: Problem, policy: Policy, targets: Sequence[int], settings: Settings
-    ) -> "Inputs":
+    def of(problem: Problem, policy: Policy, targets: list[int], settings: Settings) -> "Inputs":
         key_data = np.asarray(jax.random.key_data(seed_key(settings.seed)))
         stopping = np.array(targets, np.int32), settings.confidence, settings.tolerance
         return Inputs(problem, policy, key_data, *stopping, settings.macro_reps)
@@ -184,9 +185,8 @@ def block_program(size: int, play: Play, mesh: Mesh | None = None) -> Any:
     if mesh is None:
         return jax.jit(block)
     whole = PartitionSpec()
-    sharded = jax.shard_map(
-        block, mesh=mesh, in_specs=whole, out_specs=PartitionSpec("runs"), check_vma=False
-    )
+    split = PartitionSpec("runs")
+    sharded = jax.shard_map(block, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, whole))
 
 
@@ -353,9 +353,7 @@ def bytes_of(compiled: Any) -> int:
     return analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
 
 
-def _ahead(
-    threads: Executor, function: Callable[[int], Any], items: range, lead: int
-) -> Iterator[Any]:
+def _ahead(threads: Executor, function: Callable[[int], Any], items: range, lead: int) -> Iterator:
     """`map`, with up to `lead` items under way."""
     futures = (threads.submit(function, item) for item in items)
     window: collections.deque[Future] = collections.deque(itertools.islice(futures, lead))

@@ -39,19 +39,10 @@ FORMAT = "ocbag study checkpoint"
 _SAVE_SECONDS = 2.0
 _RELEASE_1 = {"revision": 1, "confirm": 0, "heavy_tails": False}  # see `_behaviour`
 # NumPy's own, so that no description depends on what the caller has set.
-_DEFAULT_PRINTING: dict[str, Any] = {
-    "edgeitems": 3,
-    "floatmode": "maxprec",
-    "formatter": None,
-    "infstr": "inf",
-    "legacy": False,
-    "linewidth": 75,
-    "nanstr": "nan",
-    "precision": 8,
-    "sign": "-",
-    "suppress": False,
-    "threshold": 1000,
-}
+_PRINTED_DIGITS = {"floatmode": "maxprec", "precision": 8, "sign": "-", "suppress": False}
+_PRINTED_SIZES = {"edgeitems": 3, "linewidth": 75, "threshold": 1000}
+_PRINTED_FORMS = {"formatter": None, "infstr": "inf", "nanstr": "nan", "legacy": False}
+_DEFAULT_PRINTING: dict[str, Any] = _PRINTED_DIGITS | _PRINTED_SIZES | _PRINTED_FORMS
 
 
 class Checkpoint:

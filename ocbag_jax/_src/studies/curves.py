@@ -24,14 +24,8 @@ if TYPE_CHECKING:
 
 COLUMNS = (
     *("budget", "pcs", "stderr", "opportunity_cost", "spent", "reported_pcs", "stopped_early"),
-    *(
-        "pcs_when_stopped",
-        "difference",
-        "difference_stderr",
-        "macro_reps",
-        "pcs_lower",
-        "pcs_upper",
-    ),
+    *("pcs_when_stopped", "difference", "difference_stderr"),
+    *("macro_reps", "pcs_lower", "pcs_upper"),
 )
 _PCS = "probability of correct selection"
 
@@ -182,21 +176,14 @@ def _columns(budgets: np.ndarray) -> np.ndarray:
 
 
 def plot_curves(
-    curves: Mapping[str, Curve],
-    path: OptionalPath = None,
-    *,
-    styles: Mapping[str, Any] | None = None,
+    curves: Mapping[str, Curve], path: OptionalPath = None, *, styles: Mapping | None = None
 ) -> "Figure":
     """PCS against budget, with 95% bands. `styles` gives keywords of `Axes.plot` by name."""
     figure = presenting.new_figure(path, (8, 4.5))
     axes = figure.subplots()
     for number, (name, curve) in enumerate(curves.items()):
-        _draw_pcs(
-            axes,
-            curve,
-            line_style(number, len(curve.budgets)) | (styles or {}).get(name, {}),
-            len(curves),
-        )
+        style = line_style(number, len(curve.budgets)) | (styles or {}).get(name, {})
+        _draw_pcs(axes, curve, style, len(curves))
     axes.set(xlabel="budget", ylabel=_PCS)
     presenting.legend_beside(axes, axes.lines, curves)
     return presenting.saved(figure, path)
@@ -207,9 +194,8 @@ def _draw_pcs(axes: "Axes", curve: Curve, style: dict[str, Any], curves: int = 1
     budgets = curve.budgets[order]
     (line,) = axes.plot(budgets, curve.pcs[order], **line_style(0, len(order)) | style)
     band = curve.pcs_lower[order], curve.pcs_upper[order]
-    axes.fill_between(
-        budgets, *band, color=line.get_color(), alpha=0.8 / max(curves, 4), linewidth=0
-    )
+    opacity = 0.8 / max(curves, 4)
+    axes.fill_between(budgets, *band, color=line.get_color(), alpha=opacity, linewidth=0)
     axes.grid(alpha=0.3)
 
 
@@ -220,9 +206,7 @@ class Sweep:
     row's PCS less that of the first policy, and `difference_stderr` its paired standard error.
     """
 
-    def __init__(
-        self, entries: Sequence[tuple[Mapping[str, Any], Curve, Mapping[str, Any]]]
-    ) -> None:
+    def __init__(self, entries: Sequence[tuple[Mapping, Curve, Mapping]]) -> None:
         self._curves = [(labels, curve) for labels, curve, _ in entries]
         self.rows: list[dict[str, Any]] = []
         for labels, curve, paired in entries:

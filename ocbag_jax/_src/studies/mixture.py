@@ -73,13 +73,11 @@ class Mixture(NamedTuple):
             before = self.tilts[self.selects == design][:ways]
             tilts, shares = _clustered(before, ways, errors.sums[own], weights[own], self._sd, rng)
             parts.append((tilts, masses[design] * shares, np.full(len(tilts), design)))
-        tilts, shares, selects = (
-            np.concatenate(x)[:_MOST_FITTED] for x in zip(*parts, strict=True)
-        )
+        columns = zip(*parts, strict=True)
+        tilts, shares, selects = (np.concatenate(column)[:_MOST_FITTED] for column in columns)
         # A way of erring that is slight now may be the main one at a larger budget.
-        shares = (1 - _TRUE_SHARE - _SCOUTS_SHARE) * (
-            0.6 * shares / shares.sum() + 0.4 / len(shares)
-        )
+        shares = 0.6 * shares / shares.sum() + 0.4 / len(shares)
+        shares *= 1 - _TRUE_SHARE - _SCOUTS_SHARE
         return Mixture(
             np.concatenate([self.tilts[:1], self._scouts(ties, best, rng), tilts]),
             np.hstack([_TRUE_SHARE, np.full(len(_SCOUTS), _SCOUTS_SHARE / len(_SCOUTS)), shares]),

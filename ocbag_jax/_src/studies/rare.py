@@ -16,7 +16,7 @@ from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.checks import SelectionWarning
 from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
-from ocbag_jax._src.display import presenting
+from ocbag_jax._src.display.presenting import OptionalPath, new_figure, saved
 from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.likelihood import Laws, check_gaussian
 from ocbag_jax._src.policies.choosing import resolved
@@ -59,14 +59,12 @@ class TailCurve:
     stderr: np.ndarray
     trusted: np.ndarray
 
-    def plot(
-        self, path: presenting.OptionalPath = None, *, axes: Any = None, **style: Any
-    ) -> "Figure":
+    def plot(self, path: OptionalPath = None, *, axes: Any = None, **style: Any) -> "Figure":
         """On a log scale, with a 95% band. Estimates that are not trusted are hollow.
 
         To compare curves, give each the same Matplotlib `axes`, and keywords such as `label`.
         """
-        axes = axes or presenting.new_figure(path, (7, 4.5)).subplots()
+        axes = axes or new_figure(path, (7, 4.5)).subplots()
         order = np.argsort(self.budgets)
         budgets = self.budgets[order]
         pfs = np.where(self.pfs > 0, self.pfs, np.nan)[order]
@@ -77,7 +75,7 @@ class TailCurve:
         axes.fill_between(budgets, pfs / factor, pfs * factor, color=colour, alpha=0.2, linewidth=0)
         axes.set(xlabel="budget", ylabel="probability of false selection")
         axes.grid(alpha=0.3)
-        return presenting.saved(axes.figure, path)
+        return saved(axes.figure, path)
 
 
 def estimate_pfs(
@@ -149,7 +147,8 @@ def _ties(problem: Problem) -> tuple[np.ndarray, int]:
     regrets = np.asarray(problem.regrets, np.float64)
     order = np.argsort(regrets, kind="stable")
     size = problem.goal.size if isinstance(problem.goal, Top) else 1
-    last, following = order[size - 1], order[min(size, len(order) - 1)]
+    last = order[size - 1]
+    following = order[min(size, len(order) - 1)]
     shifts = np.where(np.argsort(order) < size, regrets[following], regrets[last]) - regrets
     shifts += np.where(np.argsort(order) < size, 1e-30, -1e-30)  # so that a tie has a direction
     sds = np.asarray(cast(GaussianSimulator, problem.simulator).value_sd) + 1e-30
@@ -161,14 +160,12 @@ class _Sampler:
 
     def __init__(self, cell: Cell, settings: Settings, devices: list, threads: Executor) -> None:
         partials = math.prod(cell.problem.grid.gradient_shape)
-        self._shape = (
-            cell.problem.grid.size,
-            1 + partials + len(cell.problem.simulator.output_names),
-        )
+        channels = 1 + partials + len(cell.problem.simulator.output_names)
+        self._shape = cell.problem.grid.size, channels
         if math.prod(self._shape) > MOST_NOISES:
             raise ValueError(
                 f"estimate_pfs takes at most {MOST_NOISES:,} noises (the limit), and this problem "
-                f"has {self._shape[1]} at each of {self._shape[0]:,} designs"
+                f"has {channels} at each of {self._shape[0]:,} designs"
             )
         self._cell = cell
         self._most = settings.macro_reps
@@ -187,12 +184,12 @@ class _Sampler:
         targets = self._cell.targets
         # Twice the variance is like half of the runs, and needs no budget below the policy's start.
         halvings = 0
-        while (
-            len((seen := self._round(targets[0]))[0].selected) < _COMMON * seen[1] and halvings < 60
-        ):
+        errors, count = self._round(targets[0])
+        while len(errors.selected) < _COMMON * count and halvings < 60:
             halvings += 2
             self._mixture = self._mixture.with_noise_times(2)
-        self._mixture = self._mixture.refitted(seen[0], *self._ties, self._rng)
+            errors, count = self._round(targets[0])
+        self._mixture = self._mixture.refitted(errors, *self._ties, self._rng)
         for _ in range(halvings):
             self._refit(targets[0], 1)
             self._mixture = self._mixture.with_noise_times(0.5**0.5)
@@ -236,23 +233,17 @@ class _Sampler:
         """The false selections among some new ones, and how many those were."""
         first = self._played
         size = self._blocks.size
-        count = size * round(
-            max(_ROUND, _FOR_EACH_LAW * int(np.sum(self._mixture.selects >= 0)), size) / size
-        )
+        wanted = max(_ROUND, _FOR_EACH_LAW * int(np.sum(self._mixture.selects >= 0)), size)
+        count = size * round(wanted / size)
         self._played += count
-        changed: Any = {
-            "targets": np.array([runs]),
-            "macro_reps": self._played,
-            "laws": self._laws(),
-        }
+        inputs = self._inputs._replace(targets=np.array([runs]), macro_reps=self._played)
+        inputs = inputs._replace(laws=self._laws())
         parts = []
-        for block in self._blocks.outcomes(self._inputs._replace(**changed), first, self._threads):
+        for block in self._blocks.outcomes(inputs, first, self._threads):
             raise_if_failed(block, self._cell)
-            false = block.regret[:, 0] > np.asarray(self._inputs.tolerance, block.regret.dtype)
+            false = ~block.is_within(inputs.tolerance)[:, 0]
             selected, *noise = (field[false, 0] for field in block.records)
-            counts, means, scatter = np.array(noise, np.float64).reshape(
-                3, -1, math.prod(self._shape)
-            )
+            counts, means, scatter = np.array(noise, float).reshape(3, -1, math.prod(self._shape))
             sums = np.stack([counts, counts * means, scatter + counts * means**2], axis=1)
             parts.append((selected, sums))
         return self._mixture.weighed(*map(np.concatenate, zip(*parts, strict=True))), count

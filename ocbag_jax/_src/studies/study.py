@@ -12,6 +12,7 @@ import numpy as np
 
 from ocbag_jax._src.base.arrays import take
 from ocbag_jax._src.base.checks import SelectionWarning
+from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.compiler.programs import release_programs_if_crowded
 from ocbag_jax._src.display.progress import compiling
 from ocbag_jax._src.loop.pure import Recommendation
@@ -40,6 +41,7 @@ from ocbag_jax._src.studies.blocks import (
     runs_to_confirm,
 )
 
+Blocks = Iterator[Outcomes]
 _CHUNK = 4096  # the most macro-replications added to the totals at a time
 _regret = jax.jit(regret_of)
 
@@ -96,7 +98,8 @@ def cell_of(problem: Problem, policy: Policy, baseline: int, settings: Settings)
         raise ValueError(
             "scoring needs the true means: give the problem true_means= (or --true-means)"
         )
-    replications_within(settings.budgets[0], problem, policy)
+    with outside_any_mesh():
+        replications_within(settings.budgets[0], problem, policy)
     cost = replication_cost(problem, uses_gradients)
     targets = [affordable(budget, cost) for budget in settings.budgets]
     return Cell(problem, policy, baseline, uses_gradients, targets)
@@ -118,15 +121,13 @@ def run_study(study: Study, tally: Tally) -> Iterator[dict[int, Outcomes]]:
             chunk = min([_CHUNK, *(size for size, _ in streams)])
             for pieces in zip(*(_rechunked(blocks, chunk) for _, blocks in streams), strict=True):
                 by_cell = dict(zip(rows, pieces, strict=True))
-                _add(tally, cells, by_cell, study.settings)
+                _add(tally, study, by_cell)
                 yield by_cell
         finally:
             threads.shutdown(cancel_futures=True)
 
 
-def _blocks(
-    study: Study, cell: Cell, first: int, threads: Executor
-) -> tuple[int, Iterator[Outcomes]]:
+def _blocks(study: Study, cell: Cell, first: int, threads: Executor) -> tuple[int, Blocks]:
     """A cell's size of block, and its blocks from macro-replication `first`."""
     settings = study.settings
     if isinstance(cell.problem.simulator, PythonSimulator):
@@ -139,7 +140,7 @@ def _blocks(
     return blocks.size, blocks.outcomes(inputs, first, threads)
 
 
-def _rechunked(blocks: Iterator[Outcomes], chunk: int) -> Iterator[Outcomes]:
+def _rechunked(blocks: Blocks, chunk: int) -> Blocks:
     """The same macro-replications, `chunk` at a time, and then any that are left."""
     left = None
     for block in blocks:
@@ -151,14 +152,11 @@ def _rechunked(blocks: Iterator[Outcomes], chunk: int) -> Iterator[Outcomes]:
         yield left
 
 
-def _add(
-    tally: Tally, cells: Sequence[Cell], pieces: dict[int, Outcomes], settings: Settings
-) -> None:
-    correct = {
-        row: p.regret <= np.asarray(settings.tolerance, p.regret.dtype) for row, p in pieces.items()
-    }
+def _add(tally: Tally, study: Study, pieces: dict[int, Outcomes]) -> None:
+    settings = study.settings
+    correct = {row: piece.is_within(settings.tolerance) for row, piece in pieces.items()}
     for row, piece in pieces.items():
-        cell = cells[row]
+        cell = study.cells[row]
         raise_if_failed(piece, cell)
         stopped = piece.replications < cell.targets if piece.stopped is None else piece.stopped
         paid = piece.replications * cell.buys_gradients
@@ -181,7 +179,7 @@ def raise_if_failed(outcomes: Outcomes, cell: Cell) -> None:
         raise_for(*failed, cell.problem.designs, cell.policy)
 
 
-def _in_python(study: Study, cell: Cell, first: int) -> Iterator[Outcomes]:
+def _in_python(study: Study, cell: Cell, first: int) -> Blocks:
     """Blocks of one macro-replication, for a simulator that JAX cannot run."""
     problem = cell.problem
     settings = study.settings
@@ -202,17 +200,14 @@ def _in_python(study: Study, cell: Cell, first: int) -> Iterator[Outcomes]:
             record = end.record
             regret = regret_of_design(problem, found.best, settings.tolerance)
             if problem.goal is not None:
-                regret = np.asarray(
-                    _regret(problem, found.best, found.selected, settings.tolerance)
-                )
+                regret = np.array(_regret(problem, found.best, found.selected, settings.tolerance))
             left = affordable(budget, cost, record.spent)
             early = stopped_by == "confidence" and left > 0
             shares[0][len(rows)] = record.table.count / record.replications
             if study.record is not None:
                 records.append(study.record(_as_rollout(end, regret)))
-            rows.append(
-                (regret, found.pcs, record.replications, 0, -1, record.paid_gradients, early)
-            )
+            paid = record.paid_gradients
+            rows.append((regret, found.pcs, record.replications, 0, -1, paid, early))
         for doubt in source.doubts if number == first else ():
             warnings.warn(doubt, SelectionWarning, stacklevel=2)
         columns = (np.array([column]) for column in zip(*rows, strict=True))
@@ -225,8 +220,7 @@ def _as_rollout(end: Assessment, regret: Any) -> Rollout:
     found = end.estimate
     state = end.record.scaled.state
     sign = -1.0 if end.record.problem.maximize else 1.0
-    order = slice(None) if state.grid.order is None else state.grid.order
-    table = take(end.record.table, order).rescaled(0, sign, sign * state.grid.half_width)
+    table = state.grid.by_rank(end.record.table).rescaled(0, sign, sign * state.grid.half_width)
     units: Any = {"sign": sign, "unit": 1.0, "tolerance": end.record.tolerance}
     state = dataclasses.replace(state, data=table, **units | {"bounds": end.record.problem.bounds})
     rest: Any = *end.objectives[0], found.fit_p_value, state.status, state.failed_index

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from ocbag_jax._src.allocation.goals.goals import Goal
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.compiler.options import outside_any_mesh
+from ocbag_jax._src.display.presenting import OptionalPath
 from ocbag_jax._src.display.progress import compiling, progress_bar
 from ocbag_jax._src.loop.start import Rollout
 from ocbag_jax._src.loop.step import checked_confirm
@@ -39,7 +39,7 @@ def estimate_pcs(
     confidence: float | None = None,
     tolerance: ArrayLike = 0.0,
     reported: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: OptionalPath = None,
     devices: Sequence[Any] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -95,7 +95,7 @@ def sweep(
     confidence: float | None = None,
     tolerance: ArrayLike = 0.0,
     reported: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: OptionalPath = None,
     devices: Sequence[Any] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -165,9 +165,7 @@ def sweep(
     return Sweep(entries)
 
 
-def _run(
-    study: Study, checkpoint: str | os.PathLike[str] | None, progress: bool | None
-) -> tuple[Tally, list[list[Any]]]:
+def _run(study: Study, checkpoint: OptionalPath, progress: bool | None) -> tuple[Tally, list[list]]:
     """The totals, and each cell's chunks of records."""
     cells, settings, devices = study[:3]
     baselines = sorted({cell.baseline for cell in cells})

@@ -91,11 +91,10 @@ class Text:
         for i in plain[bool(declared) :] + comments:
             # A space separates only where nothing else could.
             spaced = not any(separator in top[i] for separator in separators.replace("\t", "")[:-1])
+            lines = [top[i].lstrip(" #"), *top[i + 1 :]]
             for separator in separators if spaced else separators[:-1]:
                 try:
-                    _, cells = next(
-                        _records([top[i].lstrip(" #"), *top[i + 1 :]], separator, i + 1)
-                    )
+                    _, cells = next(_records(lines, separator, i + 1))
                 except (TableError, StopIteration):
                     continue
                 yield Header(cells, i + 1, separator, comment_mark(top[i]))
@@ -112,13 +111,8 @@ class Text:
         return islice(_records(lines, header.separator, header.line), 1, None)
 
 
-def text_of(
-    path: Path, data: bytearray, encoding: str | None, designs_given: bool
-) -> tuple[str, bool]:
-    """The file's text, and whether it is the log of a run that maximised.
-
-    The text has LF line ends, and every line at its own line number.
-    """
+def text_of(path: Path, data: bytearray, encoding: str | None, designs_given: bool) -> Text:
+    """The file's text, with LF line ends, and every line at its own line number."""
     text = _decode(data, encoding)
     # Concatenated files carry byte-order marks in the middle; DOS tools end with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -133,7 +127,7 @@ def text_of(
             f"line {line}: this is binary data (a NUL or control character), not CSV text. "
             "Save the table as CSV, remove the character, or name the encoding with --encoding."
         )
-    return re.sub(f"\n{LOG_MARK}.*", "\n", text), maximized
+    return Text(re.sub(f"\n{LOG_MARK}.*", "\n", text), maximized)
 
 
 def _check_log_header(path: Path, text: str, designs_given: bool) -> bool:

@@ -10,15 +10,7 @@ from ocbag_jax._src.tables import words
 from ocbag_jax._src.tables.cells import TableError, is_missing, is_number, shown
 from ocbag_jax._src.tables.csv_text import MAX_HEADER_LINE, NO_SEPARATOR, Header
 from ocbag_jax._src.tables.rows import Source, Wanted
-from ocbag_jax._src.tables.words import (
-    COUNTS,
-    DESIGN_COLUMNS,
-    MEANS,
-    SDS,
-    STREAMS,
-    column_key,
-    loose_key,
-)
+from ocbag_jax._src.tables.words import column_key, loose_key
 
 _GRADIENT_PREFIXES = ("gradient_", "gradient ", "grad_", "d_", "dvalue/d")
 _START_OF_A_LOG = ["batch", "design", "replication"]
@@ -124,16 +116,15 @@ def _design_columns(keys: list[str], names: Columns) -> list[str]:
         several = [name.strip() for name in names.x.split(",")]
         return [names.x] if column_key(names.x) in keys else several
     numbered = [key for key in keys if re.fullmatch(r"x\d+", key)]
-    return [name for name in DESIGN_COLUMNS if name in keys][:1] or numbered or ["x"]
+    return [name for name in words.DESIGN_COLUMNS if name in keys][:1] or numbered or ["x"]
 
 
 def _long_layout(header: Header, designs: list[str], names: Columns) -> Layout | None:
     keys = header.keys
     free = [key for key in keys if key not in map(column_key, designs)]
     value = column_key(names.value)
-    mean, sd, count = (
-        next((key for key in free if key in known), None) for known in (MEANS, SDS, COUNTS)
-    )
+    roles = words.MEANS, words.SDS, words.COUNTS
+    mean, sd, count = (next((key for key in free if key in known), None) for known in roles)
     mean = value if value in keys else mean if value == "value" else None
     # With an sd and a count beside it, the column of values is a column of means.
     if mean and sd and count and len({mean, sd, count}) == 3:
@@ -166,7 +157,7 @@ def _no_such_column(header: Header, names: Iterable[str], mend: str) -> TableErr
 def _no_header(header: Header, designs: list[str], names: Columns) -> TableError:
     """The refusal of a table in no layout, told by the line that comes closest to a header."""
     keys = set(header.keys)
-    if keys & set(MEANS) and keys >= set(map(column_key, designs)):
+    if keys & set(words.MEANS) and keys >= set(map(column_key, designs)):
         return table_of_means(header, "If each row is a single replication, name its column value.")
     flag = "--x-column" if len(designs) == 1 or names.x != "x" else "--designs"
     wanted = [*((name, flag) for name in designs), (names.value, "--value-column")]
@@ -201,7 +192,7 @@ def table_of_means(header: Header, otherwise: str) -> TableError:
         "mean, sd and n, so that the noise is known."
     )
     spreads = [name for name in header.filled if words.is_spread(name)]
-    for name in [name for name in spreads if column_key(name) not in SDS][:1]:
+    for name in [name for name in spreads if column_key(name) not in words.SDS][:1]:
         message += f" {shown(name)} is not an sd: {_way_to_sd(words.words(name))}."
     return TableError(f"{message} {otherwise}")
 
@@ -222,7 +213,7 @@ def wanted_columns(layout: Layout, names: Columns) -> Wanted:
     header = layout.header
     gradients = _gradient_columns(layout, names) if layout.kind == "runs" else []
     used = set(map(column_key, layout.designs + layout.numbers))
-    streams = [name for name in STREAMS if name in header.keys and name not in used][:1]
+    streams = [name for name in words.STREAMS if name in header.keys and name not in used][:1]
     if names.replication:
         _require_column(header, names.replication, "Correct --replication-column.")
         streams = [names.replication]
@@ -258,9 +249,7 @@ def _gradient_columns(layout: Layout, names: Columns) -> list[str]:
     return [of(variable) for variable in layout.designs]
 
 
-def _wide_header(
-    lines: Sequence[Header], labels: Sequence[str], may_guess: bool
-) -> WideHeader | None:
+def _wide_header(lines: list[Header], labels: list[str], may_guess: bool) -> WideHeader | None:
     """The header of a wide table. `labels` are the designs, if they are known to be names."""
     in_order = sorted((line for line in lines if len(line.filled) > 1), key=lambda line: line.line)
     if labels:
@@ -344,5 +333,5 @@ def _holds_values(line: Header) -> bool:
 
 def _past_the_row_labels(header: Header) -> list[str]:
     cells = [cell for cell in header.cells if cell.strip()]
-    is_label = words.column_key(cells[0]) in _ROW_LABELS or words.numbers_runs(cells[0])
+    is_label = column_key(cells[0]) in _ROW_LABELS or words.numbers_runs(cells[0])
     return cells[is_label:]

@@ -1,19 +1,13 @@
 """Read a table that has a row for each run, or a row for each design."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
 
 from ocbag_jax._src.designs.listing import Designs, variables_of
-from ocbag_jax._src.tables import totals, words
-from ocbag_jax._src.tables.cells import (
-    DecimalMark,
-    TableError,
-    UnsavedCell,
-    not_a_number,
-    spelling_of,
-)
+from ocbag_jax._src.tables import cells, totals, words
+from ocbag_jax._src.tables.cells import DecimalMark, TableError, UnsavedCell
 from ocbag_jax._src.tables.columns import Column, Table
 from ocbag_jax._src.tables.csv_text import Header
 from ocbag_jax._src.tables.designs import Matching, locate
@@ -36,7 +30,7 @@ def read_long(source: Source, layout: Layout, names: Columns, matching: Matching
     mark = _decimal_mark(table, labels, matching.decimal)
     is_total, doubts = totals.among_designs(table, labels, mark)
     if is_total.all():
-        return Runs.none(matching.designs, totals.left_out_note(lines))
+        return Runs.none(matching.designs, notes + totals.left_out_note(lines))
     table = table.keeping(~is_total)
     mark = _decimal_mark(table, labels, matching.decimal)
     designs, index, design_notes = locate(table.designs, mark, matching)
@@ -53,8 +47,7 @@ def read_long(source: Source, layout: Layout, names: Columns, matching: Matching
     return runs._replace(designs=designs, notes=notes + runs.notes, reading=reading)
 
 
-def _labels(designs: Designs | None, width: int) -> list[Collection[str] | None]:
-    """For each variable, the names that --designs lists; None where it lists numbers."""
+def _labels(designs: Designs | None, width: int) -> totals.Labels:
     if designs is None:
         return [()] * width
     return [
@@ -63,9 +56,7 @@ def _labels(designs: Designs | None, width: int) -> list[Collection[str] | None]
     ]
 
 
-def _decimal_mark(
-    table: Table, labels: list[Collection[str] | None], given: str | None
-) -> DecimalMark:
+def _decimal_mark(table: Table, labels: totals.Labels, given: str | None) -> DecimalMark:
     numeric = [
         column
         for column, names in zip(table.designs, labels, strict=True)
@@ -125,8 +116,8 @@ def _stream_labels(column: Column, mark: DecimalMark) -> list[str]:
 
     def label(cell: str, line: int) -> str:
         if isinstance(cell, UnsavedCell):
-            raise not_a_number(cell, line, column.name)
-        spelling = None if cell.isdecimal() else spelling_of(cell, mark)
+            raise cells.not_a_number(cell, line, column.name)
+        spelling = None if cell.isdecimal() else cells.spelling_of(cell, mark)
         number = Decimal(spelling) if spelling else None
         return str(int(number)) if number is not None and number == int(number) else cell.strip()
 

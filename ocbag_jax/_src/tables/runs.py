@@ -10,7 +10,7 @@ from pathlib import Path
 from ocbag_jax._src.designs.listing import Designs
 from ocbag_jax._src.tables import csv_text
 from ocbag_jax._src.tables.cells import TableError, is_number, shown
-from ocbag_jax._src.tables.csv_text import Header, Text, text_of
+from ocbag_jax._src.tables.csv_text import Header
 from ocbag_jax._src.tables.designs import Matching, as_designs, own_values
 from ocbag_jax._src.tables.found import Runs
 from ocbag_jax._src.tables.layouts import Columns, WideHeader, find_layout, likeliest_header
@@ -107,7 +107,7 @@ def _opened(
         elif sheet is not None:
             raise TableError("this is a text file, which has no sheets. Leave out --sheet.")
         else:
-            source = Text(*text_of(Path(path), data, encoding, designs_given))
+            source = csv_text.text_of(Path(path), data, encoding, designs_given)
         del data  # it may be a gigabyte
         yield source, notes
     except TableError as error:

@@ -11,6 +11,9 @@ from ocbag_jax._src.tables import words
 from ocbag_jax._src.tables.cells import DecimalMark, TableError, is_number, listed, on_lines, shown
 from ocbag_jax._src.tables.columns import Column, Table
 
+# For each variable, the names that --designs lists; None where it lists numbers.
+Labels = list[Collection[str] | None]
+Found = tuple[np.ndarray, list[str]]  # for each row, whether it is no run; and notes
 # Chances that runs would agree so well with a mean. A row that is marked too needs less proof.
 _CERTAIN = 1e-4
 _SUSPICIOUS = 1e-2
@@ -20,9 +23,7 @@ _PLACES_TRIED = 200
 _LONGEST_FOOTER = 8
 
 
-def among_designs(
-    table: Table, labels: list[Collection[str] | None], mark: DecimalMark
-) -> tuple[np.ndarray, list[str]]:
+def among_designs(table: Table, labels: Labels, mark: DecimalMark) -> Found:
     """The rows that have a label such as `Total` in place of a design, and notes."""
     values = table.numbers[0].readable_numbers(mark)
     subjects = [column.name for column in table.numbers]
@@ -39,7 +40,7 @@ def among_designs(
     return found, notes
 
 
-def among_runs(table: Table, index: np.ndarray, mark: DecimalMark) -> tuple[np.ndarray, list[str]]:
+def among_runs(table: Table, index: np.ndarray, mark: DecimalMark) -> Found:
     """The rows that are statistics of their own design's runs, and notes."""
     values = table.numbers[0].readable_numbers(mark)
     run_numbers = table.run_numbers
@@ -56,7 +57,7 @@ def among_runs(table: Table, index: np.ndarray, mark: DecimalMark) -> tuple[np.n
 
 def _labelled_as_designs(
     column: Column, values: np.ndarray, subjects: Sequence[str], labels: Collection[str]
-) -> tuple[np.ndarray, list[str]]:
+) -> Found:
     """The rows whose design is a label such as `Total`, and notes on those that stay.
 
     A statistic may be said to be of a design, or of one of the `subjects`, such as the column of
@@ -75,7 +76,7 @@ def _labelled_as_designs(
     # A last row that sums up the rest does so in any language.
     if is_lone_name and _chance(values[-1], values[:-1][~is_worded[:-1]]) < _SUSPICIOUS:
         dropped.add(last)
-    unproven = _in_footers_that_do_not_add_up(column.codes, is_worded, values)
+    unproven = _unproven_footers(column.codes, is_worded, values)
     fewest = min(np.delete(counts, list(worded)), default=0)
     for level in worded:
         is_rare = counts[level] == 1 and others_repeat
@@ -92,9 +93,7 @@ def _labelled_as_designs(
     return np.isin(column.codes, list(dropped)), notes
 
 
-def _in_footers_that_do_not_add_up(
-    codes: np.ndarray, is_worded: np.ndarray, values: np.ndarray
-) -> set[int]:
+def _unproven_footers(codes: np.ndarray, is_worded: np.ndarray, values: np.ndarray) -> set[int]:
     """The levels in each stretch of worded rows where none is a statistic of the runs above."""
     edges = np.flatnonzero(np.diff(is_worded, prepend=False, append=False)).reshape(-1, 2)
     unproven: set[int] = set()
@@ -120,9 +119,7 @@ def _labelled_beside(column: Column) -> np.ndarray:
     return np.array(worded)[column.codes]
 
 
-def _marked_in(
-    column: Column, counts_runs: bool, index: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+def _marked_in(column: Column, counts_runs: bool, index: np.ndarray, values: np.ndarray) -> Found:
     """The rows that another column marks: by a word, or by a gap among the runs' numbers."""
     worded = _labelled_beside(column)
     if worded.all():
@@ -158,9 +155,7 @@ def _marked_in(
     return found, [note] * bool(len(unnumbered))
 
 
-def unlabelled(
-    index: np.ndarray, values: np.ndarray, lines: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+def unlabelled(index: np.ndarray, values: np.ndarray, lines: np.ndarray) -> Found:
     """The rows that, at the same place in every design, are the mean or the sum of its runs."""
     found = np.zeros(len(index), bool)
     notes: list[str] = []

@@ -168,9 +168,7 @@ def _main_part(data: bytes) -> ElementTree.Element:
                 f"the workbook unpacks to over {_LARGEST_UNPACKED:,} bytes, the limit."
             )
         links = ElementTree.fromstring(archive.read("_rels/.rels"))
-        targets = {
-            link.get("Type", "").rpartition("/")[2]: link.get("Target", "") for link in links
-        }
+        targets = {x.get("Type", "").rpartition("/")[2]: x.get("Target", "") for x in links}
         root = ElementTree.fromstring(archive.read(targets["officeDocument"].lstrip("/")))
     if root.tag.startswith("{http://purl.oclc.org/ooxml/"):
         raise TableError(

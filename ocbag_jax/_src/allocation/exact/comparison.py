@@ -130,9 +130,8 @@ def _closest_first(fit: QuadraticFit, best: Scalar, first: Scalar, second: Scala
     in_order = squared_score(first) <= squared_score(second)
     rivals = once(jnp.where(in_order, first, second)), jnp.where(in_order, second, first)
     gaps = [jnp.maximum(fit.gap(rival, best), 0) for rival in rivals]
-    return Comparison(
-        best, joining.stack(rivals), joining.stack(gaps), fit.value_var, fit.gradient_var
-    )
+    noise = fit.value_var, fit.gradient_var
+    return Comparison(best, joining.stack(rivals), joining.stack(gaps), *noise)
 
 
 def _centred(comparison: Comparison, designs: Any) -> tuple[Comparison, Array]:
@@ -183,21 +182,14 @@ def experiment_of(
     value_var = checks.positive_scalar("value_var", comparison.value_var)
     gradient_var = checked_gradient_var(comparison.gradient_var, x.shape[1], checks.positive)
     total = checks.positive_scalar("budget", budget)
-    numbers = x, rivals, gaps, value_var, gradient_var, total, spent
-    return _experiment(*(jnp.asarray(number, float) for number in numbers))
+    numbers = x, Comparison(0 * x[0], rivals, gaps, value_var, gradient_var), total, spent
+    return _experiment(*jax.tree.map(lambda number: jnp.asarray(number, float), numbers))
 
 
 @jax.jit
-def _experiment(
-    x: Array,
-    rivals: Array,
-    gaps: Array,
-    value_var: Array,
-    gradient_var: Array,
-    budget: Array,
-    counts: Array,
-) -> Experiment:
+def _experiment(x: Array, comparison: Comparison, budget: Array, counts: Array) -> Experiment:
     """The experiment, with the best design at the origin and the values' variance as the unit."""
+    _, rivals, gaps, value_var, gradient_var = vars(comparison).values()
     centre, half_width = centre_and_half_width(x)
     rows, rival_rows = (full_rows((p - centre[None]) / half_width[None]) for p in (x, rivals / 2))
     # A quadratic's gap is its slope at the midpoint times the distance, which cannot cancel.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ocbag_jax._src.base.arrays import choose
 from ocbag_jax._src.compiler import joining
@@ -143,10 +143,9 @@ class Descent(NamedTuple):
                 "the optimiser must work on parameters of this form, from the gradient and at most "
                 f"the arguments value, grad, value_fn or obj_fn. This one raised: {error}"
             ) from error
-        kept = jax.tree.map(
-            lambda new, old: project(jnp.where(jnp.isfinite(new), new, old)), moved, self.parameters
-        )
-        return Descent(kept, jax.tree.map(_with_dtype_of, self.state, state))
+        before = self.parameters
+        kept = jax.tree.map(lambda x, old: jnp.where(jnp.isfinite(x), x, old), moved, before)
+        return Descent(jax.tree.map(project, kept), jax.tree.map(_with_dtype_of, self.state, state))
 
 
 def _with_dtype_of(old: Array, new: Array) -> Array:
@@ -166,9 +165,7 @@ class Best(NamedTuple):
         far = jnp.full_like(experiment.gaps[0], jnp.inf)
         return Best(far, jnp.full(size, 1 / size, far.dtype), -far)
 
-    def after(
-        self, value: Array, shares: Array, gradient: Array, slack: Array | float = 0.0
-    ) -> "Best":
+    def after(self, value: Array, shares: Array, gradient: Array, slack: ArrayLike = 0.0) -> "Best":
         """With one more point. By convexity its tangent plane is a lower bound (Frank-Wolfe)."""
         bound = jnp.fmax(self.bound, value - (jnp.sum(shares * gradient) - jnp.min(gradient)))
         return Best(*choose(value < self.value + slack, (value, shares), self[:2]), bound)

@@ -66,9 +66,8 @@ def _exact_shares(gaps: Array, variances: Array, steps: int) -> Float[Array, " k
         """
         errors = variances / shares
         gap_errors = errors + jnp.sum(errors, where=is_best)
-        rivals = (
-            jnp.log(gaps * errors / shares) - gaps**2 / gap_errors / 2 - 1.5 * jnp.log(gap_errors)
-        )
+        rivals = jnp.log(gaps * errors / shares) - gaps**2 / gap_errors / 2
+        rivals -= 1.5 * jnp.log(gap_errors)
         weights = shares / errors
         balance = jnp.log(jnp.sum(weights, where=~is_best) / weights)
         return jnp.where(is_best, jnp.mean(rivals, where=~is_best) + balance, rivals)
@@ -84,7 +83,8 @@ def _exact_shares(gaps: Array, variances: Array, steps: int) -> Float[Array, " k
             left = jnp.sum(best * (side - linear(alone)))
             return alone + with_best * left / jnp.sum(best * linear(with_best))
 
-        along, level = solve(change), solve(jnp.ones(change.shape, change.dtype))
+        along = solve(change)
+        level = solve(jnp.ones(change.shape, change.dtype))
         return level * jnp.sum(along) / jnp.sum(level) - along
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -41,8 +41,8 @@ def rate_optimal(means: ArrayLike, variances: ArrayLike) -> RateAllocation:
 
     All rivals then have one rate, and (α_b/σ_b)² = Σ (α_i/σ_i)².
 
-    >>> rate_optimal([0.0, 0.3, 0.6], variances=1.0).shares.round(2)
-    Array([0.47, 0.46, 0.07], dtype=float32)
+    >>> [round(float(share), 2) for share in rate_optimal([0.0, 0.3, 0.6], variances=1.0).shares]
+    [0.47, 0.46, 0.07]
     """
     gaps, variances = checked_gaps(means, variances)
     shares = _rate_optimal(gaps, variances)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from ocbag_jax._src.base.arrays import pytree
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.fits.quadratic.gls import Scalar
 
+Rivals = list[Rival]
 _USER_STEPS = 1000
 
 
@@ -75,9 +77,7 @@ def exact(
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _exact(
-    rivals: list[Rival], optimizer: Optimizer, steps: int, tolerance: float
-) -> ExactAllocation:
+def _exact(rivals: Rivals, optimizer: Optimizer, steps: int, tolerance: float) -> ExactAllocation:
     first = best_share(rivals, optimizer, steps)
     share, fixed = jax.lax.stop_gradient((first, _normalised(rivals)))
 
@@ -93,7 +93,7 @@ def _exact(
     return ExactAllocation(shares, apcs_of(rivals, *shares), valid & falls_before & rises_after)
 
 
-def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
+def best_share(rivals: Rivals, optimizer: Optimizer, steps: int) -> Scalar:
     """α1, the share of the first support that maximises APCS."""
     share = ascend_share(jax.lax.stop_gradient(rivals), optimizer, steps)
     rivals = _normalised(rivals)
@@ -111,7 +111,7 @@ def best_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
     return share + (moves[0] - moves[1])
 
 
-def ascend_share(rivals: list[Rival], optimizer: Optimizer, steps: int) -> Scalar:
+def ascend_share(rivals: Rivals, optimizer: Optimizer, steps: int) -> Scalar:
     """`best_share`, for a caller that needs no derivative."""
     import optax  # slow to import, and most runs never need it
 
@@ -146,7 +146,7 @@ def _shares(angle: Scalar) -> tuple[Scalar, Scalar]:
     return scale * (1 + angle) ** 2, scale * (1 - angle) ** 2
 
 
-def _normalised(rivals: list[Rival]) -> list[Rival]:
+def _normalised(rivals: Rivals) -> Rivals:
     """The same scores from numbers near 1. If every gap is 0, any shares do: serve them alike."""
     no_gap = functools.reduce(jnp.logical_and, (rival.gap == 0 for rival in rivals))
     scaled = []
@@ -157,7 +157,7 @@ def _normalised(rivals: list[Rival]) -> list[Rival]:
     return scaled
 
 
-def _slope_terms(rivals: list[Rival], first: Scalar, second: Scalar) -> tuple[list[Scalar], ...]:
+def _slope_terms(rivals: Rivals, first: Scalar, second: Scalar) -> tuple[list[Scalar], ...]:
     """Each rival's part of d(1 − APCS)/dα1 is factor · exp(−z²/2): the z²/2, and the factors.
 
     All are multiplied by α1² α2², which removes the poles at the ends.
@@ -174,9 +174,7 @@ def _slope_terms(rivals: list[Rival], first: Scalar, second: Scalar) -> tuple[li
     return exponents, factors
 
 
-def _error_slope(
-    rivals: list[Rival], first: Scalar, second: Scalar, corrections: list[Scalar] | None = None
-) -> Scalar:
+def _error_slope(rivals: Rivals, first: Scalar, second: Scalar, corrections: Any = None) -> Scalar:
     """d(1 − APCS)/dα1 times a positive number, chosen so that it never underflows."""
     exponents, factors = _slope_terms(rivals, first, second)
     if corrections is not None:
@@ -188,7 +186,7 @@ def _error_slope(
     return functools.reduce(jnp.add, terms)
 
 
-def _balance(rivals: list[Rival], share: Scalar) -> list[Scalar]:
+def _balance(rivals: Rivals, share: Scalar) -> list[Scalar]:
     """Corrections to the exponents, within their rounding error, that make the slope 0.
 
     When two rivals tie at a large budget, z² is so great that its rounding decides which one

@@ -137,10 +137,7 @@ def log_risks(standing: Standing) -> Float[Array, " hypotheses"]:
 
 
 def standings_of(
-    posteriors: Sequence[Posterior],
-    goal: Goal,
-    tolerance: Array,
-    feasibility: Feasibility | None = None,
+    posteriors: Sequence[Posterior], goal: Goal, tolerance: Array, feasibility: Feasibility | None
 ) -> tuple[Standing, ...]:
     """A standing for each objective."""
     if isinstance(goal, Best):

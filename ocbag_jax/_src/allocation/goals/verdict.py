@@ -92,13 +92,9 @@ def _judge_set(standings: Sequence[Standing], goal: Goal) -> Verdict:
     draws = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), (means, feasible))
     # A goal may pass over its means many times, so large draws go one by one, and stay in cache.
     is_large = len(first.selected) > _LARGE_DRAW
-    regrets, is_best, belongs = (
-        jax.lax.map(in_draw, draws) if is_large else jax.vmap(in_draw)(draws)
-    )
-    wrong, chances, memberships = (
-        jnp.mean(found.astype(means.dtype), axis=0)
-        for found in (regrets > tolerance, is_best, belongs)
-    )
+    regrets, *flags = jax.lax.map(in_draw, draws) if is_large else jax.vmap(in_draw)(draws)
+    counted = regrets > tolerance, *flags
+    wrong, chances, memberships = (jnp.mean(x.astype(means.dtype), axis=0) for x in counted)
     # For an upset too rare to be drawn.
     bound = sum(jnp.sum(jnp.exp(log_risks(standing))) for standing in standings)
     pcs = jnp.maximum(1 - wrong - jnp.minimum(bound, 0.5 / count), 0)

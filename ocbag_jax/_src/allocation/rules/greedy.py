@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ocbag_jax._src.allocation.goals.standing import Standing, log_risks
-from ocbag_jax._src.allocation.rules.rounding import fill_in_order
+from ocbag_jax._src.allocation.rules.rounding import Counts, Shares, Size, fill_in_order
 from ocbag_jax._src.base.arrays import masked, ratio, take
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import greatest, least
@@ -18,8 +18,7 @@ from ocbag_jax._src.fits.prior import log_prior
 from ocbag_jax._src.samples import normal
 from ocbag_jax._src.samples.variates import evenly_varying
 
-# Each design's share of a batch, from a standing, the runs so far and the size of the batch.
-Rule = Callable[[Standing, Float[Array, " k"], Float[Array, ""]], Float[Array, " k"]]
+Rule = Callable[[Standing, Counts, Size], Shares]
 # Runs go first to the doubtful designs that are nearest to being shown feasible.
 FEASIBLE_POWER = 4.0
 EXPLORING = 2.0  # times the root of the replications: spread evenly, to find what the model missed
@@ -34,9 +33,7 @@ DISTRUST = 6.0
 _NEAR_BEST = 0.02  # designs whose gains are about this close share a part, so the rule is smooth
 
 
-def share_out(
-    rule: Rule, standings: Sequence[Standing], counts: Float[Array, " k"], size: Float[Array, ""]
-) -> Float[Array, " k"]:
+def share_out(rule: Rule, standings: Sequence[Standing], counts: Counts, size: Size) -> Shares:
     """The shares of a batch, of which each objective and feasibility get a part by their risk."""
     feasibility = standings[0].feasibility
     constrained = feasibility is not None and feasibility.outputs
@@ -56,9 +53,7 @@ def share_out(
     return part * claims / jnp.sum(claims) + (1 - part) * shares
 
 
-def runs_for_outliers(
-    standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-) -> Float[Array, " k"]:
+def runs_for_outliers(standing: Standing, counts: Counts, size: Size) -> Counts:
     """The runs at designs that may be outliers, which only their own runs show. At most half."""
     upsets = _outlier_upsets(standing)
     doubt = jnp.sum(upsets) + jnp.sum(jnp.exp(log_risks(standing)))
@@ -105,9 +100,7 @@ def _feasibility_doubts(
     return jnp.sum(claims), claims
 
 
-def greedy(
-    standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""], *, parts: int = PARTS
-) -> Float[Array, " k"]:
+def greedy(standing: Standing, counts: Counts, size: Size, *, parts: int = PARTS) -> Shares:
     """The shares of `size` more runs that most shrink the variances of the closest comparisons.
 
     A run may serve best far from the designs that are compared, if the model ties them together.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ocbag_jax._src.allocation.goals.standing import Standing
-from ocbag_jax._src.allocation.rules.rounding import equal_parts
+from ocbag_jax._src.allocation.rules.rounding import Counts, Shares, Size, equal_parts
 from ocbag_jax._src.base.arrays import masked
 from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import greatest, least
@@ -28,9 +28,7 @@ _LEADER_SHARPNESS = 4.0  # the lead passes smoothly between designs, so that gra
 Weights = Mapping[str, Array]
 
 
-def top_two(
-    standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-) -> Float[Array, " k"]:
+def top_two(standing: Standing, counts: Counts, size: Size) -> Shares:
     """A variant of top-two Thompson sampling (Russo, 2020), as shares with no random numbers.
 
     Each comparison gets a part by its chance of being upset. The two designs split that as their
@@ -58,9 +56,7 @@ def top_two(
     return posterior.average(jax.vmap(under)(*rows))
 
 
-def knowledge_gradient(
-    standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-) -> Float[Array, " k"]:
+def knowledge_gradient(standing: Standing, counts: Counts, size: Size) -> Shares:
     """The shares for a single best, if each part of a batch most raises the expected value."""
     posterior = standing.posterior
     parts = equal_parts(jnp.maximum(jnp.rint(size), 1).astype(jnp.int32), _PARTS).astype(size.dtype)
@@ -101,9 +97,7 @@ def random_weights(key: PRNGKeyArray, width: int) -> dict[str, Array]:
     return {name: sizes[name] * jax.random.normal(own, shape) for (name, shape), own in pairs}
 
 
-def learned(
-    weights: Weights, standing: Standing, counts: Float[Array, " k"], size: Float[Array, ""]
-) -> Float[Array, " k"]:
+def learned(weights: Weights, standing: Standing, counts: Counts, size: Size) -> Shares:
     """The network's shares for a single best. As the selection becomes sure, top-two takes over.
 
     Training meets few such states, and top-two is sure to settle them in the end.
@@ -115,9 +109,7 @@ def learned(
     return sure * top_two(standing, counts, size) + (1 - sure) * jax.nn.softmax(logits)
 
 
-def selection_log_odds(
-    weights: Weights, standing: Standing, counts: Float[Array, " k"]
-) -> Float[Array, " k"]:
+def selection_log_odds(weights: Weights, standing: Standing, counts: Counts) -> Float[Array, " k"]:
     """The network's log odds of being selected. The design with the highest is.
 
     They are learned too, since a rule trained against fixed ones learns to keep every gap in doubt.
@@ -126,9 +118,7 @@ def selection_log_odds(
     return jnp.where(counts > 0, log_odds, log_odds - 1e6)
 
 
-def _outputs(
-    weights: Weights, standing: Standing, counts: Array, size: Array
-) -> tuple[Array, Array]:
+def _outputs(weights: Weights, standing: Standing, counts: Counts, size: Size) -> tuple[Array, ...]:
     is_open = jnp.any(standing.is_rival | standing.leads, axis=0)
     scores, own, shared = _inputs(standing, jnp.maximum(counts, 1), size, is_open)
     hidden = dot(own, weights["own"]) + dot(joining.append(shared, 1.0), weights["shared"])[None]

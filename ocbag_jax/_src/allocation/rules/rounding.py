@@ -12,6 +12,10 @@ from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import SHORT_AXIS, greatest, once
 from ocbag_jax._src.samples.variates import evenly_varying
 
+Counts = Float[Array, " k"]  # the runs made or planned at each design
+Size = Float[Array, ""]  # of a batch
+Shares = Float[Array, " k"]  # of a batch
+
 
 def apportion(weights: ArrayLike, size: ArrayLike, spent: ArrayLike = 0) -> Int[Array, " n"]:
     """Whole numbers that sum to `size`, each within 1 of its proportion of the `weights`.
@@ -47,9 +51,7 @@ def fill_in_order(wanted: Int[Array, " n"], size: Int[Array, ""]) -> Int[Array, 
     return jnp.clip(size - before, 0, wanted)
 
 
-def toward_totals(
-    weights: Float[Array, " k"], counts: Int[Array, " k"], size: Int[Array, ""]
-) -> Int[Array, " k"]:
+def toward_totals(weights: Shares, counts: Array, size: Array) -> Int[Array, " k"]:
     """`shares_toward`, in whole numbers."""
     return apportion(_shortfalls(weights, counts, size), size, jnp.sum(counts))
 

@@ -110,9 +110,7 @@ def lagrange_weights(inner: Scalar, midpoint: Scalar) -> Float[Array, " 3"]:
     return joining.stack([jnp.abs(slope) for slope in slopes])
 
 
-def squared_scores(
-    fit: LinearFit, tolerance: Array
-) -> tuple[Int[Array, ""], Float[Array, " k"], Array]:
+def squared_scores(fit: LinearFit, tolerance: Array) -> tuple[Rank, Float[Array, " k"], Array]:
     """The best design, each design's z² (infinite for the best), and its whitened contrast."""
     best = jnp.argmin(fit.means).astype(jnp.int32)
     gaps, vectors = fit.gaps(best)
@@ -125,9 +123,7 @@ def channel_precision(fit: LinearFit) -> Float[Array, " channels"]:
     return jnp.where(jnp.any(fit.weights > 0, axis=1), 1 / fit.noise_var, 0)
 
 
-def for_closest_rival(
-    fit: LinearFit, sizes: Float[Array, " parts"], tolerance: Array
-) -> Int[Array, " parts"]:
+def for_closest_rival(fit: LinearFit, sizes: Array, tolerance: Array) -> Int[Array, " parts"]:
     """A design for each part of a batch: where the closest rival's gap variance falls fastest.
 
     These are Frank-Wolfe steps toward the design of experiments that minimises that variance,

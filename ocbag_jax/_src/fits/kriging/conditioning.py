@@ -165,15 +165,11 @@ def _on_common_numbers(data: KrigingData, readings: Readings) -> KrigingData:
     correlation = covariance * jnp.outer(scale, scale)
     precision = jnp.where(paired, 1 / variance, data.rows(data.precision))
     members = len(data.members)
-    precision = (
-        data.precision.at[0, data.members]
-        .set(precision[:members])
-        .at[1:, data.sloped]
-        .set(precision[members:].reshape(data.channels - 1, len(data.sloped)))
-    )
+    of_slopes = precision[members:].reshape(data.channels - 1, len(data.sloped))
+    precision = data.precision.at[0, data.members].set(precision[:members])
     return data._replace(
         means=jnp.where(usable, means, data.means),
-        precision=precision,
+        precision=precision.at[1:, data.sloped].set(of_slopes),
         error_correlation=jnp.where(jnp.eye(size, dtype=bool), 1 + 1e-5, correlation),
         run_correlation=values.correlation,
     )

@@ -20,13 +20,8 @@ from ocbag_jax._src.compiler import joining
 from ocbag_jax._src.compiler.fusion import once
 from ocbag_jax._src.fits import independent
 from ocbag_jax._src.fits.hypotheses import Fitted, Hypotheses
-from ocbag_jax._src.fits.kriging.conditioning import (
-    KrigingData,
-    Model,
-    condition,
-    row_covariance,
-    row_covariance_times,
-)
+from ocbag_jax._src.fits.kriging import conditioning
+from ocbag_jax._src.fits.kriging.conditioning import KrigingData, Model
 from ocbag_jax._src.fits.kriging.kernel import Metric, sheared_pairs
 from ocbag_jax._src.fits.kriging.surface import predict
 from ocbag_jax._src.fits.linalg import dot, inverse_root
@@ -63,9 +58,7 @@ COMPONENTS, _PARTS = zip(
 def fit(readings: Readings) -> Hypotheses:
     data = KrigingData.of(readings)
     dtype = readings.unit.dtype
-    components = tuple(
-        component for component in COMPONENTS if data.channels > 1 or not component.biased
-    )
+    components = tuple(one for one in COMPONENTS if data.channels > 1 or not one.biased)
     process, rougher, offsets = np.array(_PARTS[: len(components)], dtype).T
     centre, precision = _prior(readings)
     logs, root = _learn(data, centre, precision)
@@ -111,7 +104,7 @@ def fit_scattered(readings: Readings, unrelated: bool = False) -> Hypotheses:
 
 def _condition_each(data: KrigingData, models: Model) -> tuple[Fitted, Array]:
     def under(model: Model) -> tuple[Fitted, Array]:
-        conditioned = condition(data, model)
+        conditioned = conditioning.condition(data, model)
         return predict(data, model, conditioned), conditioned.deviance
 
     return jax.lax.map(under, models)
@@ -166,8 +159,10 @@ def _derivatives(data: KrigingData, logs: Array) -> tuple[Array, Array]:
     def model_at(logs: Array) -> Model:
         return _model(logs, used.astype(logs.dtype), data)
 
-    covariance, pull_back = jax.vjp(lambda logs: row_covariance(data, model_at(logs)), logs)
-    conditioned = condition(data, model_at(logs), covariance, rows_only=True)
+    covariance, pull_back = jax.vjp(
+        lambda logs: conditioning.row_covariance(data, model_at(logs)), logs
+    )
+    conditioned = conditioning.condition(data, model_at(logs), covariance, rows_only=True)
     # P, the precision of the readings once the trend is integrated out, and α = P y.
     whiten = conditioned.whiten * conditioned.root_precision[None, :]
     of_trend = dot(conditioned.trend_root.T, dot(conditioned.trend_root, conditioned.trend.T))
@@ -176,7 +171,7 @@ def _derivatives(data: KrigingData, logs: Array) -> tuple[Array, Array]:
     sensitivity = dot(once(whiten.T), projected) - jnp.outer(weights, weights)
     (slope,) = pull_back(sensitivity)
     _, change_along = jax.linearize(
-        lambda logs: row_covariance_times(data, model_at(logs), weights), logs
+        lambda logs: conditioning.row_covariance_times(data, model_at(logs), weights), logs
     )
     changes = jax.lax.map(change_along, jnp.eye(len(logs), dtype=logs.dtype))
     whitened = dot(changes, projected.T)

@@ -13,16 +13,10 @@ from ocbag_jax._src.fits.hypotheses import (
     LookAhead,
     Partners,
     Rank,
+    Rivals,
 )
-from ocbag_jax._src.fits.kriging import kernel
-from ocbag_jax._src.fits.kriging.conditioning import (
-    Conditioned,
-    KrigingData,
-    Model,
-    own_variances,
-    with_slopes,
-    with_values,
-)
+from ocbag_jax._src.fits.kriging import conditioning, kernel
+from ocbag_jax._src.fits.kriging.conditioning import Conditioned, KrigingData, Model
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 from ocbag_jax._src.samples.variates import evenly_varying
 
@@ -80,9 +74,7 @@ class Surface(Gaussian):
         left = jnp.clip(self.variance - jnp.sum(factor**2, axis=1), 0, prior) + LEAST_VARIANCE
         return jnp.sqrt(left)[:, None] * shocks[:size] + dot(factor, shocks[size:])
 
-    def look_ahead(
-        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
-    ) -> LookAhead:
+    def look_ahead(self, partners: Partners, rivals: Rivals, spent: Array) -> LookAhead:
         data = self.data
         model = self.model
         conditioned = self.conditioned
@@ -97,7 +89,9 @@ class Surface(Gaussian):
         if data.channels > 1:
             there = take(data.points, index)
             terms = kernel.trend_rows(there, data.channels)[1:].reshape(there.positions.size, -1)
-            seen, of_trend = _explain(conditioned, with_slopes(data, model, index), terms)
+            seen, of_trend = _explain(
+                conditioned, conditioning.with_slopes(data, model, index), terms
+            )
             prior = kernel.of_slopes_with_values(there, take(data.points, compared), model.metric)
             slopes = model.amplitude * self.share[compared, None] * prior.T
             slopes += dot(by_trend, of_trend) - dot(explained, seen)
@@ -163,14 +157,14 @@ def predict(data: KrigingData, model: Model, conditioned: Conditioned) -> Fitted
     """The posterior of the mean at every design."""
     readings = data.means[0]
     precision = data.precision[0]
-    own = own_variances(data, model)[0]
+    own = conditioning.own_variances(data, model)[0]
     is_member = data.in_matrix[0]
     w = conditioned.root_precision
     direct = is_member & (precision * (own + model.value_amplitude) > 1)
     error_var = 1 / jnp.where(precision > 0, precision, 1)
     picks = _picks(data)
     errors = picks if data.error_correlation is None else dot(data.error_correlation, picks)
-    through_prior = with_values(data, model, jnp.arange(len(own))) + picks * own[None]
+    through_prior = conditioning.with_values(data, model, jnp.arange(len(own))) + picks * own[None]
     through_noise = -errors * jnp.sqrt(error_var)[None] / w[:, None]
     terms = jnp.where(direct[:, None], 0, kernel.trend_rows(data.points, 1)[0])
     cross = jnp.where(direct[None], through_noise, through_prior)

@@ -185,9 +185,8 @@ class SurfaceFit:
                 f"a point must have {dimension} numbers, but the shape is {points.shape}"
             )
         positions = (points.reshape(-1, dimension) - self.centre[None]) / self.half_width[None]
-        return (
-            full_rows(positions).transpose(1, 0, 2).reshape(*points.shape[:-1], dimension + 1, -1)
-        )
+        rows = full_rows(positions).transpose(1, 0, 2)
+        return rows.reshape(*points.shape[:-1], dimension + 1, -1)
 
 
 def centre_and_half_width(points: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

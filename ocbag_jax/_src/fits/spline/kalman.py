@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import pytree
 from ocbag_jax._src.compiler import joining
@@ -28,6 +28,7 @@ from ocbag_jax._src.fits.hypotheses import (
     LookAhead,
     Partners,
     Rank,
+    Rivals,
     contrasts,
 )
 
@@ -116,9 +117,7 @@ def run_filter(evidence: Evidence, model: Model, straight: Array | bool = False)
     biases = [] if model.bias is None else [model.bias]
     size = 3 + len(biases)
 
-    def step(
-        carry: tuple[InformationFactor, Array], row: Evidence
-    ) -> tuple[tuple[InformationFactor, Array], Any]:
+    def step(carry: tuple[InformationFactor, Array], row: Evidence) -> tuple[tuple, Any]:
         factor, deviance = carry
         h = row.spacing
         factor = _advance(factor, h)
@@ -154,9 +153,8 @@ def run_filter(evidence: Evidence, model: Model, straight: Array | bool = False)
     first = [*(zero + sd**-2 for sd in sds), *(1 / (bias + 1e-18) for bias in biases)]
     start = InformationFactor(first, [[zero] * (size - j) for j in range(size)])
     (last, deviance), noises = jax.lax.scan(step, (start, zero), evidence)
-    deviance += sum(
-        jnp.log(after / before) for after, before in zip(last.weights, first, strict=True)
-    )
+    weights = zip(last.weights, first, strict=True)
+    deviance += sum(jnp.log(after / before) for after, before in weights)
     return Filtered(-0.5 * deviance, last, evidence.spacing, noises)
 
 
@@ -168,9 +166,8 @@ def step_back(
     An entry of −1 after the `size` of the state brings in the data.
     """
     state = list(state)
-    for part, (direction, noise) in reversed(
-        list(enumerate(zip(directions(h), noises, strict=False)))
-    ):
+    parts = list(enumerate(zip(directions(h), noises, strict=False)))
+    for part, (direction, noise) in reversed(parts):
         amount = dot(noise.gain, state)
         if shocks is not None:
             amount += jnp.sqrt(noise.variance + 1e-36) * shocks[part]
@@ -279,9 +276,7 @@ class Chain(Gaussian):
         own = jnp.sqrt(self.own_var + LEAST_VARIANCE)[:, None] * shocks[size][1:]
         return self.keep[:, None] * curve + own
 
-    def look_ahead(
-        self, partners: Partners, rivals: Int[Array, " rivals"], spent: Array
-    ) -> LookAhead:
+    def look_ahead(self, partners: Partners, rivals: Rivals, spent: Array) -> LookAhead:
         def with_readings(contrast: Array) -> Array:
             value, *gradient = _covariance_with(self, contrast * self.keep)
             value = self.keep * value + contrast * self.own_var

@@ -72,14 +72,12 @@ def local_roughness(spacing: Array, readings: Readings) -> tuple[Array, Array, A
     of_slopes = sloped, slope, clear, at
     columns = (column.astype(at.dtype) for column in (*of_values, *of_slopes, slope, at))
     left, right = _nearest(_Side(*columns), [seen] * 6 + [sloped] * 4 + [clear] * 2)
-    blind_kink = _kink_from_values(spacing, left, right, table)
+    blind_kink = _blind_kink(spacing, left, right, table)
     kink = jnp.where(jnp.any(sloped), _kink(spacing, left, right), blind_kink)
     return _boost(spacing, left, right, readings), kink, blind_kink, _jump(spacing, left, right)
 
 
-def _kink_from_values(
-    spacing: Array, left: _Side, right: _Side, table: Summary
-) -> Float[Array, " k"]:
+def _blind_kink(spacing: Array, left: _Side, right: _Side, table: Summary) -> Float[Array, " k"]:
     """Without gradients: the turn of a V as high as the data, anywhere that the minimum may be."""
     length = jnp.where(left.may_be_lowest + right.may_be_lowest > 0, spacing, 0)
     length *= left.has_value * right.has_value
@@ -173,6 +171,7 @@ def _spaced(first: float, last: float, count: int) -> tuple[float, ...]:
     return tuple(np.linspace(first, last, count).tolist())
 
 
+_UNKINKED = "quadratic", "gentle", "wavy", "steep"
 _WALKS = (0.5, 1.6)
 _OFFSETS = (0.2, 0.7)
 _BIASES = ((0.55, 0.4), (2.0, 1.4))
@@ -191,11 +190,7 @@ UNEVEN = (
     Family(("offsets",), (_FOUND, 0.1), offsets=_OFFSETS),
 )
 BIASED = (
-    Family(
-        ("quadratic", "gentle", "wavy", "steep"),
-        (_FOUND, 0, 0.3),
-        biases=(*_BIASES, _STEADY_BIAS),
-    ),
+    Family(_UNKINKED, (_FOUND, 0, 0.3), biases=(*_BIASES, _STEADY_BIAS)),
     Family(("kinked",), (0.0,), kinked=True, biases=(_BIASES[0], _STEADY_BIAS)),
     Family(("rough",), (_FOUND, 0.2), walks=(1.0,), biases=_BIASES),
     Family(("offsets",), (_FOUND, 0.2), offsets=(0.5,), biases=_BIASES),

@@ -24,12 +24,9 @@ class SequentialHalving(Policy):
         batch: The most replications in a round. By default a round is a whole stage.
     """
 
+    uses_budget = True
     initial: int = 2
     batch: int | None = None
-
-    @property
-    def uses_budget(self) -> bool:
-        return True
 
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         return jnp.full_like(spent, self.batch or 2**30)

@@ -6,9 +6,9 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -29,13 +29,7 @@ class RunLog:
     """It speaks the problem's order of designs. The file keeps its own, with later ones last."""
 
     def __init__(
-        self,
-        file: BinaryIO,
-        found: Contents,
-        doubts: Sequence[str],
-        problem: Problem,
-        header: dict,
-        order: np.ndarray,
+        self, file: BinaryIO, found: Contents, problem: Problem, header: dict, order: np.ndarray
     ) -> None:
         """`order` gives the problem's index of each design in the log's order."""
         self._numbers = np.argsort(order).tolist()
@@ -52,7 +46,6 @@ class RunLog:
         version = GROWN_VERSION if self._grows else LOG_VERSION
         self._first_line = log_format.header_line(header, problem, version)
         self._designs = found.designs
-        self.doubts = doubts
         self.added = order[len(found.columns.designs) :]  # the designs that the file does not list
         self._file = file
         self._synced = -math.inf
@@ -110,8 +103,8 @@ def logged_seed(path: PathLike) -> int | None:
 @contextlib.contextmanager
 def open_log(
     path: PathLike, problem: Problem, seed: int, budget: int, common_random_numbers: bool = False
-) -> Iterator[RunLog]:
-    """Start or resume a log. A file that is refused is left as it is."""
+) -> Iterator[tuple[RunLog, list[str]]]:
+    """Start or resume a log, with any doubts of it. A file that is refused is left as it is."""
     header = log_format.header_of(problem, seed, common_random_numbers)
     columns = Columns.of(problem.designs)
     opening = log_format.header_line(header, problem) + line_of(columns.names())
@@ -129,9 +122,7 @@ def open_log(
             stored = log_format.header_in_force(path, log_format.split_lines(content)[0])
             order, header["designs"], doubts = _match_designs(path, stored, header, problem)
             as_numbers = bool(doubts)
-            reordered = bool(np.any(np.diff(order) < 0))
-            expected = _in_order(header, order)
-            doubts += _check_header(path, stored, expected, problem, as_numbers, reordered)
+            doubts += _check_header(path, stored, header, problem, as_numbers, order)
             designs = None if as_numbers else some_of(problem.designs, order)
             found = log_format.read_log(path, content, designs)
             doubts += _check_runs(path, found, problem, budget)
@@ -143,7 +134,7 @@ def open_log(
             if content.count(b"\n") == 1:  # it ended before its columns were written
                 _write(file, line_of(found.columns.names()))
         try:
-            yield RunLog(file, found, doubts, problem, _in_order(header, order), order)
+            yield RunLog(file, found, problem, _in_order(header, order), order), doubts
         finally:
             with contextlib.suppress(OSError):  # a failed write has already said so
                 os.fsync(file.fileno())
@@ -198,14 +189,10 @@ def _numbers_for_names(path: PathLike, stored: list, expected: list) -> list[str
 
 
 def _check_header(
-    path: PathLike,
-    stored: dict,
-    expected: dict,
-    problem: Problem,
-    as_numbers: bool,
-    reordered: bool,
+    path: PathLike, stored: dict, header: dict, problem: Problem, as_numbers: bool, order: Any
 ) -> list[str]:
     """Raise if it is another problem's, and otherwise give any reason to doubt that it is not."""
+    expected = _in_order(header, order)
     grows = len(stored["designs"]) < problem.grid.size
     is_tabulated = isinstance(problem.simulator, TabulatedFunction | StoredRuns)
     doubts = []
@@ -213,7 +200,7 @@ def _check_header(
     # A design's steps depend on its neighbours, and so may change when designs are added.
     if as_numbers or (grows and (stored.get("steps") is None) == (expected["steps"] is None)):
         excused.add("steps")
-    if is_tabulated and (grows or reordered):
+    if is_tabulated and (grows or np.any(np.diff(order) < 0)):
         excused.add("simulator")
         doubts.append(
             f"This problem is known only by its values, so nothing shows that {path} is its log "

@@ -90,7 +90,8 @@ def headline(result: Findings, shortlist: np.ndarray, level: float) -> list[str]
             f"{_listed(result, shortlist)}."
         )
     if result.goal == "best" and len(result.outputs) > 1:
-        means = (_with_interval(*item, result.best_index) for item in result.estimates.items())
+        at_best = ((name, take(e, [result.best_index])) for name, e in result.estimates.items())
+        means = (f"{name} = {_plus_minus(found)[0]}" for name, found in at_best)
         lines.append(f"At that design: {', '.join(means)}.")
     if result.guaranteed is not None:
         causes = {"budget": "the budget ended first", "confidence": "replications failed"}
@@ -174,18 +175,16 @@ def _better_but_doubtful(result: Findings) -> str:
 def contenders(result: Findings) -> list[list[str]]:
     """The selection and its closest rivals, as rows of cells."""
     shown = nearest(result)
-    columns = _naming(result, shown)
+    columns = {}
     objective = next(iter(result.outputs), "value")
     first = Estimated(result.means, result.lower, result.upper)
     if result.objectives or result.constraints:
         for name in dict.fromkeys([objective, *(result.objectives or ()), *result.constraints]):
-            title = (
-                bound_text(name, result.constraints[name]) if name in result.constraints else name
-            )
-            is_known = np.array_equal(*result.estimates[name][1:], equal_nan=True)
-            columns[title + " (95%)" * (not is_known)] = _plus_minus(
-                take(result.estimates[name], shown)
-            )
+            bounds = result.constraints.get(name)
+            title = bound_text(name, bounds) if bounds else name
+            found = result.estimates[name]
+            is_known = np.array_equal(found.lower, found.upper, equal_nan=True)
+            columns[title + " (95%)" * (not is_known)] = _plus_minus(take(found, shown))
     gaps = result.gap_lower[shown], result.gap_upper[shown]
     number = _formatter(np.append(gaps[1] - gaps[0], (first.upper - first.lower)[shown[0]]))
     if not (result.objectives or result.constraints):
@@ -199,9 +198,7 @@ def contenders(result: Findings) -> list[list[str]]:
     columns["runs"] = [f"{count:,}" for count in result.counts[shown]]
     if result.failures.any():
         columns["failed"] = [f"{count:,}" for count in result.failures[shown]]
-    if result.feasible is not None:
-        columns["feasible"] = [f"{chance:.3f}" for chance in result.feasible[shown]]
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    return _rows(result, shown, columns)
 
 
 def savings(result: Findings, change: Estimated, baseline: str) -> list[list[str]]:
@@ -210,21 +207,20 @@ def savings(result: Findings, change: Estimated, baseline: str) -> list[list[str
     change = take(change, shown)
     gains = change if result.maximize else (-change.means, -change.upper, -change.lower)
     number = _formatter(change.upper - change.lower)
-    columns = _naming(result, shown)
     title = f"{'gains' if result.maximize else 'saves'} against {baseline}"
-    columns[title] = list(map(number, gains[0]))
-    columns["95% interval"] = _intervals(number, *gains[1:])
+    columns = {title: list(map(number, gains[0])), "95% interval": _intervals(number, *gains[1:])}
+    return _rows(result, shown, columns)
+
+
+def _rows(result: Findings, shown: np.ndarray, numbers: dict[str, list[str]]) -> list[list[str]]:
+    """The columns as rows, after the designs' names and before their chances of being feasible."""
+    columns = {"": ["*" * (index in result.selected) for index in shown]}
+    columns["index"] = [f"{index}" for index in shown]
+    columns["design"] = [label(result.designs, index) for index in shown]
+    columns |= numbers
     if result.feasible is not None:
         columns["feasible"] = [f"{chance:.3f}" for chance in result.feasible[shown]]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
-
-
-def _naming(result: Findings, shown: np.ndarray) -> dict[str, list[str]]:
-    return {
-        "": ["*" * (index in result.selected) for index in shown],
-        "index": [f"{index}" for index in shown],
-        "design": [label(result.designs, index) for index in shown],
-    }
 
 
 def footnote(result: Findings) -> list[str]:
@@ -254,13 +250,10 @@ def _formatter(widths: np.ndarray) -> Callable[[float], str]:
     decimals = 1 - math.floor(math.log10(finest))
 
     def number(value: float) -> str:
-        fixed = decimals <= 8 and abs(value) < 1e15 and finest < 1e9
+        if decimals <= 8 and abs(value) < 1e15 and finest < 1e9:
+            return f"{value:z.{max(decimals, 0)}f}"
         digits = math.log10(abs(value)) + decimals if 0 < abs(value) < np.inf else 0
-        return (
-            f"{value:z.{max(decimals, 0)}f}"
-            if fixed
-            else f"{value:.{int(np.clip(digits + 1, 4, 8))}g}"
-        )
+        return f"{value:.{int(np.clip(digits + 1, 4, 8))}g}"
 
     return number
 
@@ -269,10 +262,6 @@ def _plus_minus(found: Estimated) -> list[str]:
     number = _formatter(found.upper - found.lower)
     pairs = zip(found.means, (found.upper - found.lower) / 2, strict=True)
     return [f"{number(mean)} ± {number(half)}" if half else _exact(mean) for mean, half in pairs]
-
-
-def _with_interval(name: str, found: Estimated, index: int) -> str:
-    return f"{name} = {_plus_minus(take(found, [index]))[0]}"
 
 
 def _intervals(number: Callable[[float], str], lower: np.ndarray, upper: np.ndarray) -> list[str]:

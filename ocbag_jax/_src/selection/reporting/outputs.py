@@ -53,11 +53,8 @@ class Output:
         problem = record.problem
         first, *further = assessment.objectives
         decided = dict(zip(problem.further, further, strict=True))
-        found = {
-            problem.objective or "value": Output(
-                assessment.asked, record.scaled.scales[0], first, True
-            )
-        }
+        objective = Output(assessment.asked, record.scaled.scales[0], first, is_first=True)
+        found = {problem.objective or "value": objective}
         policy = assessment.rules.policy
         policy = policy if isinstance(policy, ModelPolicy) else TopTwo()
         for name in record.output_names:

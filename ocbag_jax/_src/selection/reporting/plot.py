@@ -15,7 +15,6 @@ from ocbag_jax._src.selection.reporting.findings import Findings, nearest, pcs_t
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-    from matplotlib.collections import Collection
     from matplotlib.figure import Figure
 
 BLUE = "#0072B2"
@@ -24,14 +23,8 @@ GREY = "#555555"
 _MOST_NAMES = 60  # shown, the closest to the selection first
 _MOST_LABELS = 12  # on a front
 # Hollow, so that the selected design's own sample mean shows through.
-_STAR: dict[str, Any] = {
-    "marker": "*",
-    "markersize": 20,
-    "color": ORANGE,
-    "fillstyle": "none",
-    "linestyle": "",
-    "label": "selected",
-}
+_STAR: dict[str, Any] = {"marker": "*", "markersize": 20, "color": ORANGE, "fillstyle": "none"}
+_STAR |= {"linestyle": "", "label": "selected"}
 
 
 def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
@@ -56,10 +49,8 @@ def plot_result(result: Findings, path: OptionalPath = None) -> "Figure":
 def _front(result: Findings, path: OptionalPath) -> "Figure":
     """Every design's means with their intervals: each pair of objectives, and each bound."""
     first = next(iter(result.outputs))
-    pairs = [
-        *itertools.combinations(result.objectives or (), 2),
-        *((name, first) for name in result.constraints),
-    ]
+    pairs = list(itertools.combinations(result.objectives or (), 2))
+    pairs += [(name, first) for name in result.constraints]
     wide = min(len(pairs), 3)
     high = math.ceil(len(pairs) / 3)
     figure = new_figure(path, (7.5, 5.5) if len(pairs) == 1 else (4.2 * wide, 3.6 * high + 0.8))
@@ -85,15 +76,12 @@ def _front(result: Findings, path: OptionalPath) -> "Figure":
             axes.plot(x.means[out], y.means[out], "kx", zorder=4, label="probably infeasible")
         # A design with no runs has an interval that would hide all the others.
         near = nearest(result, _MOST_LABELS) if bounded else every
-        axes.set(
-            xlabel=literal(x_name), xlim=_view(np.append(x.means[near], bounds), x.means[members])
-        )
+        across = np.append(x.means[near], bounds)
+        axes.set(xlabel=literal(x_name), xlim=_view(across, x.means[members]))
         axes.set(ylabel=literal(y_name), ylim=_view(y.means[near], y.means[members]))
         _label(axes, result, near if len(near) <= _MOST_LABELS else members, x.means, y.means)
     figure.colorbar(dots, ax=figure.axes, label="probability of being in the right answer")
-    handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
-    return figure
+    return _with_legend(figure, figure.axes[0])
 
 
 def _label(axes: "Axes", result: Findings, shown: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -127,7 +115,7 @@ def _curve(result: Findings, column: int, path: OptionalPath) -> "Figure":
     fit, budget = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     x = listing.coordinates_of(result.designs)[:, column]
     variable = listing.variables_of(result.designs)[column]
-    _draw_along(fit, result, x, np.arange(len(x)), variable)
+    _draw_along(fit, result, column, np.arange(len(x)), joined=True)
     fit.set(ylabel=_value_name(result))
     fit.legend()
     used = result.counts > 0
@@ -160,16 +148,13 @@ def _intervals(result: Findings, column: int, path: OptionalPath) -> "Figure":
     if result.tolerance:
         gap.axvline(-result.tolerance, color="black", linestyle="--", label="tolerance")  # type: ignore[operator]
     gap.set(xlabel=literal(f"worse than {listing.describe(result.best_design, 4)} by"))
-    figure.legend(
-        *gap.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
     variable = listing.variables_of(result.designs)[column]
     codes = listing.coordinates_of(result.designs)[shown, column]
     fit.set_yticks(rows, [literal(listing.describe(variable.value(code))) for code in codes])
     fit.set(xlabel=_value_name(result), ylim=(len(shown), -1))
     budget.barh(rows, result.counts[shown], color=np.where(chosen, ORANGE, GREY))
     budget.set(xlabel="replications")
-    return figure
+    return _with_legend(figure, gap)
 
 
 def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
@@ -185,7 +170,7 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
     if len(xs) * len(ys) <= 20 * len(x):
         cells = np.full((len(ys), len(xs)), np.nan)
         cells[up, across] = clipped
-        surface: Collection = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
+        surface: Any = axes.pcolormesh(xs, ys, cells, cmap="Blues_r", shading="nearest")
     else:
         size = np.clip(30_000 / len(x), 4, 200)
         surface = axes.scatter(x, y, size, clipped, marker="s", cmap="Blues_r")
@@ -195,8 +180,7 @@ def _surface(result: Findings, columns: list[int], path: OptionalPath) -> "Figur
     axes.plot(*points[result.selected].T, **_STAR, markeredgewidth=2)
     for axis, column in zip((axes.xaxis, axes.yaxis), columns, strict=True):
         _name_axis(axis, listing.variables_of(result.designs)[column])
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    return figure
+    return _with_legend(figure, axes)
 
 
 def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure":
@@ -212,28 +196,25 @@ def _slices(result: Findings, columns: list[int], path: OptionalPath) -> "Figure
         off_line = np.delete(steps, place, axis=1).sum(axis=1)
         on_line = np.flatnonzero(off_line == 0)
         shown = on_line if len(on_line) > 1 else np.argsort(off_line)[:12]
-        _draw_along(axes, result, points[shown, place], shown, variable, joined=len(on_line) > 1)
+        _draw_along(axes, result, column, shown, len(on_line) > 1 and variable.kind != "category")
         _name_axis(axes.xaxis, variable)
         axes.set(ylabel=_value_name(result) * (place % wide == 0))
-    handles = figure.axes[0].get_legend_handles_labels()
+    return _with_legend(figure, figure.axes[0])
+
+
+def _with_legend(figure: "Figure", axes: "Axes") -> "Figure":
+    handles = axes.get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
-def _draw_along(
-    axes: "Axes",
-    result: Findings,
-    x: np.ndarray,
-    shown: np.ndarray,
-    variable: Variable,
-    joined: bool = True,
-) -> None:
-    """The designs `shown`, whose coordinates are `x`."""
-    order = np.argsort(x)
-    x = x[order]
-    shown = shown[order]
+def _draw_along(axes: "Axes", result: Findings, column: int, shown: Any, joined: bool) -> None:
+    """The designs `shown`, against one variable."""
+    coordinates = listing.coordinates_of(result.designs)[:, column]
+    shown = shown[np.argsort(coordinates[shown])]
+    x = coordinates[shown]
     band = result.lower[shown], result.upper[shown]
-    if joined and variable.kind != "category":
+    if joined:
         axes.fill_between(x, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
         axes.plot(x, result.means[shown], color=BLUE, label="estimated mean")
     else:

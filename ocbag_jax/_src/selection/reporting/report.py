@@ -61,19 +61,15 @@ def _doubts(assessment: Assessment, result: Result) -> Iterator[str]:
     record = assessment.record
     policy = assessment.rules.policy.as_named
     level = assessment.rules.confidence or SURELY_FEASIBLE
-    if result.feasible is not None and (chance := result.feasible[result.best_index]) < level:
-        finding, advice = (
-            ("looks feasible", "Loosen a bound, or add designs")
-            if chance < 0.5
-            else (f"is yet feasible with probability {level:g}", "Raise the budget")
-        )
+    chances = np.ones(len(result.counts)) if result.feasible is None else result.feasible
+    if (chance := chances[result.best_index]) < level:
+        found = "looks feasible" if chance < 0.5 else f"is yet feasible with probability {level:g}"
+        advice = "Loosen a bound, or add designs" if chance < 0.5 else "Raise the budget"
         yield (
-            f"No design {finding}. The likeliest to be is {describe(result.best_design)}, with "
+            f"No design {found}. The likeliest to be is {describe(result.best_design)}, with "
             f"probability {chance:.3f}. {advice}."
         )
-    elif result.feasible is not None and (
-        doubtful := np.sum(result.feasible[result.selected] < level)
-    ):
+    elif doubtful := np.sum(chances[result.selected] < level):
         yield (
             f"Too few designs are feasible with probability {level:g}, so {doubtful} of the "
             f"{len(result.selected)} selected are not. Raise the budget, or ask for fewer."
@@ -232,10 +228,8 @@ def _beyond_precision(record: Record, result: Result) -> Iterator[str]:
     others = record.table.outputs[: len(required_outputs(record.problem))]
     for table in (record.table, *others):
         sizes = np.abs(table.value_mean)
-        if (
-            sizes[result.selected].max() > LARGEST_VALUE / 1e9
-            or 0 < sizes.max() < 1 / LARGEST_VALUE
-        ):
+        too_large = sizes[result.selected].max() > LARGEST_VALUE / 1e9
+        if too_large or 0 < sizes.max() < 1 / LARGEST_VALUE:
             yield (
                 f"Values must be between {1 / LARGEST_VALUE:g} and {LARGEST_VALUE:g} in size, or "
                 "their squares are lost, and these may not be. Rescale them inside the simulator."

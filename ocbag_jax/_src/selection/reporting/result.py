@@ -106,9 +106,8 @@ class Result(Findings):
         output = self._output(objective, "objective")
         stream = list(self._outputs.values()).index(output)
         rng = np.random.default_rng([checks.seed_number(seed), stream])
-        return output.draws(checks.whole_number("count", count, 1, 10**7), rng)[
-            :, : len(self.means)
-        ]
+        drawn = output.draws(checks.whole_number("count", count, 1, 10**7), rng)
+        return drawn[:, : len(self.means)]
 
     def versus(self, design: object, *, output: str | None = None) -> Estimated:
         """Each design's mean less that of `design`, such as today's plan, with a 95% interval.
@@ -167,12 +166,8 @@ class Result(Findings):
         return findings.headline(self, shown, self._level)
 
     def __repr__(self) -> str:
-        lines = [
-            *self._headline(),
-            "",
-            aligned(findings.contenders(self)),
-            *findings.footnote(self),
-        ]
+        table = aligned(findings.contenders(self))
+        lines = [*self._headline(), "", table, *findings.footnote(self)]
         return "\n".join(lines + [f"\nWarning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:

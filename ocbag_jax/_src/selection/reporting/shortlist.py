@@ -30,9 +30,8 @@ def shortlist_of(result: Findings, objective: Output, level: float) -> np.ndarra
     scores = np.nan_to_num(result.gap_lower / (result.gap_upper - result.gap_lower + 1e-300))
     order = _by_gain(good[::2], best, scores)
     first_good = good[1::2][:, order].argmax(axis=1)
-    return order[
-        : int(np.quantile(first_good, level, method="higher")) + 1 if len(first_good) else 1
-    ]
+    last = np.quantile(first_good, level, method="higher") if len(first_good) else 0
+    return order[: int(last) + 1]
 
 
 def _by_gain(good: np.ndarray, first: int, scores: np.ndarray) -> np.ndarray:

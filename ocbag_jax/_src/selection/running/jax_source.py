@@ -8,7 +8,9 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ocbag_jax._src.base.arrays import only_where
 from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.designs.geometry import padded_rows, size_class
 from ocbag_jax._src.designs.listing import Locator, label, variables_of, varying_columns
@@ -65,9 +67,7 @@ class JaxSource:
         with contextlib.nullcontext() if slots in self._compiled_slots else compiling():
             drawn = _wide(_draw(*arguments))
         self._compiled_slots.add(slots)
-        drawn = jax.tree.map(
-            lambda x: np.where((plan.counts > 0).reshape(-1, *[1] * (x.ndim - 1)), x, 0), drawn
-        )
+        drawn = only_where(plan.counts > 0, drawn)
         drawn = drawn.rescaled(-self._offset, 1, 1).keeping_gradients(gradients)
         drawn = drawn.with_offsets(self._output_offsets)
         for slot in np.flatnonzero(~np.isfinite(drawn.checksum()))[:1]:
@@ -117,13 +117,12 @@ class JaxSource:
 
 
 def _wide(summary: Summary) -> Summary:
-    return jax.tree.map(
-        lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x, jax.device_get(summary)
-    )
+    summary = jax.device_get(summary)
+    return jax.tree.map(lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x, summary)
 
 
 @jax.jit
-def _instance(simulator: Simulator, key: jax.Array) -> tuple[Simulator, Stream]:
+def _instance(simulator: Simulator, key: Array) -> tuple[Simulator, Stream]:
     """The simulator and the noise that a rollout with this key would have."""
     stream = Stream.of(key)
     drawn = simulator.instance(stream.at(-1).key(0))
@@ -131,15 +130,11 @@ def _instance(simulator: Simulator, key: jax.Array) -> tuple[Simulator, Stream]:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _draw(
-    simulator: Simulator, plan: Plan, stream: Stream, step: jax.Array, gradients: bool
-) -> Summary:
-    return simulator.draw(plan, stream.at(step), gradients, vectorise=True)
+def _draw(simulator: Simulator, plan: Plan, noise: Stream, step: Array, gradients: bool) -> Summary:
+    return simulator.draw(plan, noise.at(step), gradients, vectorise=True)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _replicate(
-    simulator: Simulator, index: jax.Array, words: jax.Array, gradients: bool
-) -> Summary:
+def _replicate(simulator: Simulator, index: Array, words: Array, gradients: bool) -> Summary:
     zero = jnp.zeros((), jnp.uint32)
     return simulator.replicate(index, Stream(words[0], words[1], zero), zero, gradients)

@@ -120,7 +120,7 @@ def executor_for(
     """The caller's executor, a pool for the length of the run, or None to run in this process."""
     count = 1 if workers is None else checks.whole_number("workers", workers, 1, 4096)
     if timeout is not None:
-        timeout = float(checks.scalar("timeout", checks.positive("timeout", timeout)))
+        timeout = float(checks.positive_scalar("timeout", timeout))
     if count == 1 and timeout is None:
         yield checked_executor(executor, problem)
         return

@@ -9,14 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ocbag_jax._src.problems import python_simulator
 from ocbag_jax._src.problems.identity import holds_generator
-from ocbag_jax._src.problems.python_simulator import (
-    Job,
-    Outcome,
-    Simulate,
-    generator_for,
-    replicate,
-)
+from ocbag_jax._src.problems.python_simulator import Job, Outcome, Simulate
 
 COPIED_GENERATOR = (
     "The simulator never draws from the rng that it is given, and seems to use a generator of its "
@@ -34,10 +29,10 @@ class Reply(NamedTuple):
 
 def reply_to(job: Job, unique: str = "") -> Reply:
     """`unique` is new each time, or Dask would replay an old outcome or error."""
-    rng = generator_for(job)
+    rng = python_simulator.generator_for(job)
     before = _progress(rng)
     try:
-        outcome: Outcome | Raised = replicate(job, rng)
+        outcome: Outcome | Raised = python_simulator.replicate(job, rng)
     except Exception as error:
         outcome = Raised(error)
     return Reply(outcome, os.getpid(), _progress(rng) != before)

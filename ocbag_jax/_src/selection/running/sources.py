@@ -11,18 +11,14 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
+from ocbag_jax._src.base.arrays import turns_in
 from ocbag_jax._src.base.checks import SimulationError
 from ocbag_jax._src.designs.listing import label
 from ocbag_jax._src.policies.protocol import Policy
+from ocbag_jax._src.problems import python_simulator
 from ocbag_jax._src.problems.outputs import NOT_A_GRADIENT
 from ocbag_jax._src.problems.problem import Problem
-from ocbag_jax._src.problems.python_simulator import (
-    RAISED_BY_SIMULATOR,
-    FailedRun,
-    Job,
-    Outcome,
-    PythonSimulator,
-)
+from ocbag_jax._src.problems.python_simulator import FailedRun, Job, Outcome, PythonSimulator
 from ocbag_jax._src.selection.assessment import Rules
 from ocbag_jax._src.selection.log.log_format import Run, has_gradient
 from ocbag_jax._src.selection.log.run_log import RunLog
@@ -43,13 +39,10 @@ Advance = Callable[[int], None]  # told of each further replication made
 def can_be_skipped(error: BaseException) -> bool:
     """A failure of one replication, as against a fault that every other would meet too."""
     notes = getattr(error, "__notes__", ())
-    by_simulator = any(note.startswith(RAISED_BY_SIMULATOR) for note in notes)
+    by_simulator = any(note.startswith(python_simulator.RAISED_BY_SIMULATOR) for note in notes)
     dead_worker = type(error).__name__ == "KilledWorker"  # Dask's
-    return (
-        isinstance(error, FailedRun)
-        or dead_worker
-        or (by_simulator and isinstance(error, Exception))
-    )
+    by_simulator &= isinstance(error, Exception)
+    return isinstance(error, FailedRun) or dead_worker or by_simulator
 
 
 def with_failures(
@@ -163,8 +156,7 @@ class PythonSource:
         missing = missing[: max(counts.sum() - len(runs), 0)]
         self._latest = record, runs
         if math.isfinite(self.deadline.at):  # so that a batch that is cut short is still spread
-            turns = np.arange(len(missing)) - np.searchsorted(missing, missing)
-            missing = missing[np.argsort(turns / counts[missing], kind="stable")]
+            missing = missing[np.argsort(turns_in(missing) / counts[missing], kind="stable")]
 
         def finished(job: Job, outcome: Outcome | Exception) -> None:
             with lock:
@@ -201,9 +193,8 @@ class PythonSource:
         numbers: Any = job.replication + np.arange(job.size or 1)
         if isinstance(outcome, Exception):
             # A new design that fails is no sign that the simulator has broken.
-            self._failures_in_a_row += bool(
-                not record.replications or record.table.count[job.design]
-            )
+            has_worked = record.table.count[job.design] > 0
+            self._failures_in_a_row += bool(has_worked or not record.replications)
         else:
             self._dropped_second |= outcome.dropped_second
             outputs = self.log.named_as_logged(outcome.outputs) if self.log else outcome.outputs
@@ -236,9 +227,7 @@ class PythonSource:
         for number in numbers.tolist():
             yield Run(batch, job.design, number, math.nan, missing, {}, paid, cause)
 
-    def _jobs(
-        self, record: Record, designs: np.ndarray, gradients: bool, most: int
-    ) -> Iterator[Job]:
+    def _jobs(self, record: Record, designs: np.ndarray, sloped: bool, most: int) -> Iterator[Job]:
         """A vectorised call makes up to `most` replications, with consecutive numbers."""
         numbers = np.array(record.table.count + record.failures).tolist()
         calls: Iterable[tuple[int, int]] = zip(designs.tolist(), itertools.repeat(1))
@@ -260,7 +249,7 @@ class PythonSource:
                 own = self.log.number_of(design) if self.log else design
                 path = (number,) if self.rules.common_random_numbers else (own, number)
                 entropy = *self.entropy, *path, *[count] * self._simulator.vectorized
-                yield self._simulator.job(design, number, entropy, gradients, count)
+                yield self._simulator.job(design, number, entropy, sloped, count)
 
     def _with(self, record: Record, runs: list[Run]) -> Record:
         made = [run for run in runs if not run.failure]
@@ -268,18 +257,15 @@ class PythonSource:
         def joined(columns: Iterable[Any], kind: type = float) -> np.ndarray:
             return np.hstack([np.zeros(0, kind), *columns])
 
-        index = np.repeat(
-            joined((run.design for run in made), int), [np.size(run.value) for run in made]
-        )
+        sizes = [np.size(run.value) for run in made]
+        index = np.repeat(joined((run.design for run in made), int), sizes)
         numbers: Any = joined((run.replication for run in made), int)
         # Sorted, so that the sums do not depend on which worker finished first.
         order = np.lexsort((numbers, index))
         index = index[order]
         numbers = numbers[order]
         if not self.rules.common_random_numbers:  # any pairing will do, so leave no gaps
-            numbers = (
-                record.table.count[index] + np.arange(len(index)) - np.searchsorted(index, index)
-            )
+            numbers = record.table.count[index] + turns_in(index)
         gradients = np.full((len(index), len(self._simulator.reader.sloped)), np.nan)
         # Logged ones stay paid for, even if this policy ignores them.
         if self.rules.policy.uses_gradients and self.problem.has_gradients:
@@ -295,18 +281,12 @@ class PythonSource:
         failed = [run.design for run in runs if run.failure]
         if record.replications:
             # One fault fails a whole vectorised call, so those count once in a batch.
-            np.add.at(
-                self._counted_failures,
-                list(set(failed)) if self._simulator.vectorized else failed,
-                1,
-            )
+            counted = list(set(failed)) if self._simulator.vectorized else failed
+            np.add.at(self._counted_failures, counted, 1)
         if not failed and not record.failures.any():
             return record
-        errors = {
-            run.design: run.failure
-            for run in sorted(runs, key=lambda run: run.failure)
-            if run.failure
-        }
+        in_order = sorted(runs, key=lambda run: run.failure)  # and not as the workers finished
+        errors = {run.design: run.failure for run in in_order if run.failure}
         record = dataclasses.replace(record, errors={**record.errors, **errors})
         pseudo_observations = max(self.rules.policy.as_named.initial, 2)
         return with_failures(record, failed, self._counted_failures, pseudo_observations)

@@ -29,7 +29,7 @@ class Deadline(NamedTuple):
     def after(time_limit: float | None) -> "Deadline":
         if time_limit is None or time_limit == math.inf:
             return Deadline()
-        seconds = float(checks.scalar("time_limit", checks.positive("time_limit", time_limit)))
+        seconds = float(checks.positive_scalar("time_limit", time_limit))
         return Deadline(seconds, time.time() + seconds)
 
     @property
