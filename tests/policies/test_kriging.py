@@ -64,6 +64,13 @@ def test_a_schedule_that_the_user_set_is_kept():
         ocbag.KrigingOCBAG(batch="coarse")
 
 
+@pytest.mark.parametrize(("variables", "growth"), [(2, 0.5), (4, 0.5), (8, 0.25), (16, 0.125)])
+def test_a_study_in_many_variables_takes_smaller_batches(variables, growth):
+    state = ocbag.init(np.random.default_rng(0).normal(size=(20, variables)))
+    state = dataclasses.replace(state, spent=jnp.int32(800))
+    assert ocbag.KrigingOCBAG().coarse_size(state, None) == 8 + 800 * growth
+
+
 @pytest.mark.slow
 def test_a_biased_partial_derivative_is_dropped():
     problem = Problem.from_callable(lambda x, rng: sloped(x, rng, offset=0.2), DESIGNS)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -36,7 +36,6 @@ class GreedyPolicy(ModelPolicy):
     needs_gradients = False
     confirms_unasked = True
     schedules = None, "fine"
-    coarsest: ClassVar[float] = 0.5  # of the runs spent
     use_gradients: bool = True
 
     @property
@@ -56,6 +55,10 @@ class GreedyPolicy(ModelPolicy):
         """The default batch of a single selection."""
         raise NotImplementedError
 
+    def coarsest(self, grid: Geometry) -> float:
+        """The largest batch of a study, as a fraction of the runs spent."""
+        raise NotImplementedError
+
     def batch_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         if self.batch in self.schedules:
             return self.fine_size(spent, num_designs)
@@ -65,7 +68,7 @@ class GreedyPolicy(ModelPolicy):
         """At most a third of the runs that a stop still needs, if the risk falls exponentially."""
         if self.batch is not None or type(self).batch_size is not GreedyPolicy.batch_size:
             return None
-        growth: Array | float = self.coarsest
+        growth: Array | float = self.coarsest(state.grid)
         if pcs is not None:
             allowed = jnp.maximum(1 - confidence_or(state, 1.0), 1e-30)
             needed = jnp.log(allowed) / jnp.log(jnp.clip(1 - pcs, 1e-7, 0.99)) - 1
@@ -100,7 +103,6 @@ class SplineOCBAG(GreedyPolicy):
     """
 
     revision = 5
-    coarsest = 0.6
     initial: int = 2
     batch: int | Literal["fine"] | None = None
     use_gradients: bool = True
@@ -122,6 +124,9 @@ class SplineOCBAG(GreedyPolicy):
         growing = jnp.maximum(spent // 8, 10)
         return jnp.where(survey_left > 0, survey_left, growing)
 
+    def coarsest(self, grid: Geometry) -> float:
+        return 0.6
+
 
 @dataclasses.dataclass(frozen=True)
 class KrigingOCBAG(GreedyPolicy):
@@ -134,7 +139,8 @@ class KrigingOCBAG(GreedyPolicy):
     Args:
         initial: The replications at each design that it visits to explore.
         batch: The replications in a round. By default a fifth of those spent, and at least 12. A
-            study takes up to half while a stop is far off, unless this is "fine".
+            study takes up to half, or 2 / d in d variables if that is less, while a stop is far
+            off and unless this is "fine".
         use_gradients: False ignores gradients, and does not pay for them.
     """
 
@@ -163,6 +169,10 @@ class KrigingOCBAG(GreedyPolicy):
 
     def fine_size(self, spent: Int[Array, ""], num_designs: int) -> Int[Array, ""]:
         return jnp.maximum(spent // 5, 12)
+
+    def coarsest(self, grid: Geometry) -> float:
+        # The more variables there are, the more rounds it takes to find which designs contend.
+        return 2 / max(Points.of(grid).dimension, 4)
 
 
 class IndependentPolicy(ModelPolicy):
