@@ -121,12 +121,12 @@ class Assessment:
             counts = start_counts(self.rules.policy, record.problem)
             if sizes[0] <= counts.sum() <= sizes[1]:
                 return counts
-        if self.rules.supervised and record.replications:
-            counts = self.deciding._decision.plan.counts
-            if not sizes[0] <= counts.sum() <= sizes[1]:
-                counts = self.deciding._decide(sizes).plan.counts
-        else:
+        if not (self.rules.supervised and record.replications):
             counts = self._step(sizes)[0].plan.counts
+        elif size is None and least <= self.deciding._decision.plan.counts.sum() <= most:
+            counts = self.deciding._decision.plan.counts
+        else:
+            counts = self.deciding._decide(sizes).plan.counts
         if np.any(counts < 0):
             raise_for(Status.BAD_PLAN, -1, record.designs, self.rules.policy)
         return _diverted(counts, record)
