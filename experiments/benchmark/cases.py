@@ -256,12 +256,13 @@ def many_designs() -> Iterator[Row]:
     selector.tell(
         x, np.sin(9 * x) + rng.normal(size=3000), 9 * np.cos(9 * x) + rng.normal(size=3000)
     )
-    yield (
-        "One decision among 1,000 designs",
-        f"{1000 * in_turns(timed(selector.ask))[0]:.0f} ms",
-        "",
-        "",
-    )
+
+    def decide() -> None:
+        selector.tell(0.0, rng.normal(), 9 + rng.normal())  # or `ask` would repeat its last answer
+        selector.ask()
+
+    (taken,) = in_turns(timed(decide))
+    yield "One decision among 1,000 designs", f"{1000 * taken:.0f} ms", "", ""
 
 
 def overhead() -> Iterator[Row]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
-from ocbag_jax._src.compiler.fusion import greatest, in_lanes, least, log1p
+from ocbag_jax._src.compiler.fusion import greatest, in_lanes, known_zero, least, log1p
 from ocbag_jax._src.fits.noise import _log_gamma
 
 
@@ -44,3 +44,27 @@ def test_the_extremes_and_their_slopes_equal_jaxs(axis):
 
     x = np.random.default_rng(0).normal(size=(3, 5))
     jax.tree.map(np.testing.assert_allclose, both(least, greatest), both(jnp.min, jnp.max))
+
+
+def change_in_sine(x):
+    return known_zero(jnp.sin(x) - jax.lax.stop_gradient(jnp.sin(x)))
+
+
+def test_a_known_zero_is_never_computed():
+    zeros = jax.jit(jax.vmap(change_in_sine))
+    assert " sine(" not in zeros.lower(np.ones(3)).compile().as_text()
+    np.testing.assert_array_equal(zeros(np.ones(3)), 0)
+
+
+def test_a_known_zero_keeps_its_derivatives_inside_a_scan():
+    def total(x, weight):
+        def step(carry, factor):
+            return carry + weight * change_in_sine(factor * x), None
+
+        return jax.lax.scan(step, 0.0, jnp.array([1.0, 2.0]))[0]
+
+    # The inner derivative does not pass through the zero, so a custom rule would be gone by then.
+    mixed = jax.grad(jax.grad(total, 1))(0.3, 1.0)
+    second = jax.grad(jax.grad(total))(0.3, 1.0)
+    np.testing.assert_allclose(mixed, np.cos(0.3) + 2 * np.cos(0.6), rtol=1e-5)
+    np.testing.assert_allclose(second, -np.sin(0.3) - 4 * np.sin(0.6), rtol=1e-5)

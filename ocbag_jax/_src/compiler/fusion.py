@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from ocbag_jax._src.base.arrays import length, pytree, static, take
@@ -56,6 +57,25 @@ def _divided(x: jax.Array) -> jax.Array:
 
 
 _divided.defjvps(lambda tangent, _, x: tangent)
+
+
+def known_zero(x: Array) -> Array:
+    """An `x` that is 0 and has derivatives. XLA is told so, and computes only those."""
+    return _known_zero_primitive().bind(x)
+
+
+@functools.cache
+def _known_zero_primitive() -> Any:
+    """Not a `custom_jvp`, since JAX 0.10 can drop such a rule inside a `scan`."""
+    from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
+
+    zero = core.Primitive("known_zero")
+    zero.def_impl(lambda x: x)
+    zero.def_abstract_eval(lambda x: x)
+    ad.defjvp(zero, lambda tangent, x: tangent)
+    batching.defvectorized(zero)
+    mlir.register_lowering(zero, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+    return zero
 
 
 def log1p(x: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ocbag_jax._src.compiler.fusion import known_zero
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 
 Shares = Float[Array, " n"]
@@ -28,7 +29,7 @@ def at_optimum(slopes: Slopes, shares: Shares, leveller: Leveller) -> Shares:
         # derivatives to be right there, a Newton step of length 0 carries the first.
         values, linear = jax.linearize(slopes, shares)
         move = leveller(linear, values - jax.lax.stop_gradient(values))
-        return shares + jnp.where(jnp.isfinite(move), move, 0)
+        return shares + known_zero(jnp.where(jnp.isfinite(move), move, 0))
 
     return jax.lax.custom_root(slopes, shares, solved, lambda *change: -leveller(*change))
 
