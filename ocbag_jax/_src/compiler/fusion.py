@@ -176,5 +176,5 @@ def map_where(function: Callable[[Any], T], rows: Any, wanted: Array | None) -> 
 def only_if(wanted: Array, function: Callable[[Any], T], argument: Any) -> T:
     """`function(argument)`, or zeros of its shapes at no cost."""
     traced = jax.jit(function)  # so that its shapes cost no second trace
-    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), traced.eval_shape(argument))
-    return jax.lax.cond(wanted, traced, lambda _: zeros, argument)
+    shapes = traced.eval_shape(argument)
+    return jax.lax.cond(wanted, traced, lambda _: jax.tree.map(jnp.zeros_like, shapes), argument)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ocbag_jax._src.base.arrays import AnyArray
 from ocbag_jax._src.compiler import joining
-from ocbag_jax._src.compiler.fusion import once
+from ocbag_jax._src.compiler.fusion import batched_like, once
 
 _UNROLLED = 6  # the longest axis that is written out as single numbers
 _BLOCK = 16  # rows, in a strip of a large matrix
@@ -84,7 +84,8 @@ def _unrolled(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         scaled = [scale if j == row else entry * scale for j, entry in enumerate(work[row])]
         for i in range(row + 1, size):
             work[i] = [(0 if j == row else work[i][j]) - scaled[i] * scaled[j] for j in range(size)]
-        result.append(joining.stack(scaled[: row + 1] + [jnp.zeros_like(scale)] * (size - 1 - row)))
+        zero = batched_like(scale, jnp.zeros_like(scale))
+        result.append(joining.stack(scaled[: row + 1] + [zero] * (size - 1 - row)))
     return joining.stack(result)
 
 

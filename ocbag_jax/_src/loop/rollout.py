@@ -181,9 +181,10 @@ def run_to_each(
         chosen = recommendation_of(step.estimate.completed(), state)
         dropped: dict = dict.fromkeys(set(unread) - {"table"})
         chosen = dataclasses.replace(chosen, **dropped)
+        flags = jnp.asarray(not confirm), jnp.asarray(False)
         if supervised:
-            return chosen, step.review.confirmed, step.review.gradients_refuted
-        return chosen, jnp.asarray(not confirm), jnp.asarray(False)
+            flags = step.review.confirmed, step.review.gradients_refuted
+        return batched_like(empty.seed, (chosen, *flags))
 
     def decide(target: Array, run: _Run) -> tuple[Plan, Array, Array, _Conclusion | None]:
         """The next plan and its size; and whether the run ends instead, with its conclusion."""
@@ -220,9 +221,7 @@ def run_to_each(
         return jax.lax.cond(ends, lambda: loop._replace(ended=ends, conclusion=found), go_on)
 
     def reach(before: _Run, target: Array) -> tuple[_Run, Any]:
-        blank = None
-        if ends_in_loop:
-            blank = batched_like(empty.seed, conclusion(_blank_decision(empty), empty))
+        blank = conclusion(_blank_decision(empty), empty) if ends_in_loop else None
         loop = _Loop(before, before, never, blank)
         loop = jax.lax.while_loop(lambda loop: ~loop.ended, partial(play_round, target), loop)
         state = loop.run.ended_at(target)
@@ -233,7 +232,7 @@ def run_to_each(
     zero = jnp.zeros((), jnp.int32)
     never = jnp.asarray(False)
     if confidence is not None:  # runs then end at different times
-        zero, never = batched_like(empty.seed, (zero, never))
+        zero, never, empty = batched_like(empty.seed, (zero, never, empty))
     if not policy.uses_budget:
         return jax.lax.scan(reach, _Run(empty, zero, zero, tallied), targets)[1]
 

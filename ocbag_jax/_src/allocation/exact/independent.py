@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ocbag_jax._src.allocation.exact.optimum import Slopes, at_optimum
 from ocbag_jax._src.base import checks
-from ocbag_jax._src.compiler.fusion import greatest, least
+from ocbag_jax._src.compiler.fusion import batched_like, greatest, least
 from ocbag_jax._src.samples import normal
 
 
@@ -84,7 +84,7 @@ def _exact_shares(gaps: Array, variances: Array, steps: int) -> Float[Array, " k
             return alone + with_best * left / jnp.sum(best * linear(with_best))
 
         along = solve(change)
-        level = solve(jnp.ones(change.shape, change.dtype))
+        level = solve(jnp.ones_like(change))
         return level * jnp.sum(along) / jnp.sum(level) - along
 
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -97,7 +97,8 @@ def _exact_shares(gaps: Array, variances: Array, steps: int) -> Float[Array, " k
 
     fixed = jax.lax.stop_gradient(problem)
     targets = ocba_targets(jnp.where(is_best, 0, fixed[0]), fixed[1])
-    start = targets / jnp.sum(targets) + 1e-3 / len(gaps), jnp.asarray(steps)
+    most = batched_like(targets[0], jnp.asarray(steps))
+    start = targets / jnp.sum(targets) + 1e-3 / len(gaps), most
     shares = jax.lax.while_loop(lambda carry: carry[1] > 0, improve, start)[0]
     return at_optimum(functools.partial(slopes, *problem), shares, leveller)
 

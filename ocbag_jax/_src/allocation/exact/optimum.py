@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ocbag_jax._src.compiler.fusion import known_zero
+from ocbag_jax._src.compiler.fusion import batched_like, known_zero
 from ocbag_jax._src.fits.linalg import dot, inverse_root
 
 Shares = Float[Array, " n"]
@@ -36,12 +36,12 @@ def at_optimum(slopes: Slopes, shares: Shares, leveller: Leveller) -> Shares:
 
 def by_newton(linear: Slopes, change: Shares, free: Array) -> Shares:
     """A `Leveller` for a few shares, of which only the `free` move."""
-    zeros = jnp.zeros(change.shape, change.dtype)
+    units = batched_like(free[0], jnp.eye(len(change), dtype=change.dtype))
     # A column at a time, since XLA's GPU compiler fails on some products under a second `vmap`.
-    hessian = jax.lax.map(linear, jnp.eye(len(change), dtype=change.dtype))
+    hessian = jax.lax.map(linear, units)
     step = functools.partial(newton_step, hessian, free=free)
     # The step is linear, and goes through `jvp` so that the fences of its products transpose.
-    return jax.jvp(step, (zeros,), (change,))[1]
+    return jax.jvp(step, (jnp.zeros_like(change),), (change,))[1]
 
 
 def newton_step(hessian: Array, gradient: Array, free: Array, gain: Array | float = 0.0) -> Array:

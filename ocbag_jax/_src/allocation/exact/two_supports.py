@@ -22,6 +22,7 @@ from ocbag_jax._src.allocation.exact.optimum import at_optimum, by_newton
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import pytree
 from ocbag_jax._src.compiler import joining
+from ocbag_jax._src.compiler.fusion import batched_like
 from ocbag_jax._src.fits.quadratic.gls import Scalar
 
 Rivals = list[Rival]
@@ -107,7 +108,7 @@ def best_share(rivals: Rivals, optimizer: Optimizer, steps: int) -> Scalar:
     # A share of 0 stays at 0.
     inside = jnp.minimum(share, 1 - share) > 2 * jnp.finfo(share.dtype).eps
     leveller = functools.partial(by_newton, free=jnp.full(2, inside))
-    moves = at_optimum(slopes, jnp.zeros(2, share.dtype), leveller)
+    moves = at_optimum(slopes, batched_like(share, jnp.zeros(2, share.dtype)), leveller)
     return share + (moves[0] - moves[1])
 
 
