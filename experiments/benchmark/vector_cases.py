@@ -1,7 +1,6 @@
 """The benchmarks in several variables. Each yields rows of the table."""
 
 import json
-import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -11,7 +10,6 @@ import numpy as np
 
 import ocbag_jax as ocbag
 from experiments.benchmark.timing import ROOT, Row, faster, in_turns, seconds, slower, timed
-from ocbag_jax._src.studies.blocks import num_cores
 from tests.oracles import all_designs
 
 _DECISION = """
@@ -27,27 +25,6 @@ def decide():
 taken = min(timeit.repeat(decide, number=1, repeat=3)[1:])
 print(json.dumps([taken, peak_megabytes()]))
 """
-
-
-def bowl() -> Iterator[Row]:
-    study = ocbag.problems.random_bowl(2, 11), ocbag.OCBAG(), [300, 1000], 2000
-    (ours,) = in_turns(timed(lambda: ocbag.estimate_pcs(*study, progress=False)), repeats=3)
-    call = [sys.executable, "-m", "experiments.benchmark.surface_prototype", "bowl2", "quadratic"]
-    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-
-    def prototype(macro_reps: int) -> float:
-        def on_every_core() -> None:
-            options = {"cwd": ROOT, "env": one_thread, "stdout": subprocess.DEVNULL}
-            running = [
-                subprocess.Popen([*call, str(macro_reps)], **options) for _ in range(num_cores())
-            ]
-            if any([process.wait() for process in running]):  # noqa: C419 - wait for them all
-                raise RuntimeError("the prototype failed")
-
-        return seconds(on_every_core)
-
-    each = (prototype(41) - prototype(1)) / (40 * num_cores())
-    yield faster("2,000 macro-replications of OCBAG on bowl2, against NumPy", ours, 2000 * each)
 
 
 def exact_in_two_variables() -> Iterator[Row]:
@@ -90,4 +67,4 @@ def gradients() -> Iterator[Row]:
     )
 
 
-CASES = {case.__name__: case for case in (bowl, exact_in_two_variables, decision, gradients)}
+CASES = {case.__name__: case for case in (exact_in_two_variables, decision, gradients)}

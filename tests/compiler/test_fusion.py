@@ -51,9 +51,12 @@ def change_in_sine(x):
 
 
 def test_a_known_zero_is_never_computed():
-    zeros = jax.jit(jax.vmap(change_in_sine))
-    assert " sine(" not in zeros.lower(np.ones(3)).compile().as_text()
-    np.testing.assert_array_equal(zeros(np.ones(3)), 0)
+    def has_sine(function):
+        return " sine(" in jax.jit(function).lower(np.ones(3)).compile().as_text()
+
+    assert has_sine(jnp.sin)
+    assert not has_sine(jax.vmap(change_in_sine))
+    np.testing.assert_array_equal(jax.jit(change_in_sine)(np.ones(3)), 0)
 
 
 def test_a_known_zero_keeps_its_derivatives_inside_a_scan():

@@ -17,8 +17,9 @@ def mesh(kind=jax.sharding.AxisType.Auto):
     return jax.make_mesh((2,), ("rows",), axis_types=(kind,))
 
 
-def mapped(function):
-    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh(), in_specs=ROWS, out_specs=ROWS))
+def mapped(function, check_vma=True):
+    sharding = {"mesh": mesh(), "in_specs": ROWS, "out_specs": ROWS}
+    return jax.jit(jax.shard_map(jax.vmap(function), check_vma=check_vma, **sharding))
 
 
 def two_supports(gap):
@@ -47,6 +48,12 @@ def check_on_two_devices():
     mapped(regret(ocbag.OCBAG(allocation="exact"))).trace(np.arange(4))
     if jax.__version_info__ >= (0, 12):
         mapped(regret(policies.KnowledgeGradient(), confidence=0.9)).trace(np.arange(4))
+
+    # The two ways that the manual recommends, which serve every policy.
+    default = regret(policies.TopTwo())
+    mapped(default, check_vma=False).trace(np.arange(4))
+    with jax.set_mesh(mesh()):
+        jax.jit(jax.vmap(default)).trace(jax.device_put(np.arange(4), ROWS))
 
 
 @pytest.mark.slow

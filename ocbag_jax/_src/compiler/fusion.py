@@ -70,7 +70,7 @@ def _known_zero_primitive() -> Any:
     from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
 
     zero = core.Primitive("known_zero")
-    zero.def_impl(lambda x: x)
+    zero.def_impl(jnp.zeros_like)
     zero.def_abstract_eval(lambda x: x)
     ad.defjvp(zero, lambda tangent, x: tangent)
     batching.defvectorized(zero)
@@ -91,7 +91,8 @@ def batched_like(example: jax.Array, tree: T) -> T:
     """The same numbers, which `vmap` takes to vary wherever the scalar `example` does.
 
     A loop whose first carry is a constant is otherwise traced again for each part that comes to
-    vary, at every level of nesting. XLA removes the selection.
+    vary, at every level of nesting. And under a user's `shard_map` or explicit axes, JAX refuses a
+    constant where it expects a value that varies. XLA removes the selection.
     """
     leaves = jax.tree.map(jnp.asarray, tree)
     return jax.tree.map(lambda x: jax.lax.select(True, x, jnp.full_like(x, example)), leaves)

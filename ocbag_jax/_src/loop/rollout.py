@@ -231,7 +231,7 @@ def run_to_each(
 
     zero = jnp.zeros((), jnp.int32)
     never = jnp.asarray(False)
-    if confidence is not None:  # runs then end at different times
+    if confidence is not None:  # runs then end at different times, so all of the carry varies
         zero, never, empty = batched_like(empty.seed, (zero, never, empty))
     if not policy.uses_budget:
         return jax.lax.scan(reach, _Run(empty, zero, zero, tallied), targets)[1]
