@@ -23,6 +23,7 @@ class Experiment(NamedTuple):
     Designs and rivals are on the last axis, which is the one that a CPU vectorises.
     """
 
+    # Never used in a `dot`, whose derivatives a GPU would join by a concatenation with no fence.
     offered: Float[Array, "terms terms k"]  # by the whole budget at each design
     known: Float[Array, "terms terms"]  # from the runs already made
     contrasts: Float[Array, "terms rivals"]
@@ -60,12 +61,13 @@ class Experiment(NamedTuple):
         directions = once(applied(root.T, vectors))
         squares = (directions[:, None] * directions[None]).reshape(-1, len(z))
         sensitivity = dot(squares, weights * first)
-        gradient = -dot(sensitivity, self.offered.reshape(len(sensitivity), -1))
+        offered = self.offered.reshape(len(sensitivity), -1)
+        gradient = -jnp.sum(sensitivity[:, None] * offered, axis=0)
         return Expansion(value, gradient, root, squares, sensitivity, weights, first, second)
 
     def _whitened(self, shares: Float[Array, " k"]) -> tuple[Array, Array, Array]:
         """R, with Rᵀ R = Λ⁻¹, then R times each contrast, and their squared lengths ζ."""
-        root = covariance_root(self.known + dot(self.offered, shares))
+        root = covariance_root(self.known + jnp.sum(self.offered * shares, axis=-1))
         vectors = once(applied(root, self.contrasts))
         return root, vectors, applied(jnp.ones_like(root[:1]), vectors**2)[0]
 
