@@ -67,7 +67,7 @@ class Experiment(NamedTuple):
 
     def _whitened(self, shares: Float[Array, " k"]) -> tuple[Array, Array, Array]:
         """R, with Rᵀ R = Λ⁻¹, then R times each contrast, and their squared lengths ζ."""
-        root = covariance_root(self.known + jnp.sum(self.offered * shares, axis=-1))
+        root = covariance_root(self.known + jnp.sum(self.offered * shares[None, None], axis=-1))
         vectors = once(applied(root, self.contrasts))
         return root, vectors, applied(jnp.ones_like(root[:1]), vectors**2)[0]
 
