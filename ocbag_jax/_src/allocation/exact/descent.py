@@ -23,7 +23,7 @@ class Experiment(NamedTuple):
     Designs and rivals are on the last axis, which is the one that a CPU vectorises.
     """
 
-    # Never used in a `dot`, whose derivatives a GPU would join by a concatenation with no fence.
+    # Its differentiated products are sums: a GPU would concatenate the tangents of a `dot`.
     offered: Float[Array, "terms terms k"]  # by the whole budget at each design
     known: Float[Array, "terms terms"]  # from the runs already made
     contrasts: Float[Array, "terms rivals"]
