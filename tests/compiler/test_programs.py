@@ -88,12 +88,14 @@ for problem in (
 ):
     curve = ocbag.estimate_pcs(problem, "ea", [30], 16)
     print(ocbag.select(problem, "ea", 30).best_index, curve.pcs[0])
+drawn = ocbag.Problem.from_prior(lambda key: x + jax.random.normal(key, (3,)) / 9, x, 0.1)
+print(ocbag.estimate_pcs(drawn, "ea", [30], 16).pcs[0])
 print(jax.sharding.get_abstract_mesh().axis_names)
 """
     assert output_of(start_python("-c", script, JAX_NUM_CPU_DEVICES="2")).split() == [
         "0",
         "1.0",
-    ] * 2 + ["('x',)"]
+    ] * 2 + ["1.0", "('x',)"]
 
 
 def test_decisions_stay_on_the_first_cpu_while_the_simulator_takes_the_default_device():

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from ocbag_jax._src.base import checks
 from ocbag_jax._src.base.arrays import AnyArray, pytree, static
 from ocbag_jax._src.base.checks import SelectionWarning, SimulationError
-from ocbag_jax._src.compiler.options import outside_any_mesh
 from ocbag_jax._src.designs.geometry import padded_rows
 from ocbag_jax._src.designs.listing import Designs, coordinates_of, label
 from ocbag_jax._src.problems import tracing
@@ -136,8 +135,7 @@ class _Model:
         point = jax.ShapeDtypeStruct((len(self.reader.variables),), checks.float_dtype())
         inputs = point, jax.ShapeDtypeStruct((), np.int32), tracing.abstract_key()
         try:
-            with outside_any_mesh():
-                return tracing.trace(replicate, *inputs)
+            return tracing.trace(replicate, *inputs)
         except (jax.errors.JAXTypeError, AttributeError) as error:
             raise TypeError(
                 f"JAX cannot trace simulate(x, key): {str(error).splitlines()[0]} For a simulator "

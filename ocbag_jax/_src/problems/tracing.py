@@ -108,7 +108,7 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> Traced:
     """
     from jax.extend import core  # it loads Pallas, which a Python simulator need not wait for
 
-    with _TRACE_NUMBER(next(_trace_numbers)):
+    with _TRACE_NUMBER(next(_trace_numbers)), _without_mesh():
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     numbers = list(jaxpr.consts)
     variables = list(jaxpr.constvars)
@@ -128,6 +128,11 @@ def trace(function: Callable[..., PyTree], *inputs: object) -> Traced:
     return Program(with_fences(opened), jax.tree.structure(shapes)), tuple(map(_kept, numbers))
 
 
+def _without_mesh() -> contextlib.AbstractContextManager:
+    """A program may later run on any mesh. Unlike `set_mesh`, this also works under `jit`."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def is_repeatable(first: Traced, second: Traced) -> bool:
     """Whether two traces of one function agree, as they do unless it draws numbers outside JAX."""
     if first[0].fingerprint != second[0].fingerprint:
@@ -137,7 +142,8 @@ def is_repeatable(first: Traced, second: Traced) -> bool:
 
 
 def abstract_key() -> jax.ShapeDtypeStruct:
-    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+    return jax.ShapeDtypeStruct(key.shape, key.dtype)  # without the mesh that a user may have set
 
 
 def _kept(number: Array) -> Array:
