@@ -99,7 +99,9 @@ def test_first_and_second_derivatives_equal_differences(name, float64):
         above, below = (along(point + side * step * direction, direction)[0] for side in (1, -1))
         slope, bend = ((high - low) / (2 * step) for high, low in zip(above, below, strict=True))
         assert abs(slope) > 1e-5
-        np.testing.assert_allclose([reverse[axis], forward], slope, rtol=1e-3)
+        np.testing.assert_allclose(forward, slope, rtol=1e-3)
+        # A cancellation that takes six digits here would take all of float32's.
+        np.testing.assert_allclose(reverse[axis], forward, rtol=1e-10)
         np.testing.assert_allclose(second, bend, atol=1e-3 * np.abs(bend).max() + 1e-9)
 
 

@@ -69,9 +69,11 @@ class Surface(Gaussian):
         prior = self.own_var + self.share**2 * self.model.value_amplitude
         jitter = 3e-6 * prior[pivots] + LEAST_VARIANCE
         factor = dot(covariance.T, inverse_root(covariance[:, pivots] + jnp.diag(jitter)).T)
+        # The trend stays out of this difference, where it would cancel and spoil the derivative.
+        left = prior - jnp.sum(self.explained**2, axis=0) - jnp.sum(factor**2, axis=1)
+        left = jnp.maximum(left, 0) + LEAST_VARIANCE
         # A row for each design: the GPU compiler fails on this product if it must transpose first.
         factor = joining.concatenate([factor, self.by_trend.T], axis=1)
-        left = jnp.clip(self.variance - jnp.sum(factor**2, axis=1), 0, prior) + LEAST_VARIANCE
         return jnp.sqrt(left)[:, None] * shocks[:size] + dot(factor, shocks[size:])
 
     def look_ahead(self, partners: Partners, rivals: Rivals, spent: Array) -> LookAhead:

@@ -276,7 +276,9 @@ def _sizing(readings: Readings, evidence: kalman.Evidence) -> Callable[[Array], 
 
     def model_of(member: Array) -> kalman.Model:
         level, steep, kinked, *logs = member
-        roughness = jnp.exp(low + (high - low) * level) * jnp.clip(10 * (level - _NONE), 0, 1)
+        # Unlike `clip`, `relu` has no slope at 0, where that of the draws' √λ is infinite.
+        fading = jnp.minimum(jax.nn.relu(10 * (level - _NONE)), 1)
+        roughness = jnp.exp(low + (high - low) * level) * fading
         pairs = zip((height, height, slope, slope), logs, strict=True)
         variances = ((x * jnp.exp(log)) ** 2 for x, log in pairs)
         return kalman.Model(roughness, steep, kinked, *variances)
